@@ -1,0 +1,182 @@
+"""The immutable run of samples that passes between nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from streamflow.engine.errors import StreamflowError, unknown
+from streamflow.engine.schema import Channel, Schema
+from streamflow.engine.timebase import fit_grid
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Array = NDArray[Any]
+
+
+def frozen(array: Array) -> Array:
+    """Give up an array that nobody else holds, so that a block takes it without a copy."""
+    array.setflags(write=False)
+    return array
+
+
+def _column(name: str, values: ArrayLike, size: int | None) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "fiub":
+        raise StreamflowError(f"{name!r} must hold real numbers, not {array.dtype}")
+    if array.ndim not in ((1,) if size is None else (1, 2)) or size not in (None, len(array)):
+        raise StreamflowError(f"{name!r} has shape {array.shape}; it needs one entry for each time stamp")
+    dtype = np.bool_ if array.dtype.kind == "b" else np.float64
+    # The caller may reuse a writable buffer while this block waits in a queue.
+    if array.flags.writeable or array.dtype != dtype:
+        return frozen(array.astype(dtype, order="C"))
+    return array
+
+
+class Block:
+    """Times in seconds, and one read-only array for each channel: `block["v_out"]`, `block[10:20]`, `len(block)`."""
+
+    __slots__ = ("_columns", "_schema", "_size", "_time")
+    _columns: dict[str, Array]
+    _schema: Schema | None
+    _size: int
+    _time: Array
+
+    def __init__(self, time: ArrayLike, columns: Mapping[str, ArrayLike], schema: Schema | None = None) -> None:
+        self._time = _column("time", time, None)
+        self._size = len(self._time)
+        self._columns = {name: _column(name, values, self._size) for name, values in columns.items()}
+        self._schema = schema
+        if schema is not None:
+            check_block(self, schema)
+
+    @classmethod
+    def empty(cls, schema: Schema) -> Block:
+        columns: dict[str, Array] = {
+            c.name: np.empty((0,) if c.width is None else (0, c.width), c.dtype) for c in schema.channels
+        }
+        return cls(np.empty(0), columns, schema)
+
+    @staticmethod
+    def concat(blocks: Sequence[Block]) -> Block:
+        first = blocks[0]
+        if len(blocks) == 1:
+            return first
+        columns = {name: frozen(np.concatenate([b._columns[name] for b in blocks])) for name in first._columns}
+        return assemble(frozen(np.concatenate([b._time for b in blocks])), columns, first._schema)
+
+    @staticmethod
+    def from_arrow(data: Any, rate: float | None = None) -> Block:
+        """Build from an Arrow table, a pandas or polars frame or a dict of arrays. Give `rate` if it has no `time`."""
+        from streamflow.engine.arrow import from_arrow
+
+        return from_arrow(data, rate)
+
+    def to_arrow(self) -> pa.Table:
+        """`time`, then the channels, with units and rate in the metadata."""
+        from streamflow.engine.arrow import to_arrow
+
+        return to_arrow(self)
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self.to_arrow().__arrow_c_stream__(requested_schema)
+
+    @property
+    def time(self) -> Array:
+        return self._time
+
+    @property
+    def columns(self) -> Mapping[str, Array]:
+        return MappingProxyType(self._columns)
+
+    @property
+    def schema(self) -> Schema:
+        """The stream's schema; for a block made by hand, what its arrays and stamps show."""
+        if self._schema is None:
+            grid = fit_grid(self._time)
+            self._schema = Schema(describe(self), grid.rate, max_gap=grid.max_gap)
+        return self._schema
+
+    def add(self, columns: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Block:
+        """A block with these channels added or replaced."""
+        merged = dict(self._columns)
+        for name, values in {**(columns or {}), **named}.items():
+            merged[name] = _column(name, values, self._size)
+        return assemble(self._time, merged)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __getitem__(self, key: str | slice | Array) -> Any:
+        if isinstance(key, str):
+            try:
+                return self._time if key == "time" else self._columns[key]
+            except KeyError:
+                raise unknown("channel", key, self._columns) from None
+        if not isinstance(key, slice | np.ndarray):
+            raise TypeError("index a block with a channel's name, a slice or a mask")
+        columns = {name: frozen(values[key]) for name, values in self._columns.items()}
+        contiguous = isinstance(key, slice) and key.step in (None, 1)
+        schema = self._schema if contiguous or self._schema is None else self._schema.with_rate(None)
+        return assemble(frozen(self._time[key]), columns, schema)
+
+    def __repr__(self) -> str:
+        span = f", {self._time[0]:g} to {self._time[-1]:g} s" if self._size else ""
+        return f"Block({self._size} samples{span}: {', '.join(self._columns)})"
+
+
+def assemble(time: Array, columns: dict[str, Array], schema: Schema | None = None) -> Block:
+    """A block from arrays that are already read-only and of equal length, with no checks."""
+    block = Block.__new__(Block)
+    block._time, block._columns, block._size, block._schema = time, columns, len(time), schema
+    return block
+
+
+def labelled(block: Block, schema: Schema) -> Block:
+    """The same samples with the stream's schema attached, in its channel order."""
+    return assemble(block._time, {name: block._columns[name] for name in schema.names}, schema)
+
+
+def as_block(data: Any, rate: float | None = None) -> Block:
+    return data if isinstance(data, Block) else Block.from_arrow(data, rate)
+
+
+def stack(block: Block, names: Sequence[str]) -> Array:
+    """The named scalar channels as the columns of one new float matrix."""
+    matrix = np.empty((len(block), len(names)))
+    for column, name in enumerate(names):
+        matrix[:, column] = block[name]
+    return matrix
+
+
+def unstack(matrix: Array, channels: Sequence[Channel]) -> dict[str, Array]:
+    """The columns of a float matrix as read-only channels."""
+    rows = frozen(matrix.T.copy())
+    return {c.name: row if c.dtype is float else frozen(row != 0) for c, row in zip(channels, rows, strict=True)}
+
+
+def describe(block: Block) -> list[Channel]:
+    return [
+        Channel(name, "", values.shape[1] if values.ndim == 2 else None, bool if values.dtype.kind == "b" else float)
+        for name, values in block.columns.items()
+    ]
+
+
+def check_block(block: object, schema: Schema) -> None:
+    """Raise unless the block holds just the channels that the schema declares."""
+    if not isinstance(block, Block):
+        raise StreamflowError(f"gave a {type(block).__name__} where a Block is needed")
+    if set(block.columns) != set(schema.names):
+        raise StreamflowError(f"declared the channels {list(schema.names)} but gave {list(block.columns)}")
+    for found in describe(block):
+        declared = schema[found.name]
+        if (found.width, found.dtype) != (declared.width, declared.dtype):
+            raise StreamflowError(f"declared {declared} but gave {found}")

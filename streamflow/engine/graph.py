@@ -1,0 +1,143 @@
+"""Declaring a graph. Every `|` and `.to()` is checked on the spot."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+from streamflow.engine.block import Block
+from streamflow.engine.errors import StreamflowError, blaming, one_of, whole
+from streamflow.engine.feedback import Feedback
+from streamflow.engine.join import Join
+from streamflow.engine.nodes import FunctionSink, IterableSource, Node, Sink, Source
+from streamflow.engine.operator import Operator, links, started
+from streamflow.engine.report import Report
+from streamflow.engine.runner import Runner, stop_on_signals
+from streamflow.engine.schema import Schema
+from streamflow.engine.wiring import Vertex, check_files
+
+
+class Graph:
+    """Sources, operators and sinks, and the means to run them."""
+
+    def __init__(self) -> None:
+        self._vertices: list[Vertex] = []
+        self._runner: Runner | None = None
+
+    def source(self, source: Source | Iterable[Any] | Callable[[], Iterable[Any]]) -> Stream:
+        """Add a source: a `Source`, or a generator function or iterable of blocks."""
+        node = source if isinstance(source, Source) else IterableSource(source)
+        name = self._name(node)
+        if not isinstance(getattr(node, "schema", None), Schema):
+            raise StreamflowError(f"{name}: a source needs a `schema` attribute that is a Schema")
+        return self._add(Vertex(name, node, node.schema))
+
+    def run(self, progress: Callable[[Report], None] | None = None) -> Report:
+        """Run to the end of the sources, or until Ctrl-C, SIGTERM or `stop`. Raises `RunError` if a node fails.
+
+        Returns once every sink is flushed and closed. `progress` gets the report so far, ten times a second.
+        """
+        runner = self._new_runner()
+        # A thread of its own lets this work inside a running loop too, as in Jupyter.
+        with stop_on_signals(runner), ThreadPoolExecutor(1, "streamflow") as pool:
+            result = pool.submit(asyncio.run, runner.run(progress))
+            while not wait([result], timeout=0.1).done:  # Windows delivers Ctrl-C only between waits
+                pass
+            return result.result()
+
+    async def run_async(self, progress: Callable[[Report], None] | None = None) -> Report:
+        """As `run`, on the caller's loop. Cancelling it stops the run and still closes the sinks."""
+        runner = self._new_runner()
+        with stop_on_signals(runner):
+            return await runner.run(progress)
+
+    def stop(self) -> None:
+        """Ask the run to finish cleanly. Safe from any thread, and from inside a node."""
+        if self._runner is not None:
+            self._runner.interrupt()
+
+    def _new_runner(self) -> Runner:
+        if self._runner is not None and not self._runner.finished:
+            raise StreamflowError("this graph is already running")
+        if not self._vertices:
+            raise StreamflowError("the graph is empty: begin with graph.source(...)")
+        self._runner = Runner(self._vertices)
+        return self._runner
+
+    def _name(self, node: Node) -> str:
+        if any(vertex.node is node for vertex in self._vertices):
+            raise StreamflowError(f"{node.name} is in this graph already, and a node holds state: make a second one")
+        twins = sum(vertex.node.name == node.name for vertex in self._vertices)
+        return f"{node.name}#{twins + 1}" if twins else node.name
+
+    def _add(self, vertex: Vertex) -> Stream:
+        check_files([*self._vertices, vertex])
+        self._vertices.append(vertex)
+        return Stream(self, vertex)
+
+
+class Stream:
+    """A node's output. Use it more than once to fan out."""
+
+    def __init__(self, graph: Graph, vertex: Vertex) -> None:
+        self._graph, self._vertex = graph, vertex
+
+    @property
+    def schema(self) -> Schema:
+        return self._vertex.schema
+
+    @property
+    def lookahead(self) -> float:
+        """Seconds by which this stream trails its sources."""
+        return self._vertex.lookahead
+
+    def __or__(self, operator: Operator | Callable[[Block], Any]) -> Stream:
+        stream = self
+        for link in links(operator):
+            name = self._graph._name(link)
+            schema = started(link, stream.schema, name)
+            stream = self._graph._add(Vertex(name, link, schema, [stream._vertex], stream.lookahead + link.lookahead))
+        return stream
+
+    def to(self, *sinks: Sink | Callable[[Block], Any]) -> Stream:
+        """Send this stream to sinks: `Sink` objects, or functions of a block."""
+        for sink in sinks:
+            if not isinstance(sink, Sink) and (isinstance(sink, Operator | type) or not callable(sink)):
+                raise StreamflowError(f"{sink!r} is not a sink: give one such as Parquet(path), or a function")
+            node = sink if isinstance(sink, Sink) else FunctionSink(sink)
+            name = self._graph._name(node)
+            with blaming(name):
+                one_of("overflow", node.overflow, ("block", "drop_oldest", "auto"))
+                whole("capacity", node.capacity)
+                node.schema = self.schema
+                node.start(self.schema)
+            self._graph._add(Vertex(name, node, self.schema, [self._vertex]))
+        return self
+
+    def join(
+        self, other: Stream, *, channels: Sequence[str] | None = None, suffix: str = "", how: str = "linear"
+    ) -> Stream:
+        """Add `other`'s channels at this stream's times, interpolated (`linear`) or at their last value (`hold`)."""
+        with blaming("Join"):
+            if other._graph is not self._graph:
+                raise StreamflowError("the two streams belong to different graphs")
+            join = Join(self.schema, other.schema, channels, suffix, how)
+        lookahead = max(self.lookahead, other.lookahead + (1 / other.schema.rate if other.schema.rate else 0.0))
+        parents = [self._vertex, other._vertex]
+        return self._graph._add(Vertex(self._graph._name(join), join, join.schema, parents, lookahead))
+
+    def feed(self, feedback: Feedback, channel: str) -> Stream:
+        """Close a loop: `channel` of this stream becomes the delayed value of `feedback`, further up."""
+        with blaming(feedback.name):
+            self.schema.require(channel)
+            loop = [self._vertex]
+            while loop[0].node is not feedback:
+                if not isinstance(loop[0].node, Operator):
+                    raise StreamflowError("it must come earlier in this same row of operators, after any join")
+                loop.insert(0, loop[0].parents[0])
+            if loop[0].loop:
+                raise StreamflowError("it is fed already")
+        loop[0].loop, loop[0].fed_by = loop, (self._vertex, channel)
+        return self

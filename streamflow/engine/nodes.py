@@ -1,0 +1,142 @@
+"""The edges of a graph: sources and sinks."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+from streamflow.engine.block import Block, as_block
+from streamflow.engine.errors import StreamflowError
+from streamflow.engine.report import Report
+from streamflow.engine.schema import Schema
+
+
+class Node:
+    """What sources, operators and sinks share. No subclass has to call `super().__init__()`."""
+
+    @cached_property
+    def name(self) -> str:
+        """How errors and the report call this node. It can be assigned."""
+        return type(self).__name__
+
+    @cached_property
+    def counts(self) -> Counter[str]:
+        """Events worth reporting, such as `counts["damaged frames"] += 1`."""
+        return Counter()
+
+    @property
+    def files(self) -> Iterable[Path]:
+        """The files that this node reads or writes, so that an output cannot replace an input."""
+        return ()
+
+
+class Edge(Node):
+    @cached_property
+    def stopping(self) -> threading.Event:
+        """Set when the run is asked to stop. Wait on it instead of sleeping."""
+        return threading.Event()
+
+
+class Source(Edge):
+    """Gives a `schema` and yields `blocks()`, from a plain or an async generator."""
+
+    schema: Schema
+    live: bool = False
+    """True if the data cannot wait, as from a bench."""
+    repeatable: bool = False
+    """True if a killed run can simply be run again, so that recorders need no journal."""
+    progress: float | None = None
+    """The share of the stream given so far, where known."""
+
+    def blocks(self) -> Iterator[Block] | AsyncIterator[Block]:
+        raise NotImplementedError(f"{type(self).__name__} must define blocks()")
+
+    def flush(self) -> Iterable[Block]:
+        """Samples that were received but not yet yielded when the run was stopped."""
+        return ()
+
+    def read(self) -> Block:
+        """The whole of a finite, synchronous source as one block, with no graph."""
+        blocks = self.blocks()
+        if self.live or not isinstance(blocks, Iterable):
+            raise StreamflowError(f"{self.name} is live or asynchronous: run it in a graph")
+        return Block.concat([Block.empty(self.schema), *blocks])
+
+
+@dataclass(frozen=True)
+class RunContext:
+    """What a sink learns about the run as it opens."""
+
+    live: bool
+    repeatable: bool
+    started: float
+    """Unix time."""
+    report: Callable[[], Report]
+    """The figures of the run so far."""
+
+
+class Sink(Edge):
+    """Takes blocks in `write`. `open`, `write`, `close` and `abort` may be plain or async."""
+
+    schema: Schema
+    overflow: Literal["block", "drop_oldest", "auto"] = "block"
+    """What a full queue does. `auto` blocks unless the source is live."""
+    capacity: int = 1 << 18
+    """The queue's length in samples."""
+    linger: float = 0.0
+    """Seconds to gather samples between two writes."""
+
+    def start(self, schema: Schema) -> None:
+        """Check the stream as the graph is built. `self.schema` is already set."""
+
+    def open(self, context: RunContext) -> Awaitable[None] | None:
+        """Acquire files and connections. No source starts before every sink is open."""
+        return None
+
+    def write(self, block: Block) -> Awaitable[None] | None:
+        raise NotImplementedError(f"{type(self).__name__} must define write()")
+
+    def close(self) -> Awaitable[None] | None:
+        """Finish after the last block."""
+        return None
+
+    def abort(self) -> Awaitable[None] | None:
+        """Finish after a failure upstream or in `write`. By default the same as `close`."""
+        return self.close()
+
+
+class IterableSource(Source):
+    """A generator function or an iterable of blocks or tables. The first one gives the schema."""
+
+    def __init__(self, blocks: Iterable[Any] | Callable[[], Iterable[Any]]) -> None:
+        self.name = getattr(blocks, "__name__", "Source")
+        self._again = blocks if callable(blocks) else lambda: blocks
+        made = self._again()
+        if not isinstance(made, Iterable) or isinstance(made, str):
+            raise StreamflowError(f"a source is a Source or yields blocks; for a file, write Replay({made!r})")
+        items = iter(made)
+        first = next(items, None)
+        if first is None:
+            raise StreamflowError(f"{self.name} gave no block, so its channels are unknown")
+        self.schema = as_block(first).schema
+        self._peeked: Iterable[Any] | None = itertools.chain([first], items)
+
+    def blocks(self) -> Iterator[Block]:
+        items, self._peeked = self._peeked or self._again(), None
+        for item in items:
+            yield as_block(item)
+
+
+class FunctionSink(Sink):
+    def __init__(self, function: Callable[[Block], Any]) -> None:
+        self.name = getattr(function, "__name__", "Sink")
+        self._function = function
+
+    def write(self, block: Block) -> Any:
+        return self._function(block)

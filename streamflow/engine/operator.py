@@ -1,0 +1,157 @@
+"""Operators: synchronous objects that turn blocks into blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamflow.engine.block import Array, Block, as_block, assemble, describe, labelled, stack, unstack
+from streamflow.engine.errors import StreamflowError, blaming
+from streamflow.engine.nodes import Node
+from streamflow.engine.report import NodeReport
+from streamflow.engine.schema import Channel, Schema
+from streamflow.engine.stages import Collector, Inlet, OperatorStage, Stage
+
+
+class Operator(Node):
+    """Any chunking of the input must give the same output: `streamflow.testing.check_operator` tests that."""
+
+    lookahead: float = 0.0
+    """Seconds by which the output trails the input. It is known after `start`."""
+
+    def start(self, schema: Schema) -> Schema:
+        """Check the input, forget all history and return the output's schema."""
+        return schema
+
+    def process(self, block: Block) -> Block | None:
+        """Take the next samples, which hold no gap. Return those that are ready."""
+        raise NotImplementedError(f"{type(self).__name__} must define process()")
+
+    def flush(self) -> Block | None:
+        """Return what is held back and forget all history. Called at every gap and at the end."""
+        return None
+
+    def __call__(self, data: Any, rate: float | None = None) -> Block:
+        """Run on a whole block, table, data frame or dict of arrays, with no graph."""
+        block = as_block(data, rate)
+        return run_whole(self, block.schema, [block])
+
+    def __or__(self, other: Operator | Callable[[Block], Any]) -> Operator:
+        return Chain([*links(self), *links(other)])
+
+
+class SampleOperator(Operator):
+    """An operator that turns each sample of `reads` into one of `writes`, at once.
+
+    Set both by the end of `start` and define `step`. A feedback loop made only of these runs without building
+    a block for every sample.
+    """
+
+    reads: Sequence[str] = ()
+    writes: Sequence[Channel] = ()
+
+    def start(self, schema: Schema) -> Schema:
+        schema.require(*self.reads)
+        return schema.add(*self.writes)
+
+    def step(self, u: Array, y: Array) -> None:
+        """Fill `y` from `u`. Both have one row a sample; their columns are `reads` and `writes`."""
+        raise NotImplementedError(f"{type(self).__name__} must define step()")
+
+    def process(self, block: Block) -> Block:
+        y = np.empty((len(block), len(self.writes)))
+        if len(block):
+            self.step(stack(block, self.reads), y)
+        return assemble(block.time, {**block.columns, **unstack(y, self.writes)})
+
+
+class FunctionOperator(Operator):
+    """A stateless function that returns a block, or a dict of channels to add."""
+
+    def __init__(self, function: Callable[[Block], Any]) -> None:
+        self.name = getattr(function, "__name__", "function")
+        self._function = function
+
+    def start(self, schema: Schema) -> Schema:
+        found = describe(self.process(Block.empty(schema)))
+        return schema.with_channels(
+            Channel(c.name, schema[c.name].unit, c.width, c.dtype) if c.name in schema else c for c in found
+        )
+
+    def process(self, block: Block) -> Block:
+        result = self._function(block)
+        if not isinstance(result, Block | dict):
+            raise StreamflowError(f"returned a {type(result).__name__}; return a Block or a dict of channels")
+        return result if isinstance(result, Block) else block.add(result)
+
+
+class Chain(Operator):
+    """Operators in a row, as `a | b` makes. A graph takes it apart again."""
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self.operators = operators
+
+    def start(self, schema: Schema) -> Schema:
+        for operator in self.operators:
+            schema = started(operator, schema)
+        self.lookahead = sum(operator.lookahead for operator in self.operators)
+        return schema
+
+    def process(self, block: Block) -> Block | None:
+        ready: Block | None = block
+        for operator in self.operators:
+            ready = operator.process(ready) if ready else None
+        return ready
+
+    def flush(self) -> Block | None:
+        ready: Block | None = None
+        for operator in self.operators:
+            parts = [part for part in (operator.process(ready) if ready else None, operator.flush()) if part]
+            ready = Block.concat(parts) if parts else None
+        return ready
+
+
+def links(item: Operator | Callable[[Block], Any]) -> Sequence[Operator]:
+    """The single operators in anything that may follow a `|`."""
+    if isinstance(item, Chain):
+        return item.operators
+    if isinstance(item, Operator):
+        return [item]
+    if isinstance(item, type):
+        raise StreamflowError(f"{item.__name__} is a class: write {item.__name__}(...)")
+    if not callable(item):
+        raise StreamflowError(f"a {type(item).__name__} is not an operator; a sink goes in .to(...)")
+    return [FunctionOperator(item)]
+
+
+def started(operator: Operator, schema: Schema, name: str | None = None) -> Schema:
+    with blaming(name or operator.name):
+        output = operator.start(schema)
+        if not isinstance(output, Schema):
+            raise StreamflowError("start() must return the output's Schema")
+    operator.counts.clear()
+    return output
+
+
+def run_blocks(operator: Operator, schema: Schema, blocks: Iterable[Block]) -> Iterator[Block]:
+    """Stream blocks through an operator as a graph would. The first block yielded is empty and bears the schema."""
+    inlet = Inlet(NodeReport("input"), schema)
+    last: Stage = inlet
+    for link in links(operator):
+        stage = OperatorStage(NodeReport(link.name), link, started(link, last.schema))
+        last.connect(stage)
+        last = stage
+    output = Collector()
+    last.connect(output)
+    yield Block.empty(last.schema)
+    for block in blocks:
+        inlet.push(block)
+        yield from (labelled(ready, last.schema) for ready in output.take())
+    inlet.end()
+    yield from (labelled(ready, last.schema) for ready in output.take())
+
+
+def run_whole(operator: Operator, schema: Schema, blocks: Iterable[Block]) -> Block:
+    return Block.concat(list(run_blocks(operator, schema, blocks)))

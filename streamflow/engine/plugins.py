@@ -1,0 +1,15 @@
+"""Nodes and URL schemes that installed packages add through entry points."""
+
+from importlib.metadata import entry_points
+from typing import Any
+
+from streamflow.engine.errors import blaming, one_of, unknown
+
+
+def plugin(kind: str, name: str) -> Any:
+    """Load the entry point `name` of the group `streamflow.<kind>`, where kind is sources, operators or sinks."""
+    found = entry_points(group=f"streamflow.{one_of('kind', kind, ('sources', 'operators', 'sinks'))}")
+    if name not in found.names:
+        raise unknown(f"plug-in among the {kind} called", name, sorted(found.names))
+    with blaming(f"plug-in {name}"):
+        return found[name].load()

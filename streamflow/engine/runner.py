@@ -1,0 +1,187 @@
+"""One run of a graph: the asyncio loop opens, supervises and closes; the operators share one thread."""
+
+import asyncio
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from streamflow.engine.nodes import Edge, RunContext, Sink, Source
+from streamflow.engine.report import NodeReport, Report, RunError
+from streamflow.engine.wiring import Vertex, wire
+from streamflow.engine.workers import SinkWorker, SourceWorker, in_thread
+
+# How long a source that does not answer a stop is waited for, in seconds.
+STOP_GRACE = 2.0
+
+
+class Runner:
+    def __init__(self, vertices: Sequence[Vertex]) -> None:
+        self._vertices = list(vertices)
+        self._reports = {vertex: NodeReport(vertex.name) for vertex in vertices}
+        self._arrived = threading.Event()
+        self._sources = {
+            vertex: SourceWorker(vertex.node, self._reports[vertex], self._arrived)
+            for vertex in vertices
+            if isinstance(vertex.node, Source)
+        }
+        self._sinks = {
+            vertex: SinkWorker(vertex.node, self._reports[vertex], any(source.live for source in vertex.sources()))
+            for vertex in vertices
+            if isinstance(vertex.node, Sink)
+        }
+        for vertex in vertices:
+            vertex.node.counts.clear()
+            if isinstance(vertex.node, Edge):
+                vertex.node.stopping.clear()
+        self._inlets = wire(vertices, self._reports, self._sinks.__getitem__)
+        self._errors: list[BaseException] = []
+        self._upstream_failed = False
+        self._stopped_at: float | None = None
+        self._began = time.perf_counter()
+        self.interrupted = self.finished = False
+
+    def interrupt(self) -> None:
+        self.interrupted = True
+        for vertex in self._sinks:
+            self._sinks[vertex].sink.stopping.set()
+        self._stop_sources()
+
+    def _stop_sources(self) -> None:
+        self._stopped_at = self._stopped_at or time.monotonic()
+        for worker in self._sources.values():
+            worker.source.stopping.set()
+
+    def report(self) -> Report:
+        nodes = []
+        for vertex, running in self._reports.items():
+            node = replace(running, counts={event: n for event, n in dict(vertex.node.counts).items() if n})
+            if sink := self._sinks.get(vertex):
+                # A sink may also lose samples after write() took them; it says so in counts["dropped"].
+                lost = dict(node.counts).get("dropped", 0)
+                node.counts = {event: n for event, n in node.counts.items() if event != "dropped"}
+                node.dropped = sink.mailbox.dropped + lost + (sink.unwritten if sink.mailbox.closed else 0)
+                node.samples_out -= lost
+            nodes.append(node)
+        inlets = [self._reports[vertex] for vertex in self._sources]
+        shares = [worker.source.progress for worker in self._sources.values()]
+        return Report(
+            nodes,
+            seconds=time.perf_counter() - self._began,
+            samples=sum(inlet.samples_out for inlet in inlets),
+            gaps=sum(inlet.gaps for inlet in inlets),
+            progress=None if None in shares else min(share or 0.0 for share in shares),
+            interrupted=self.interrupted,
+        )
+
+    async def run(self, progress: Callable[[Report], None] | None) -> Report:
+        work = asyncio.ensure_future(self._run())
+        try:
+            while not (await asyncio.wait([work], timeout=0.1))[0]:
+                self._abandon_stuck_sources()
+                if progress is not None:
+                    progress(self.report())
+        except BaseException:
+            self.interrupt()
+            while not (await asyncio.wait([work], timeout=0.1))[0]:
+                self._abandon_stuck_sources()
+            raise
+        finally:
+            self.finished = True
+        work.result()
+        if self._errors:
+            raise RunError(self._errors, self.report()) from self._errors[0]
+        return self.report()
+
+    async def _run(self) -> None:
+        loop, started = asyncio.get_running_loop(), time.time()
+        opening = []
+        for vertex, sink in self._sinks.items():
+            sources = vertex.sources()
+            live, repeatable = any(s.live for s in sources), all(s.repeatable for s in sources)
+            opening.append(in_thread(vertex.name, sink.open, RunContext(live, repeatable, started, self.report), loop))
+        opened = await asyncio.gather(*opening, return_exceptions=True)
+        self._errors += [error for error in opened if error is not None]
+        writing = [
+            in_thread(vertex.name, sink.run, self._sink_failed)
+            for (vertex, sink), error in zip(self._sinks.items(), opened, strict=True)
+            if error is None
+        ]
+        if not self._errors:
+            reading = [in_thread(v.name, self._read, worker, loop) for v, worker in self._sources.items()]
+            await in_thread("operators", self._compute)
+            await asyncio.wait(reading, timeout=STOP_GRACE)
+        for sink in self._sinks.values():
+            sink.complete &= not self._upstream_failed
+            sink.mailbox.close()
+        closed = await asyncio.gather(*writing, return_exceptions=True)
+        self._errors += [error for error in closed if error is not None]
+
+    def _read(self, worker: SourceWorker, loop: asyncio.AbstractEventLoop) -> None:
+        try:
+            worker.run(loop)
+        except Exception as error:
+            self._fail(error)
+        finally:
+            worker.mailbox.close()
+
+    def _compute(self) -> None:
+        active = [(self._inlets[vertex], worker) for vertex, worker in self._sources.items()]
+        try:
+            while active:
+                self._arrived.clear()
+                # Serving the source that is furthest behind keeps a join's buffers short.
+                active.sort(key=lambda pair: float("-inf") if pair[0].clock.last is None else pair[0].clock.last)
+                served = False
+                for position, (inlet, worker) in enumerate(active[:]):
+                    if position and not worker.source.live:
+                        continue
+                    blocks = worker.mailbox.take()
+                    if blocks is None:
+                        inlet.end()
+                        active.remove((inlet, worker))
+                    for block in blocks or ():
+                        inlet.push(block)
+                    served |= blocks != []
+                if not served:
+                    self._arrived.wait()
+        except BaseException as error:
+            self._fail(error)
+            for worker in self._sources.values():
+                worker.mailbox.close()
+
+    def _fail(self, error: BaseException) -> None:
+        self._errors.append(error)
+        self._upstream_failed = True
+        self._stop_sources()
+
+    def _sink_failed(self, error: Exception) -> None:
+        self._errors.append(error)
+        # An endless run would hide the failure until someone stops it, while the bench's data goes unrecorded.
+        failed = [sink for sink in self._sinks.values() if sink.mailbox.closed]
+        live = any(worker.source.live for worker in self._sources.values())
+        if len(failed) == len(self._sinks) or (live and any(sink.sink.overflow == "block" for sink in failed)):
+            self._stop_sources()
+
+    def _abandon_stuck_sources(self) -> None:
+        if self._stopped_at is not None and time.monotonic() - self._stopped_at > STOP_GRACE:
+            for worker in self._sources.values():
+                if worker.putting:  # it waits for a slow graph, and its samples must not be lost
+                    self._stopped_at = time.monotonic()
+                    return
+            for worker in self._sources.values():
+                worker.mailbox.close()
+
+
+@contextmanager
+def stop_on_signals(runner: Runner) -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into a clean stop. Only the main thread receives signals."""
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, lambda *_: runner.interrupt()) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

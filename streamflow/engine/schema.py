@@ -1,0 +1,117 @@
+"""What a stream carries: its channels and its time base."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from streamflow.engine.errors import StreamflowError, one_of, positive, unknown, whole
+
+GAP_STEPS = 1.5
+RATE_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A named signal: a scalar, or with `width` a fixed-length vector. `dtype` is float or bool."""
+
+    name: str
+    unit: str = ""
+    width: int | None = None
+    dtype: type = float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or self.name in ("", "time"):
+            raise StreamflowError(f"{self.name!r} cannot name a channel: use any text but 'time'")
+        if self.width is not None:
+            whole("a channel's width", self.width)
+        one_of("a channel's dtype", self.dtype, (float, bool))
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} [{self.unit}]" if self.unit else self.name
+
+
+@dataclass(frozen=True, init=False)
+class Schema:
+    """The channels of a stream.
+
+    `rate` is in samples a second, or None for uneven stamps. `origin` is the Unix time of time 0, where known.
+    A step longer than `max_gap` seconds is a gap; with a rate it defaults to one and a half samples.
+    """
+
+    channels: tuple[Channel, ...]
+    rate: float | None
+    origin: float | None
+    max_gap: float | None
+
+    def __init__(
+        self,
+        channels: Iterable[Channel | str],
+        rate: float | None = None,
+        origin: float | None = None,
+        max_gap: float | None = None,
+    ) -> None:
+        listed = tuple(Channel(c) if isinstance(c, str) else c for c in channels)
+        seen: set[str] = set()
+        for channel in listed:
+            if channel.name in seen:
+                raise StreamflowError(f"there is already a channel {channel.name!r}: rename or drop one of the two")
+            seen.add(channel.name)
+        object.__setattr__(self, "channels", listed)
+        object.__setattr__(self, "rate", None if rate is None else positive("rate", rate))
+        object.__setattr__(self, "origin", None if origin is None else float(origin))
+        object.__setattr__(self, "max_gap", None if max_gap is None else positive("max_gap", max_gap))
+
+    @cached_property
+    def _by_name(self) -> dict[str, Channel]:
+        return {channel.name: channel for channel in self.channels}
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._by_name)
+
+    @property
+    def longest_step(self) -> float:
+        """The longest time between two samples that is not a gap."""
+        return self.max_gap or (GAP_STEPS / self.rate if self.rate else float("inf"))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._by_name
+
+    def __getitem__(self, name: str) -> Channel:
+        if name not in self._by_name:
+            raise unknown("channel", name, self.names)
+        return self._by_name[name]
+
+    def require(self, *names: str) -> None:
+        """Raise unless every name is a scalar channel."""
+        for name in names:
+            if self[name].width is not None:
+                raise StreamflowError(f"channel {name!r} is a vector, and a scalar is needed")
+
+    def require_rate(self, rate: float | None = None) -> float:
+        """Return the rate. Raise if the samples are uneven or, given `rate`, come at another one."""
+        if self.rate is None:
+            raise StreamflowError("needs evenly spaced samples: put Resample(rate=...) before it")
+        if rate is not None and not same_rate(self.rate, rate):
+            raise StreamflowError(
+                f"was made for a rate of {rate:g} Sa/s but the stream has {self.rate:g} Sa/s: "
+                f"put Resample(rate={rate:g}) before it"
+            )
+        return self.rate
+
+    def add(self, *channels: Channel | str) -> Schema:
+        return self.with_channels((*self.channels, *channels))
+
+    def with_channels(self, channels: Iterable[Channel | str]) -> Schema:
+        """The same time base with other channels."""
+        return Schema(channels, self.rate, self.origin, self.max_gap)
+
+    def with_rate(self, rate: float | None) -> Schema:
+        return replace(self, rate=rate, max_gap=None)
+
+
+def same_rate(a: float, b: float) -> bool:
+    return abs(a - b) <= RATE_TOLERANCE * b

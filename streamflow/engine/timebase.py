@@ -1,0 +1,104 @@
+"""Finding the rate behind time stamps, and the gaps in them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamflow.engine.errors import StreamflowError
+from streamflow.engine.schema import GAP_STEPS, Schema
+
+JITTER = 0.01
+
+
+@dataclass(frozen=True)
+class Grid:
+    """An even `rate`, or for uneven stamps the longest step that is not a gap."""
+
+    rate: float | None = None
+    max_gap: float | None = None
+
+
+def rounding_error(time: NDArray[Any], step: float) -> float:
+    """How far printing or single precision can have moved these stamps from an even grid, in seconds."""
+    size = float(np.abs(time[[0, -1]]).max())
+    ends = np.concatenate([time[:100], time[-100:]])
+    largest = ends[np.abs(ends) >= 10 ** np.floor(np.log10(size or 1.0) - 1e-9)]
+    if len(largest) < 10:
+        largest = ends[np.abs(ends) >= size / 10]
+    error = max(JITTER * step, 2 * float(np.spacing(size)))
+    if np.array_equal(ends, ends.astype(np.float32)) and np.spacing(np.float32(size)) < step / 2:
+        error = max(error, float(np.spacing(np.float32(size))))
+    for quantum in 10.0 ** (np.floor(np.log10(step / 2)) - np.arange(2)):
+        if np.abs(largest / quantum - np.round(largest / quantum)).max() < 1e-3:
+            return max(error, 0.75 * float(quantum))
+    return error
+
+
+def fit_grid(time: NDArray[Any]) -> Grid:
+    """Fit one rate to the stamps, allowing for gaps and for rounding."""
+    steps = np.diff(time)
+    if len(steps) == 0 or not (steps > 0).all() or not np.isfinite(steps).all():
+        return Grid()
+    uneven = Grid(max_gap=10 * float(np.quantile(steps, 0.99, method="lower")))
+    typical = float(np.quantile(steps, 0.5, method="lower"))
+    is_gap = steps > GAP_STEPS * typical * (1 + 1e-9)
+    if is_gap.sum() > max(1, 0.25 * len(steps)):
+        return uneven
+
+    # One slope through every unbroken run, each with its own offset.
+    run = np.concatenate([[0], np.cumsum(is_gap)])
+    lengths = np.bincount(run)
+    index, elapsed = (x - (np.bincount(run, x) / lengths)[run] for x in (np.arange(len(time)), time - time[0]))
+    step = float(index @ elapsed / (index @ index))
+    jitter = float(np.abs(elapsed - step * index).max())
+    if jitter > rounding_error(time, step):
+        return uneven
+    doubt = 2 * max(jitter, float(np.spacing(np.abs(time).max()))) / (lengths.max() - 1) / step
+    return Grid(rate=_roundest_rate(step, max(doubt, 1e-12)))
+
+
+def _roundest_rate(step: float, doubt: float) -> float:
+    """The rate within a relative `doubt` whose value or period has the fewest digits: clocks are round."""
+    for digits in range(17):
+        rate, period = float(f"{1 / step:.{digits}e}"), float(f"{step:.{digits}e}")
+        if abs(rate * step - 1) <= doubt:
+            return rate
+        if abs(period / step - 1) <= doubt:
+            return float(f"{1 / period:.15g}")
+    return 1 / step
+
+
+class GapFinder:
+    """Checks that a stream's time runs forward at its declared rate, and finds its gaps."""
+
+    def __init__(self, schema: Schema) -> None:
+        self._shortest = 0.4 / schema.rate if schema.rate else 0.0
+        self._longest = schema.longest_step
+        self.last: float | None = None
+
+    def find(self, time: NDArray[Any]) -> list[int]:
+        """The positions of the samples that follow a gap. `time` is not empty."""
+        last, first = self.last, time.item(0)
+        if len(time) == 1 and last is not None and self._shortest < first - last < self._longest:
+            self.last = first
+            return []
+        self.last = time.item(-1)
+        if last is not None:
+            time = np.concatenate([[last], time])
+        steps = time[1:] - time[:-1]
+        if not (np.isfinite(first) and np.isfinite(self.last) and steps.min(initial=np.inf) > self._shortest):
+            raise self._fault(time, steps)
+        if steps.max(initial=0.0) <= self._longest:
+            return []
+        return (np.flatnonzero(steps > self._longest) + (last is None)).tolist()
+
+    def _fault(self, time: NDArray[Any], steps: NDArray[Any]) -> StreamflowError:
+        if not np.isfinite(time).all():
+            return StreamflowError("a time stamp is NaN or infinite")
+        at = int(np.argmax(steps <= self._shortest))
+        stamps = f"{time[at + 1]:.12g} s follows {time[at]:.12g} s"
+        if steps[at] <= 0:
+            return StreamflowError(f"time {'runs backwards' if steps[at] else 'stands still'}: {stamps}")
+        return StreamflowError(f"samples come faster than the declared rate: {stamps}")
