@@ -1,0 +1,30 @@
+"""How every CPU kernel is compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+# Enough freedom to vectorise sums, while NaN and infinity keep their meaning.
+REORDER = {"reassoc", "contract", "nsz"}
+
+
+def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """`numba.njit` without the GIL, cached on disk wherever a cache folder is writable.
+
+    The cache notices edits to a kernel's own file only: after changing a callee elsewhere, delete `__pycache__`.
+    """
+    if function is None:
+        return lambda function: kernel(function, **options)
+    options = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return numba.njit(**{"cache": True, **options})(function)
+    except RuntimeError:
+        return numba.njit(**{**options, "cache": False})(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A helper that is merged into its callers."""
+    return numba.njit(inline="always", error_model="numpy")(function)
