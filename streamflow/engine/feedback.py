@@ -37,7 +37,7 @@ class Feedback(SampleOperator):
         self.flush()
 
     def step(self, u: Array, y: Array) -> None:
-        y[0, 0] = self._line[0]
+        y.fill(self._line[0])
 
     def process(self, block: Block) -> Block:
         if len(block) > 1:

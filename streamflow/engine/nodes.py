@@ -49,8 +49,6 @@ class Source(Edge):
     schema: Schema
     live: bool = False
     """True if the data cannot wait, as from a bench."""
-    repeatable: bool = False
-    """True if a killed run can simply be run again, so that recorders need no journal."""
     progress: float | None = None
     """The share of the stream given so far, where known."""
 
@@ -74,7 +72,6 @@ class RunContext:
     """What a sink learns about the run as it opens."""
 
     live: bool
-    repeatable: bool
     started: float
     """Unix time."""
     report: Callable[[], Report]

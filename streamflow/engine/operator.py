@@ -33,6 +33,9 @@ class Operator(Node):
         """Return what is held back and forget all history. Called at every gap and at the end."""
         return None
 
+    def warm(self) -> None:
+        """Compile what `process` needs. Called before a live source starts, between two calls of `start`."""
+
     def __call__(self, data: Any, rate: float | None = None) -> Block:
         """Run on a whole block, table, data frame or dict of arrays, with no graph."""
         block = as_block(data, rate)
@@ -57,8 +60,11 @@ class SampleOperator(Operator):
         return schema.add(*self.writes)
 
     def step(self, u: Array, y: Array) -> None:
-        """Fill `y` from `u`. Both have one row a sample; their columns are `reads` and `writes`."""
+        """Fill `y` from `u`. Both have one row a sample, or none; their columns are `reads` and `writes`."""
         raise NotImplementedError(f"{type(self).__name__} must define step()")
+
+    def warm(self) -> None:
+        self.step(np.empty((0, len(self.reads))), np.empty((0, len(self.writes))))
 
     def process(self, block: Block) -> Block:
         y = np.empty((len(block), len(self.writes)))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+from streamflow.engine.block import Block
 from streamflow.engine.nodes import Edge, RunContext, Sink, Source
 from streamflow.engine.report import NodeReport, Report, RunError
 from streamflow.engine.wiring import Vertex, wire
@@ -28,7 +29,7 @@ class Runner:
             if isinstance(vertex.node, Source)
         }
         self._sinks = {
-            vertex: SinkWorker(vertex.node, self._reports[vertex], any(source.live for source in vertex.sources()))
+            vertex: SinkWorker(vertex.node, self._reports[vertex], vertex.live)
             for vertex in vertices
             if isinstance(vertex.node, Sink)
         }
@@ -99,9 +100,7 @@ class Runner:
         loop, started = asyncio.get_running_loop(), time.time()
         opening = []
         for vertex, sink in self._sinks.items():
-            sources = vertex.sources()
-            live, repeatable = any(s.live for s in sources), all(s.repeatable for s in sources)
-            opening.append(in_thread(vertex.name, sink.open, RunContext(live, repeatable, started, self.report), loop))
+            opening.append(in_thread(vertex.name, sink.open, RunContext(vertex.live, started, self.report), loop))
         opened = await asyncio.gather(*opening, return_exceptions=True)
         self._errors += [error for error in opened if error is not None]
         writing = [
@@ -142,6 +141,8 @@ class Runner:
                     if blocks is None:
                         inlet.end()
                         active.remove((inlet, worker))
+                    elif blocks and worker.source.live:
+                        blocks = [Block.concat(blocks)]  # larger blocks let a graph that fell behind catch up
                     for block in blocks or ():
                         inlet.push(block)
                     served |= blocks != []

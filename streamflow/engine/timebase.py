@@ -36,12 +36,17 @@ def rounding_error(time: NDArray[Any], step: float) -> float:
     return error
 
 
-def fit_grid(time: NDArray[Any]) -> Grid:
-    """Fit one rate to the stamps, allowing for gaps and for rounding."""
+def uneven_grid(steps: NDArray[Any]) -> Grid:
+    """With no rate to go by, a gap is a step ten times longer than all but the longest 1 %."""
+    return Grid(max_gap=10 * float(np.quantile(steps, 0.99, method="lower")) if len(steps) else None)
+
+
+def fit_grid(time: NDArray[Any], slop: float = 0.0) -> Grid:
+    """Fit one rate to the stamps, allowing for gaps, for rounding, and for `slop` seconds of known error."""
     steps = np.diff(time)
     if len(steps) == 0 or not (steps > 0).all() or not np.isfinite(steps).all():
         return Grid()
-    uneven = Grid(max_gap=10 * float(np.quantile(steps, 0.99, method="lower")))
+    uneven = uneven_grid(steps)
     typical = float(np.quantile(steps, 0.5, method="lower"))
     is_gap = steps > GAP_STEPS * typical * (1 + 1e-9)
     if is_gap.sum() > max(1, 0.25 * len(steps)):
@@ -53,15 +58,18 @@ def fit_grid(time: NDArray[Any]) -> Grid:
     index, elapsed = (x - (np.bincount(run, x) / lengths)[run] for x in (np.arange(len(time)), time - time[0]))
     step = float(index @ elapsed / (index @ index))
     jitter = float(np.abs(elapsed - step * index).max())
-    if jitter > rounding_error(time, step):
+    if jitter > max(slop, rounding_error(time, step)):
         return uneven
     doubt = 2 * max(jitter, float(np.spacing(np.abs(time).max()))) / (lengths.max() - 1) / step
     return Grid(rate=_roundest_rate(step, max(doubt, 1e-12)))
 
 
 def _roundest_rate(step: float, doubt: float) -> float:
-    """The rate within a relative `doubt` whose value or period has the fewest digits: clocks are round."""
-    for digits in range(17):
+    """The rate within a relative `doubt` whose value or period has the fewest digits: clocks are round.
+
+    So many digits that some number would fit by chance prove nothing, and then the fit stands as it is.
+    """
+    for digits in range(max(1, int(-np.log10(doubt)) - 1)):
         rate, period = float(f"{1 / step:.{digits}e}"), float(f"{step:.{digits}e}")
         if abs(rate * step - 1) <= doubt:
             return rate

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 
-from streamflow.engine.errors import StreamflowError
+from streamflow.engine.errors import StreamflowError, blaming
 from streamflow.engine.feedback import Feedback, LoopStage, Return
 from streamflow.engine.join import Join, JoinStage
 from streamflow.engine.nodes import Node, Sink, Source
@@ -31,10 +31,9 @@ class Vertex:
     loop: list[Vertex] = field(default_factory=list)
     """For a feedback edge, the operators from it to where it is fed."""
 
-    def sources(self) -> list[Source]:
-        if isinstance(self.node, Source):
-            return [self.node]
-        return [source for parent in self.parents for source in parent.sources()]
+    @property
+    def live(self) -> bool:
+        return self.node.live if isinstance(self.node, Source) else any(parent.live for parent in self.parents)
 
 
 def same_file(a: Path, b: Path) -> bool:
@@ -83,6 +82,9 @@ def wire(
             inputs[0].connect(join.left)
             inputs[1].connect(join.right)
         elif isinstance(node, Operator):
+            if vertex.live:
+                with blaming(vertex.name):
+                    node.warm()
             started(node, inputs[0].schema, vertex.name)
             if vertex in looped:
                 stages[vertex] = Stage(report, vertex.schema)

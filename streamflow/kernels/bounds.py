@@ -18,6 +18,7 @@ BATCH = 512
 PROBES = 8
 # Past this share of leaves opened, reading all of them for four queries at once is quicker.
 DENSE_SHARE = 0.4
+SMALL = 32
 
 
 def _data(regressors: ArrayLike, targets: ArrayLike) -> tuple[Array, Array]:
@@ -113,7 +114,7 @@ class BoundsIndex:
             head, rest = slice(start, start + PROBES), slice(start + PROBES, start + BATCH)
             hints = self._hints.copy()
             opened = pruned_bounds(self._tree, self._gamma, queries[head], lower[head], upper[head], hints)
-            if opened > DENSE_SHARE * PROBES * len(self._tree.leaves):
+            if len(self._tree.leaves) > SMALL and opened > DENSE_SHARE * PROBES * len(self._tree.leaves):
                 dense_bounds(self._tree, self._gamma, queries[rest], lower[rest], upper[rest])
             else:
                 pruned_bounds(self._tree, self._gamma, queries[rest], lower[rest], upper[rest], hints)

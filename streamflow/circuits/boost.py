@@ -1,0 +1,117 @@
+"""The boost converter, from a DC supply or behind a diode bridge."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from streamflow.circuits.switched import Circuit, Mode
+from streamflow.engine import Channel
+from streamflow.engine.block import Array
+from streamflow.engine.errors import positive, whole
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BoostStage(Circuit):
+    L: float
+    C: float
+    RL: float = 0.0
+    RC: float = 0.0
+
+    def _stage(self, load: float, i: Array, vc: Array, supply: Array, fed: bool) -> tuple[Array, Array, Array]:
+        """di/dt, dvc/dt and vo, with the inductor's current `fed` through the diode or not."""
+        vo = (vc + fed * self.RC * i) * load / (load + self.RC)
+        return (supply - self.RL * i - fed * vo) / self.L, (fed * i - vo / load) / self.C, vo
+
+
+@dataclass(frozen=True, kw_only=True)
+class Boost(_BoostStage):
+    """Ideal switch and diode, with discontinuous conduction. `RC` is the capacitor's ESR."""
+
+    states = (Channel("i_l", "A"), Channel("v_c", "V"))
+    outputs = (*states, Channel("v_out", "V"))
+
+    def at_rest(self) -> list[float]:
+        return [0.0, self.v_in]
+
+    def modes(self, load: float) -> dict[str, Mode]:
+        i, vc, e = np.eye(3)
+        *feeding, vo_fed = self._stage(load, i, vc, e, True)
+        di, dv, vo = self._stage(load, i, vc, e, False)
+        return {
+            "off": Mode(False, "on", feeding, [i, vc, vo_fed], {"idle": i}),
+            "on": Mode(True, "off", [di, dv], [i, vc, vo]),
+            "idle": Mode(False, "on", [0 * i, dv], [i, vc, vo], {"off": vo - e}, [0 * i, vc]),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoostPfc(_BoostStage):
+    """A bridge and boost stage on a line of `v_in` volts rms. The defaults are those of the sensorless-PFC paper.
+
+    The line starts at `phase` (0 to 2 pi), and may carry one in-phase `harmonic` = (order, share of the fundamental).
+    `bridge_drop` is for both conducting diodes together.
+    """
+
+    v_in: float = 120.0
+    load: float = 100.0
+    frequency: float = 25e3
+    pwm: Literal["trailing", "centred"] = "centred"
+    L: float = 3e-3
+    C: float = 1800e-6
+    RL: float = 1.33
+    RC: float = 0.11
+    line_frequency: float = 60.0
+    bridge_drop: float = 0.0
+    diode_drop: float = 0.0
+    phase: float = 0.0
+    harmonic: tuple[int, float] = (3, 0.0)
+
+    dc_supply = False
+    states = (Channel("i_l", "A"), *(Channel(name, "V") for name in ("v_c", "sin", "cos", "sin_n", "cos_n")))
+    outputs = (Channel("i_l", "A"), Channel("i_line", "A"), *(Channel(n, "V") for n in ("v_line", "v_rect", "v_bus")))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole("the harmonic's order", self.harmonic[0], 2)
+        positive("the harmonic's share", abs(self.harmonic[1]), zero=True)
+
+    def at_rest(self) -> list[float]:
+        """The bus is precharged to just under the line's peak; inrush is not modelled."""
+        peak, (order, share) = math.sqrt(2) * self.v_in, self.harmonic
+        waves = [(peak, self.phase), (share * peak, order * self.phase)]
+        return [0.0, 0.972 * peak, *(size * f(angle) for size, angle in waves for f in (math.sin, math.cos))]
+
+    def probes(self) -> dict[str, str]:
+        """The line and the bus as means over the period, which stands in for an anti-alias filter."""
+        means = {name: f"mean({name})" for name in ("v_line", "i_line", "v_bus")}
+        sensed = {"v_rect": "v_rect", "v_bus_sensed": "mean(v_bus)", "polarity": "sign(v_line)"}
+        return {**means, "i_line_rms": "rms(i_line)", **sensed}
+
+    def modes(self, load: float) -> dict[str, Mode]:
+        i, vc, s, c, sn, cn, one = np.eye(7)
+        w = 2 * math.pi * self.line_frequency
+        line, spin = s + sn, [w * c, -w * s, self.harmonic[0] * w * cn, -self.harmonic[0] * w * sn]
+        modes = {}
+        for sign, half, other in ((1, "+", "-"), (-1, "-", "+")):
+            for gate, this, toggled in ((False, "off", "on"), (True, "on", "off")):
+                supply = sign * line - (self.bridge_drop + (not gate) * self.diode_drop) * one
+                di, dv, vo = self._stage(load, i, vc, supply, not gate)
+                _, dv_idle, vo_idle = self._stage(load, i, vc, supply, False)
+                modes[this + half] = Mode(
+                    gate,
+                    toggled + half,
+                    [di, dv, *spin],
+                    [i, sign * i, line, sign * line, vo],
+                    {this + other: sign * line, f"idle {this}{half}": i},
+                )
+                modes[f"idle {this}{half}"] = Mode(
+                    gate,
+                    toggled + half,
+                    [0 * i, dv_idle, *spin],
+                    [i, sign * i, line, sign * line, vo_idle],
+                    {f"idle {this}{other}": sign * line, this + half: -self.L * di},
+                    [0 * i, vc, s, c, sn, cn],
+                )
+        return modes

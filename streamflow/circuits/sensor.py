@@ -1,0 +1,31 @@
+"""What a measurement does to a signal."""
+
+from dataclasses import dataclass
+
+from streamflow.engine import StreamflowError
+from streamflow.engine.errors import positive, whole
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """Gaussian `noise` (rms, in the signal's unit), then an ADC of `bits` that rounds and clips to `span`."""
+
+    noise: float = 0.0
+    bits: int | None = None
+    span: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        positive("noise", self.noise, zero=True)
+        if (self.bits is None) != (self.span is None):
+            raise StreamflowError("an ADC needs both bits and span=(low, high)")
+        if self.span is not None:
+            whole("bits", self.bits)
+            positive("the width of span", self.span[1] - self.span[0])
+
+
+def pack_sensor(sensor: Sensor) -> list[float]:
+    """(noise, lowest value, step, highest code) as the kernels take it."""
+    if sensor.bits is None or sensor.span is None:
+        return [float(sensor.noise), 0.0, 0.0, 0.0]
+    low, high = sensor.span
+    return [float(sensor.noise), low, (high - low) / 2**sensor.bits, 2.0**sensor.bits - 1]

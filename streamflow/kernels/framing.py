@@ -1,0 +1,271 @@
+"""Finding frames in a stream of bytes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamflow.kernels.jit import Array, inline, kernel
+
+CONFIRM, DEEPEST = 4, 256
+NEW, SEARCHING, LOCKED = range(3)
+LONGEST_LINE = 4096
+
+
+class Crc(NamedTuple):
+    """A table-driven CRC of `size` bytes; 0 for none."""
+
+    table: Array
+    size: int
+    initial: int
+    reflected: bool
+    final: int
+
+
+class Fixed(NamedTuple):
+    """header, body, terminator. `counter` and `check` list their bytes' places in the body, least significant first."""
+
+    header: Array
+    terminator: Array
+    body: int
+    counter: Array
+    check: Array
+
+
+@inline
+def _crc(crc: Crc, data: Array, start: int, stop: int) -> int:
+    value, table, bits = crc.initial, crc.table, 8 * crc.size
+    if crc.reflected:
+        for i in range(start, stop):
+            value = table[(value ^ data[i]) & 255] ^ (value >> 8)
+    else:
+        for i in range(start, stop):
+            value = table[((value >> (bits - 8)) ^ data[i]) & 255] ^ ((value << 8) & ((1 << bits) - 1))
+    return value ^ crc.final
+
+
+@inline
+def _integer(data: Array, at: int, places: Array) -> int:
+    value = 0
+    for i in range(len(places)):
+        value |= np.int64(data[at + places[i]]) << (8 * i)
+    return value
+
+
+@inline
+def _matches(data: Array, at: int, marker: Array) -> bool:
+    differences = 0
+    for i in range(len(marker)):
+        differences |= data[at + i] ^ marker[i]
+    return differences == 0
+
+
+@kernel
+def _run(data: Array, at: int, frame: Fixed, crc: Crc, most: int, previous: int) -> tuple[int, bool]:
+    """How many good frames follow one another from `at`, up to `most`, and whether a bad one ended them."""
+    header, terminator, counter, check = frame.header, frame.terminator, frame.counter, frame.check
+    length, wrap = len(header) + frame.body + len(terminator), (1 << (8 * len(counter))) - 1
+    for count in range(most):
+        if at + length > len(data):
+            return count, False
+        body = at + len(header)
+        if not (_matches(data, at, header) and _matches(data, body + frame.body, terminator)):
+            return count, True
+        if crc.size and _crc(crc, data, body, body + frame.body - crc.size) != _integer(data, body, check):
+            return count, True
+        number = _integer(data, body, counter)
+        if previous >= 0 and number != (previous + 1) & wrap:
+            return count, True
+        previous, at = number, at + length
+    return most, False
+
+
+@kernel
+def _choose(data: Array, at: int, frame: Fixed, crc: Crc, length: int, skipped: int, final: bool) -> int:
+    """Payload bytes can mimic the markers, so other offsets may look as good as `at`. The longest run wins; in a tie,
+    the one in step with the frames before. Returns its offset from `at`, -1 to wait for data, or -2 for none."""
+    longest, winner, ties, undecided = 0, 0, 0, False
+    for offset in range(length):
+        run, broken = _run(data, at + offset, frame, crc, DEEPEST, -1)
+        if not broken:
+            run, undecided = DEEPEST, undecided or run < DEEPEST
+        if run > longest:
+            longest, winner, ties = run, offset, 0
+        elif run == longest:
+            ties += 1
+            winner = offset if (skipped + offset) % length == 0 else winner
+    if ties == 0 or longest < DEEPEST:
+        return winner
+    if undecided and not final:
+        return -1
+    return winner if (skipped + winner) % length == 0 else -2
+
+
+@kernel
+def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -> tuple[Array, Array, int]:
+    """The bodies of the frames in `data`, the bytes skipped before each, and how many bytes are dealt with.
+
+    state = (NEW, SEARCHING or LOCKED; bytes skipped since the last frame; its counter).
+    """
+    lead = len(frame.header)
+    length = lead + frame.body + len(frame.terminator)
+    bodies, skips = np.empty((len(data) // length, frame.body), np.uint8), np.zeros(len(data) // length, np.int64)
+    # With neither terminator nor CRC, only the next frame shows that this one lost no bytes.
+    ahead = 1 if lead + len(frame.counter) > 0 and len(frame.terminator) == 0 and crc.size == 0 else 0
+    at = count = 0
+    while at + length <= len(data):
+        if state[0] == LOCKED:
+            run, broken = _run(data, at, frame, crc, len(data), state[2])
+            # A mere jump of the counter leaves the frame before it whole.
+            whole = ahead and broken and lead and _run(data, at + run * length, frame, crc, 1, -1)[0] == 1
+            take = run if whole or (final and not broken) else max(run - ahead, 0)
+            for _ in range(take):
+                for j in range(frame.body):
+                    bodies[count, j] = data[at + lead + j]
+                skips[count], state[1], state[2] = state[1], 0, _integer(data, at + lead, frame.counter)
+                at, count = at + length, count + 1
+            if not broken:
+                break
+            state[0] = SEARCHING
+            continue
+        in_step = state[0] == SEARCHING and state[1] % length == 0
+        need = (1 if in_step else 2) if crc.size > 1 else (2 if in_step else CONFIRM)
+        run, broken = _run(data, at, frame, crc, need, -1)
+        if run < need and not broken and not final:
+            break
+        offset = -2
+        if run == need:
+            bare = lead + len(frame.terminator) + len(frame.counter) + crc.size == 0
+            offset = 0 if in_step or bare or crc.size > 1 else _choose(data, at, frame, crc, length, state[1], final)
+        if offset == -1:
+            break
+        if offset >= 0:
+            state[0], state[2] = LOCKED, -1
+        step = offset if offset >= 0 else 1 if run < need else length * DEEPEST // 2
+        step = min(step, len(data) - at)
+        at, state[1] = at + step, state[1] + step
+    return bodies[:count], skips[:count], at
+
+
+@kernel
+def scan_cobs(data: Array, size: int, crc: Crc, version: int) -> tuple[Array, int, int]:
+    """The `size`-byte messages between zeros whose version and CRC are right, the count of others, and the bytes used."""
+    bodies = np.empty((len(data) // (size + 2) + 1, size), np.uint8)
+    message, check = np.empty(size + 1, np.uint8), np.arange(size - crc.size, size)
+    count = damaged = start = 0
+    for end in range(len(data)):
+        if data[end]:
+            continue
+        at, filled, good = start, 0, True
+        while good and at < end:
+            code = np.int64(data[at])
+            good = at + code <= end and filled + code - 1 <= size
+            if good:
+                for i in range(1, code):
+                    message[filled + i - 1] = data[at + i]
+                filled, at = filled + code - 1, at + code
+                if code < 255 and at < end:
+                    message[filled] = 0
+                    filled += 1
+        if good and filled == size and message[0] == version and _crc(crc, message, 0, size - crc.size) == _integer(message, 0, check):
+            for j in range(size):
+                bodies[count, j] = message[j]
+            count += 1
+        elif end > start:
+            damaged += 1
+        start = end + 1
+    return bodies[:count], damaged, start
+
+
+@kernel
+def seal(bodies: Array, crc: Crc, check: Array) -> None:
+    """Write each body's CRC into its last bytes."""
+    for body in bodies:
+        value = _crc(crc, body, 0, len(body) - crc.size)
+        for i in range(crc.size):
+            body[check[i]] = (value >> (8 * i)) & 255
+
+
+@kernel
+def stuff(bodies: Array) -> Array:
+    """Each body in COBS, followed by a zero."""
+    out = np.empty(bodies.size + len(bodies) * (3 + bodies.shape[1] // 254), np.uint8)
+    end = 0
+    for body in bodies:
+        code, end = end, end + 1
+        for byte in body:
+            if byte:
+                out[end] = byte
+                end += 1
+            if byte == 0 or end - code == 255:
+                out[code] = end - code
+                code, end = end, end + 1
+        out[code], out[end] = end - code, 0
+        end += 1
+    return out[:end]
+
+
+@inline
+def _digits(data: Array, at: int, stop: int) -> int:
+    while at < stop and 48 <= data[at] <= 57:
+        at += 1
+    return at
+
+
+@inline
+def _is_number(data: Array, at: int, stop: int) -> bool:
+    at += data[at] == 43 or data[at] == 45
+    if stop - at == 3 and data[at] > 57:
+        word = (data[at] | 32, data[at + 1] | 32, data[at + 2] | 32)
+        return word == (110, 97, 110) or word == (105, 110, 102)  # nan, inf
+    end = _digits(data, at, stop)
+    digits = end - at
+    if end < stop and data[end] == 46:
+        at, end = end + 1, _digits(data, end + 1, stop)
+        digits += end - at
+    if digits and end + 1 < stop and data[end] | 32 == 101:
+        at = end + 1 + (data[end + 1] == 43 or data[end + 1] == 45)
+        return at < stop and _digits(data, at, stop) == stop
+    return digits > 0 and end == stop
+
+
+@kernel
+def scan_lines(data: Array, fields: int) -> tuple[Array, Array, int, int, int]:
+    """Sort whole lines into rows of `fields` numbers, messages (printable, and mostly not numbers) and damaged rows.
+
+    Returns the rows' numbers as text with spaces between, the damaged rows before each row and after the last,
+    the number of messages, the number of damaged rows, and the bytes used.
+    """
+    text, lost = np.empty(len(data) + 1, np.uint8), np.zeros(len(data) // (2 * fields) + 2, np.int64)
+    size = rows = messages = damaged = start = 0
+    for end in range(len(data)):
+        if data[end] != 10 and data[end] != 13:
+            continue
+        numbers = words = commas = holes = 0
+        written, token, printable, leads = size, start, True, False
+        for at in range(start, end + 1):
+            byte = data[at]
+            comma = byte == 44 or byte == 59
+            if at < end and not (comma or byte == 32 or byte == 9):
+                printable &= 32 <= byte < 127 or byte == 27
+                text[written] = byte
+                written += 1
+                continue
+            if at > token:
+                number = _is_number(data, token, at)
+                leads |= numbers + words == 0 and (number or 48 <= data[token] <= 57)
+                numbers, words, commas = numbers + number, words + (not number), 0
+                text[written] = 32
+                written += 1
+            commas += comma
+            holes += comma and (commas > 1 or numbers + words == 0)
+            token = at + 1
+        if numbers == fields and words == 0 and holes == 0 and end - start <= LONGEST_LINE:
+            size, rows = written, rows + 1
+        elif numbers + words:
+            if printable and not leads and words >= numbers:
+                messages += 1
+            else:
+                lost[rows] += 1
+                damaged += 1
+        start = end + 1
+    return text[:size], lost[: rows + 1], messages, damaged, start

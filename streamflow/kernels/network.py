@@ -1,0 +1,70 @@
+"""A network with one hidden layer of soft ramps, ramp(a) = (a + sqrt(a^2 + 1))/2.
+
+The slope is ramp(a)/sqrt(a^2 + 1). It needs only a square root, so it vectorises, and it can follow a kink.
+"""
+
+import numpy as np
+
+from streamflow.kernels.jit import REORDER, Array, inline, kernel
+
+f32 = np.float32
+
+
+@kernel(fastmath=REORDER)
+def respond(sums: Array, biases: Array, outer: Array) -> Array:
+    """out[k] = a[0] + outer . ramp(a[1:]), with a = sums[k] + biases: a linear term beside the hidden units."""
+    out = np.empty(len(sums))
+    for k in range(len(sums)):
+        total = 0.0
+        for h in range(len(outer)):
+            a = sums[k, h + 1] + biases[h + 1]
+            total += outer[h] * (a + np.sqrt(a * a + 1))
+        out[k] = sums[k, 0] + biases[0] + total / 2
+    return out
+
+
+@inline
+def _adamw(weights: Array, gradient: Array, moments: Array, rate: float, decay: float) -> None:
+    w, g, mean, square = weights.ravel(), gradient.ravel(), moments[0], moments[1]
+    for i in range(len(w)):
+        mean[i] = f32(0.9) * mean[i] + f32(0.1) * g[i]
+        # The small constant keeps `square` out of the slow subnormal range.
+        square[i] = f32(0.995) * square[i] + f32(0.005) * g[i] * g[i] + f32(1e-20)
+        w[i] -= f32(rate) * (mean[i] / np.sqrt(square[i]) + f32(decay) * w[i])
+
+
+@kernel(fastmath=True)
+def descend(x: Array, y: Array, batches: Array, rates: Array, decay: float, inner: Array, outer: Array) -> None:
+    """Fit y = outer . ramp(x @ inner) by AdamW on the squared error: one step for each row of `batches`.
+
+    All float32. The last column of x is 1, and the last hidden unit is replaced by 1: they carry the biases.
+    """
+    size, hidden = batches.shape[1], inner.shape[1]
+    rows, sums = np.empty((size, x.shape[1]), f32), np.empty((size, hidden), f32)
+    slopes, pull = np.empty(hidden, f32), np.empty(hidden, f32)
+    inner_gradient, outer_gradient = np.empty_like(inner), np.empty_like(outer)
+    inner_moments, outer_moments = np.zeros((2, inner.size), f32), np.zeros((2, outer.size), f32)
+    for step in range(len(batches)):
+        for b in range(size):
+            for j in range(x.shape[1]):
+                rows[b, j] = x[batches[step, b], j]
+        np.dot(rows, inner, sums)
+        outer_gradient[:] = 0
+        for b in range(size):
+            for h in range(hidden):
+                root = np.sqrt(sums[b, h] * sums[b, h] + f32(1))
+                sums[b, h] = (sums[b, h] + root) * f32(0.5)
+                slopes[h], pull[h] = sums[b, h] / root, 0
+            sums[b, hidden - 1], slopes[hidden - 1] = 1, 0
+            for o in range(len(outer)):
+                error = -y[batches[step, b], o]
+                for h in range(hidden):
+                    error += outer[o, h] * sums[b, h]
+                for h in range(hidden):
+                    outer_gradient[o, h] += error * sums[b, h]
+                    pull[h] += error * outer[o, h]
+            for h in range(hidden):
+                sums[b, h] = pull[h] * slopes[h]
+        np.dot(rows.T, sums, inner_gradient)
+        _adamw(inner, inner_gradient, inner_moments, rates[step], decay)
+        _adamw(outer, outer_gradient, outer_moments, rates[step], decay)
