@@ -1,0 +1,132 @@
+"""Regressors and targets from captures, and the folds that hold some of them out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamflow.engine import Block, StreamflowError
+from streamflow.engine.block import Array, stack
+
+FOLDS = 4
+STRETCH = 100
+FEWEST_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Fold:
+    train: Array
+    held: Array
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """regressors[k, c*lags + j] is input c, j samples before the sample of targets[k]."""
+
+    regressors: Array
+    targets: Array
+    capture: Array
+    lags: int
+    available: int
+    """Regressors before thinning."""
+    unusable: int
+    """Samples with NaN or infinity."""
+    split_captures: bool = False
+    """Hold out stretches even where there are several captures."""
+
+    @cached_property
+    def by_capture(self) -> bool:
+        """Whole captures are held out, unless one is so much of the data that too little would be left."""
+        return not self.split_captures and bool(np.bincount(self.capture).max() <= 0.8 * len(self.capture))
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        rows = np.arange(len(self.capture))
+        if self.by_capture:
+            sizes, filled = np.bincount(self.capture), np.zeros(FOLDS)
+            group = np.zeros(len(sizes), int)
+            for capture in np.argsort(-sizes, kind="stable"):
+                group[capture] = filled.argmin()
+                filled[group[capture]] += sizes[capture]
+            held = [group[self.capture] == fold for fold in np.flatnonzero(filled)]
+            return [Fold(rows[~mask], rows[mask]) for mask in held]
+        sizes = np.bincount(self.capture)
+        position, size = rows - (np.cumsum(sizes) - sizes)[self.capture], sizes[self.capture]
+        # Regressors next to a held-out stretch share samples with it, so they are left out of its training.
+        margin, folds = np.minimum(self.lags, size // 8), []
+        for fold in range(FOLDS):
+            start, stop = size * fold // FOLDS, size * (fold + 1) // FOLDS
+            clear = (position < start - margin) | (position >= stop + margin)
+            folds.append(Fold(rows[clear], rows[(position >= start) & (position < stop)]))
+        return [fold for fold in folds if len(fold.held) and len(fold.train)]
+
+    @property
+    def windows(self) -> Array:
+        """The regressors as (rows, inputs, lags)."""
+        return self.regressors.reshape(len(self.regressors), -1, self.lags)
+
+
+def build_dataset(
+    captures: Sequence[Block], inputs: Sequence[str], targets: Sequence[str], lags: int, most: int
+) -> Dataset:
+    """No regressor spans two captures, a gap or a non-finite sample. At most `most` are kept."""
+    names = [*inputs, *targets]
+    samples = np.concatenate([stack(capture, names) for capture in captures])
+    owner = np.repeat(np.arange(len(captures)), [len(capture) for capture in captures])
+    follows = np.concatenate([np.diff(c.time, prepend=-np.inf) <= c.schema.longest_step for c in captures])
+    finite = np.isfinite(samples)
+    readable, index = finite[:, : len(inputs)].all(axis=1), np.arange(len(samples))
+    run_start = np.maximum.accumulate(np.where(readable, np.where(follows, 0, index), index + 1))
+    rows = np.flatnonzero((index - run_start >= lags - 1) & finite.all(axis=1))
+    if len(rows) < FEWEST_ROWS:
+        empty = [name for name, column in zip(names, finite.T, strict=True) if len(column) and not column.any()]
+        if empty:
+            raise StreamflowError(f"channel {empty[0]!r} holds no finite value")
+        raise StreamflowError(
+            f"the capture is too short: {len(samples)} samples give {len(rows)} regressors of {lags} lags, and "
+            f"training needs {FEWEST_ROWS}. Record for longer, or use fewer lags"
+        )
+    kept = rows if len(rows) <= most else thin(rows, samples, most)
+    regressors = np.empty((len(kept), len(inputs), lags))
+    for lag in range(lags):
+        regressors[:, :, lag] = samples[kept - lag, : len(inputs)]
+    unusable = int((~finite.all(axis=1)).sum())
+    return Dataset(regressors.reshape(len(kept), -1), samples[kept, len(inputs) :], owner[kept], lags, len(rows), unusable)
+
+
+def thin(rows: Array, samples: Array, most: int) -> Array:
+    """Cut the rows into stretches. Half of `most` goes to those in which the signals move furthest, against each
+    one's overall range; the other half is spread evenly over the rest."""
+    length = max(1, min(STRETCH, most // 50))
+    starts = np.arange(0, len(rows), length)
+    movement = np.zeros(len(starts))
+    for column in samples.T:
+        x = column[rows]
+        swing = np.maximum.reduceat(x, starts) - np.minimum.reduceat(x, starts)
+        movement += swing / (np.ptp(x) or 1.0)
+    count, ranked = most // length, np.argsort(-movement, kind="stable")
+    calm = np.sort(ranked[count // 2 :])
+    keep = np.zeros(len(starts), bool)
+    keep[ranked[: count // 2]] = True
+    keep[calm[np.linspace(0, len(calm) - 1, count - count // 2).astype(int)]] = True
+    return rows[np.repeat(keep, length)[: len(rows)]]
+
+
+def spreads(windows: Array) -> Array:
+    """Each input's standard deviation; 0 for one that is constant to rounding."""
+    spread = windows.std(axis=(0, 2))
+    return np.where(spread > 1e-9 * np.abs(windows[0]).max(axis=1), spread, 0.0)
+
+
+def persistence(windows: Array) -> Array:
+    """Each input's correlation from one sample to the next: near 0 for a constant with white noise on it."""
+    if windows.shape[2] == 1:
+        return np.ones(windows.shape[1])
+    now, before = (windows[:, :, lag] - windows[:, :, lag].mean(axis=0) for lag in (0, 1))
+    power = np.sqrt((now**2).mean(axis=0) * (before**2).mean(axis=0))
+    return np.abs((now * before).mean(axis=0)) / np.where(power > 0, power, np.inf)
+
+
+def inverse(values: Array) -> Array:
+    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values > 0)

@@ -1,0 +1,60 @@
+"""A trained estimator: plain arrays, and how its inputs were prepared."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from streamflow.engine import Channel
+from streamflow.learning.baseline import Baseline
+from streamflow.learning.cones import Cones
+from streamflow.learning.support import Support
+
+if TYPE_CHECKING:
+    from streamflow.learning.report import TrainingReport
+
+
+@dataclass(frozen=True)
+class Head:
+    """One target: a baseline, and the direct filter on its residual."""
+
+    target: Channel
+    baseline: Baseline
+    cones: Cones
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Made by `streamflow.workflows.train`, and run by `streamflow.operators.DirectFilter`.
+
+    It takes `inputs` at `rate`, after a moving average over `average` seconds if that is set. `resampled` says
+    whether training brought the captures to that rate. `report` is kept only until the model is saved.
+    """
+
+    method: str
+    inputs: Sequence[Channel]
+    lags: int
+    rate: float
+    average: float | None
+    resampled: bool
+    _heads: Sequence[Head] = field(repr=False)
+    _support: Support = field(repr=False)
+    report: TrainingReport | None = field(default=None, repr=False)
+
+    @property
+    def targets(self) -> list[Channel]:
+        return [head.target for head in self._heads]
+
+    def save(self, path: str | Path) -> None:
+        """Write one versioned file. An earlier file of that name survives if this fails."""
+        from streamflow.learning.model_file import write_model
+
+        write_model(self, Path(path))
+
+    @staticmethod
+    def load(path: str | Path) -> Model:
+        from streamflow.learning.model_file import read_model
+
+        return read_model(Path(path))

@@ -1,0 +1,107 @@
+"""The model file: a NumPy .npz archive of a JSON header and plain arrays. Nothing in it is pickled."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamflow.engine import Channel, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import positive, whole
+from streamflow.engine.output import replacing
+from streamflow.learning.baseline import Baseline
+from streamflow.learning.cones import Cones
+from streamflow.learning.model import Head, Model
+from streamflow.learning.support import Support
+
+FORMAT, VERSION = "streamflow-model", 1
+
+# The shape of each part's arrays: d is the regressor's length, and other letters must agree within the part.
+SHAPES: dict[type, dict[str, str]] = {
+    Baseline: {"centre": "d", "weights": "ud", "biases": "u", "outer": "h"},
+    Cones: {"centre": "d", "metric": "kd", "points": "nk", "values": "n", "gamma": "", "epsilon": "", "blend": ""},
+    Support: {
+        **{"low": "d", "high": "d", "centre": "d", "axes": "kd", "points": "nk", "radius": ""},
+        **{"watched": "w", "usual": "w", "limits": "3w", "memory": ""},
+    },
+}
+
+
+def write_model(model: Model, path: Path) -> None:
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "inputs": [[channel.name, channel.unit] for channel in model.inputs],
+        "targets": [[channel.name, channel.unit] for channel in model.targets],
+        **{name: getattr(model, name) for name in ("method", "lags", "rate", "average", "resampled")},
+    }
+    parts: dict[str, Any] = {"support": model._support}
+    parts |= {f"predictor{i}": predictor for i, predictor in enumerate(model._support.predictors)}
+    for i, head in enumerate(model._heads):
+        parts |= {f"baseline{i}": head.baseline, f"cones{i}": head.cones}
+    arrays = {f"{key}.{name}": getattr(part, name) for key, part in parts.items() for name in SHAPES[type(part)]}
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def _part(kind: type, key: str, arrays: Mapping[str, Array], dimension: int, **others: Any) -> Any:
+    """The kernels check no index, so every shape is checked here."""
+    sizes, values = {"d": dimension, "3": 3}, {}
+    for name, letters in SHAPES[kind].items():
+        array = arrays[f"{key}.{name}"]
+        expected = tuple(sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=True))
+        if array.shape != expected or not np.isfinite(array).all() or (not letters and array < 0):
+            raise ValueError(f"{key}.{name} is malformed")
+        values[name] = np.ascontiguousarray(array, np.int64 if name == "watched" else float) if letters else float(array)
+    if sizes.get("u", 1) != sizes.get("h", 0) + 1 or 0 in (sizes.get("n"), sizes.get("k")):
+        raise ValueError(f"{key} is malformed")
+    assert {*values, *others} == {field.name for field in fields(kind)}
+    return kind(**values, **others)
+
+
+def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
+    inputs, lags = [Channel(*pair) for pair in header["inputs"]], whole("lags", header["lags"])
+    d = len(inputs) * lags
+    heads = [
+        Head(Channel(*pair), _part(Baseline, f"baseline{i}", arrays, d), _part(Cones, f"cones{i}", arrays, d))
+        for i, pair in enumerate(header["targets"])
+    ]
+    predictors = [_part(Baseline, f"predictor{i}", arrays, d) for i in range(len(arrays["support.watched"]))]
+    support = _part(Support, "support", arrays, d, predictors=predictors)
+    if not ((support.watched >= 0) & (support.watched < d)).all():
+        raise ValueError("support.watched is malformed")
+    average = None if header["average"] is None else positive("average", header["average"])
+    rate = positive("rate", header["rate"])
+    return Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, support)
+
+
+def read_model(path: Path) -> Model:
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise StreamflowError(f"cannot read the model {path}: {error.strerror}") from error
+    try:
+        with file:
+            if file.read(2) != b"PK":
+                raise ValueError("it does not begin as a model does")
+            file.seek(0)
+            if damaged := zipfile.ZipFile(file).testzip():
+                raise ValueError(f"the checksum of {damaged} is wrong")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+        header = json.loads(arrays["header"].tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError("its header names another format")
+        if header["version"] <= VERSION:
+            return _parse(arrays, header)
+    except (StreamflowError, ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, RuntimeError,
+            zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
+        raise StreamflowError(f"{path} is damaged or is not a streamflow model ({error}): train it again") from error
+    raise StreamflowError(
+        f"{path} has model format version {header['version']}, newer than this release reads: upgrade streamflow"
+    )

@@ -1,0 +1,101 @@
+"""What training found, in numbers and in words."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamflow.engine import Channel
+from streamflow.engine.block import Array
+from streamflow.learning.baseline import Baseline
+from streamflow.learning.cones import HeldOut
+from streamflow.learning.dataset import Dataset, persistence, spreads
+from streamflow.learning.scores import Scores
+
+ROWS_A_COEFFICIENT = 15
+POOR_RRSE = 40.0
+
+
+@dataclass(frozen=True)
+class TargetReport:
+    """Scores are on held-out rows. `importance` is each input's share of the estimate's movement."""
+
+    target: Channel
+    scores: Scores
+    linear_scores: Scores
+    baseline: str
+    dimension: int
+    gamma: float
+    epsilon: float
+    importance: Mapping[str, float]
+    _truth: Array = field(repr=False)
+    _held_out: HeldOut = field(repr=False)
+
+
+@dataclass(frozen=True)
+class TrainingReport:
+    regressors: int
+    held_out: str
+    targets: Sequence[TargetReport]
+    warnings: Sequence[str]
+    notes: Sequence[str]
+
+    def __str__(self) -> str:
+        lines = [f"{self.regressors:,} regressors; held out: {self.held_out}"]
+        for entry in self.targets:
+            s, unit = entry.scores, f" {entry.target.unit}".rstrip()
+            lines += ["", f"{entry.target.label + ', held out':<24}{'RAE %':>8}{'RRSE %':>8}{'RWCE %':>8}"]
+            for name, row in (("this model", s), ("linear baseline", entry.linear_scores)):
+                lines.append(f"  {name:<22}{row.rae:>8.1f}{row.rrse:>8.1f}{row.rwce:>8.1f}")
+            ranked = sorted(entry.importance.items(), key=lambda item: -item[1])
+            cones = f", direct filter in {entry.dimension} dimensions, gamma {entry.gamma:.3g}" if entry.dimension else ""
+            lines += [
+                f"  bounds: coverage {s.coverage:.1f} %, mean half-width {s.half_width:.3g}{unit}",
+                f"  chosen: baseline {entry.baseline}{cones}, epsilon {entry.epsilon:.3g}{unit}",
+                "  inputs that matter: " + ", ".join(f"{name} {100 * share:.0f} %" for name, share in ranked),
+            ]
+        remarks = [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
+        return "\n".join([*lines, "", *remarks]).rstrip()
+
+
+def importance(data: Dataset, baseline: Baseline, inputs: Sequence[Channel]) -> dict[str, float]:
+    """How far the baseline's output moves, rms, when one input is frozen at its mean."""
+    sample = data.regressors[:: max(1, len(data.regressors) // 5000)].copy()
+    whole, moves = baseline(sample), []
+    for first in range(0, sample.shape[1], data.lags):
+        frozen = sample.copy()
+        frozen[:, first : first + data.lags] = sample[:, first].mean()
+        moves.append(float(np.sqrt(np.mean((baseline(frozen) - whole) ** 2))))
+    return {channel.name: move / (sum(moves) or 1.0) for channel, move in zip(inputs, moves, strict=True)}
+
+
+def remarks(data: Dataset, inputs: Sequence[Channel], targets: Sequence[TargetReport]) -> tuple[list[str], list[str]]:
+    """Warnings that the data may be too poor to learn from, and notes on how it was used."""
+    warnings, notes = [], []
+    rows, dimension = data.regressors.shape
+    if rows < ROWS_A_COEFFICIENT * dimension:
+        warnings.append(
+            f"the capture is too short: {rows:,} regressors of length {dimension}, where "
+            f"{ROWS_A_COEFFICIENT * dimension:,} or more are advisable. Record for longer, or use fewer lags."
+        )
+    windows = data.windows
+    steady = (spreads(windows) == 0) | (persistence(windows) < 0.1)
+    for channel, level in ((inputs[c], windows[:, c, 0].mean()) for c in np.flatnonzero(steady)):
+        notes.append(f"{channel.name} shows no slow change, so the model knows it only about {level:.4g}.")
+    for entry in targets:
+        name, energy = entry.target.name, np.sort((entry._truth - np.median(entry._truth)) ** 2)
+        if not entry.scores.rrse <= POOR_RRSE:
+            warnings.append(
+                f"{name} is poorly predicted on held-out data. The capture may be too little excited, the inputs may "
+                f"not determine {name}, or the lags may span too short a time (average and resample a fast capture)."
+            )
+        elif energy[-max(1, rows // 10) :].sum() > 0.95 * energy.sum():
+            warnings.append(
+                f"the capture is little excited: {name} is nearly steady for nine tenths of it. "
+                "Record with the inputs stepping across their whole range."
+            )
+    if data.available > rows:
+        notes.append(f"thinned from {data.available:,} regressors, keeping the stretches that move most.")
+    if data.unusable:
+        notes.append(f"{data.unusable:,} samples with NaN or infinity were left out, with the regressors that hold them.")
+    return warnings, notes

@@ -1,0 +1,41 @@
+"""Projection onto principal components."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
+from streamflow.engine.block import frozen
+from streamflow.kernels.regression import affine
+from streamflow.learning.pca import principal_axes
+
+
+class Pca(Operator):
+    """Add `output` = axes @ (`channel` - centre). The rows of `axes` are orthonormal, so no distance grows."""
+
+    def __init__(self, axes: ArrayLike, centre: ArrayLike, channel: str = "regressor", output: str = "components") -> None:
+        self.axes, self.centre = np.array(axes, float, order="C", ndmin=2), np.array(centre, float)
+        if self.axes.shape[1:] != self.centre.shape or not np.allclose(self.axes @ self.axes.T, np.eye(len(self.axes))):
+            raise StreamflowError("Pca needs orthonormal rows as long as the centre: make it with Pca.fit")
+        self._channel, self._output = channel, output
+
+    @classmethod
+    def fit(cls, rows: ArrayLike, keep: float, channel: str = "regressor", output: str = "components") -> Pca:
+        """Learn from the finite rows of a matrix. `keep` is a count, or below 1 a share of the variance."""
+        matrix = np.asarray(rows, float)
+        if matrix.ndim != 2 or len(matrix := matrix[np.isfinite(matrix).all(axis=1)]) < 2:
+            raise StreamflowError("Pca.fit needs a matrix with at least two finite rows")
+        return cls(principal_axes(matrix, keep), matrix.mean(axis=0), channel, output)
+
+    def start(self, schema: Schema) -> Schema:
+        if (width := schema[self._channel].width) != len(self.centre):
+            raise StreamflowError(f"was fitted to vectors of length {len(self.centre)}; {self._channel!r} has {width or 1}")
+        return schema.add(Channel(self._output, width=len(self.axes)))
+
+    def warm(self) -> None:
+        affine(frozen(np.empty((0, len(self.centre)))), self.centre, self.axes)
+
+    def process(self, block: Block) -> Block:
+        rows = np.ascontiguousarray(block[self._channel])
+        return block.add({self._output: frozen(affine(rows, self.centre, self.axes))})

@@ -1,0 +1,83 @@
+"""Resampling at any ratio."""
+
+import math
+
+import numpy as np
+
+from streamflow.engine import Block, Schema, StreamflowError
+from streamflow.engine.block import Array, assemble, frozen
+from streamflow.engine.errors import positive
+from streamflow.engine.join import interpolate, locate
+from streamflow.kernels.averaging import mean_at
+from streamflow.operators.average import Average, window_weights
+from streamflow.operators.centred import Centred
+
+MOST_AT_ONCE = 1 << 27
+
+
+class Resample(Centred):
+    """Interpolate linearly at the times k/rate. Each is computed from its own k, so they never drift.
+
+    It does not filter: average before going down in rate. `average=w` gives the result of `Average(w) | Resample`,
+    much faster, by computing only the means that are kept. A flag is true where both of its neighbours are.
+    """
+
+    def __init__(self, rate: float, average: float | None = None) -> None:
+        self._rate = positive("rate", rate)
+        self._window = None if average is None else positive("average", average)
+
+    def start(self, schema: Schema) -> Schema:
+        self._first_pass: Average | None = None
+        self._core, self._fringe, self.lookahead = 0, 0.0, 0.0
+        if self._window and schema.rate:
+            self._core, self._fringe = window_weights(self._window, schema.rate)
+        elif self._window:
+            self._first_pass = Average(self._window)
+            self._first_pass.start(schema)
+            self.lookahead = self._first_pass.lookahead
+        self._reach = self._core + (self._fringe > 0)
+        if schema.rate:
+            self.lookahead = (self._reach + 1) / schema.rate
+        self._tolerance = 1e-6 / max(self._rate, schema.rate or 1e3 * self._rate)
+        self._input = schema
+        self._forget()
+        return schema.with_rate(self._rate)
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._next: int | None = None
+
+    def _needed_from(self, held: Block, first: int) -> int:
+        return first - 1 - self._reach
+
+    def process(self, block: Block) -> Block | None:
+        averaged = self._first_pass.process(block) if self._first_pass else block
+        return super().process(averaged) if averaged else None
+
+    def flush(self) -> Block | None:
+        averaged = self._first_pass.flush() if self._first_pass else None
+        parts = [part for part in (super().process(averaged) if averaged else None, super().flush()) if part]
+        return Block.concat(parts) if parts else None
+
+    def _compute(self, held: Block, first: int, last: int) -> Block | None:
+        stamps = held.time[:last]
+        if self._next is None:
+            self._next = math.ceil((stamps[0] - self._tolerance) * self._rate)
+        stop = math.floor((stamps[-1] + self._tolerance) * self._rate) + 1
+        if stop - self._next > MOST_AT_ONCE:
+            raise StreamflowError(f"{stop - self._next:,} samples at once is too many: is the time in seconds?")
+        if stop <= self._next:
+            return None
+        time = np.arange(self._next, stop) / self._rate
+        self._next = stop
+        before, after, share = locate(stamps, time, self._tolerance)
+        exact = not share.any()
+
+        def values(x: Array) -> Array:
+            if not self._reach or x.ndim > 1 or x.dtype.kind == "b":
+                return x[before] if exact else interpolate(x, before, after, share)
+            wanted = before if exact else np.concatenate([before, after])
+            means, rows = mean_at(np.ascontiguousarray(x), wanted, self._core, self._fringe), np.arange(len(time))
+            return means if exact else interpolate(means, rows, rows + len(time), share)
+
+        return assemble(frozen(time), {name: frozen(values(x)) for name, x in held.columns.items()})
