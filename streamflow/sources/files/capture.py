@@ -1,0 +1,154 @@
+"""One file or table as a schema and blocks."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamflow.engine import Block, Channel, Schema, StreamflowError
+from streamflow.engine.arrow import clock_seconds, clock_zero, is_clock, to_numpy
+from streamflow.engine.block import frozen
+from streamflow.engine.schema import same_rate
+from streamflow.engine.timebase import Grid, fit_grid, uneven_grid
+from streamflow.sources.files import columnar
+from streamflow.sources.files.clock import Clock
+from streamflow.sources.files.matlab import read_matlab
+from streamflow.sources.files.raw import MOST_CHANNELS, RawTable, ReadOptions
+from streamflow.sources.files.stamps import Mender, Piece, snap
+from streamflow.sources.files.tdms import read_tdms
+from streamflow.sources.files.text import TextFile
+
+# The time base is judged on at least this many rows.
+HEAD_ROWS = 50_000
+
+
+def open_raw(path: Path, options: ReadOptions) -> RawTable:
+    """The format is told by the first bytes; only MATLAB's version 4 has to go by its name."""
+    if path.is_dir():
+        return columnar.read_parquet(columnar.parquet_files(path))
+    with path.open("rb") as file:
+        magic = file.read(8)
+    if not magic:
+        raise StreamflowError("the file is empty")
+    if magic.startswith(b"PAR1"):
+        return columnar.read_parquet([path])
+    if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return columnar.read_ipc(path, stream=not magic.startswith(b"ARROW1"))
+    if magic.startswith(b"TDSm"):
+        return read_tdms(path, options.variable)
+    if magic.startswith((b"MATLAB 5", b"MATLAB 7")) or path.suffix.lower() == ".mat":
+        return read_matlab(path, options.variable)
+    if magic.startswith((b"PK\3\4", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
+        raise StreamflowError("it is an archive or a spreadsheet: unpack it, or save it as CSV")
+    if path.suffix.lower() in (".parquet", ".arrow", ".feather", ".tdms"):
+        raise StreamflowError(f"it is damaged, or is not a {path.suffix} file")
+    return TextFile(path, options).table()
+
+
+class Capture:
+    def __init__(self, data: Any, options: ReadOptions) -> None:
+        self.path = Path(data) if isinstance(data, str | Path) else None
+        self._options = options
+        with self._reading():
+            self._raw = raw = open_raw(self.path, options) if self.path else columnar.read_memory(data)
+            if len(raw.columns) > MOST_CHANNELS:
+                raise StreamflowError(f"it has {len(raw.columns):,} columns, over the limit of {MOST_CHANNELS:,}")
+            head = self._head()
+            self._clock = clock = Clock(raw, head, options)
+            self._kept = [i for i in range(len(head)) if i not in (clock.column, clock.row_numbers)]
+            if not self._kept:
+                raise StreamflowError("it holds a time column and no channel")
+            self._zeros = {i: clock_zero(head[i])[0] for i in self._kept if is_clock(head[i].type)}
+            self._mender = Mender(raw, options, clock.seconds(head, 0))
+            grid = self._fit()
+            self.schema = Schema(self._channels(head), grid.rate, clock.origin, options.max_gap or grid.max_gap)
+        self.format, self.notes = raw.format, raw.notes
+        self.named = all(raw.columns[i].named for i in self._kept)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        prefix = f"{self.path}: " if self.path else ""
+        try:
+            yield
+        except StreamflowError as error:
+            raise StreamflowError(f"{prefix}{error}") from error
+        except FileNotFoundError as error:
+            raise StreamflowError(f"{prefix}no such file") from error
+        except (OSError, pa.ArrowException) as error:
+            cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({str(error).splitlines()[0]})"
+            raise StreamflowError(f"{prefix}{cause}") from error
+
+    def _head(self) -> list[pa.Array]:
+        batches, rows = [], 0
+        for columns, _ in self._raw.batches() if self._raw.columns else ():
+            batches.append(columns)
+            rows += len(columns[0])
+            if rows >= HEAD_ROWS:
+                break
+        if not rows:
+            raise StreamflowError("it is empty: it holds no rows of numbers")
+        return [pa.concat_arrays(list(arrays)).slice(0, HEAD_ROWS) for arrays in zip(*batches, strict=True)]
+
+    def _channels(self, head: list[pa.Array]) -> list[Channel]:
+        channels, seen = [], Counter(["time"])
+        for number, i in enumerate(self._kept, 1):
+            column, kind = self._raw.columns[i], head[i].type
+            name = base = column.name if column.named or self._raw.format != "text" else f"ch{number}"
+            while seen[name]:
+                seen[base] += 1
+                name = f"{base}_{seen[base]}"
+                self._raw.notes[f"name {name}"] = f"the name {base!r} is taken, so a column is called {name!r}"
+            seen[name] += 1
+            width = kind.list_size if pa.types.is_fixed_size_list(kind) else None
+            flag = pa.types.is_boolean(kind.value_type if width else kind)
+            channels.append(Channel(name, "s" if is_clock(kind) else column.unit, width, bool if flag else float))
+        return channels
+
+    def _pieces(self) -> Iterator[Piece]:
+        row = 0
+        for columns, share in self._raw.batches():
+            if size := len(columns[0]):
+                values = [
+                    clock_seconds(columns[i], self._zeros[i]) if i in self._zeros else to_numpy(columns[i])
+                    for i in self._kept
+                ]
+                yield Piece(self._clock.seconds(columns, row), values, range(row, row + size), share)
+                row += size
+
+    def _fit(self) -> Grid:
+        options, stored, times = self._options, self._raw.stored, []
+        for piece in self._mender.mend(self._pieces()):
+            times.append(piece.time)
+            if sum(map(len, times)) >= HEAD_ROWS:
+                break
+        time = np.concatenate(times)[: 2 * HEAD_ROWS]
+        steps = np.diff(time)
+        if options.uneven:
+            return uneven_grid(steps)
+        if self._clock.rate:
+            grid = Grid(self._clock.rate)
+        elif stored and stored.rate and (len(steps) < 2 or same_rate(1 / steps.min(), stored.rate)):
+            grid = Grid(stored.rate, stored.max_gap)
+        else:
+            grid = fit_grid(time, self._clock.slop)
+            if grid.rate is None and stored and stored.rate is None:
+                grid = replace(grid, max_gap=stored.max_gap)
+        if options.rate and len(steps) and not (grid.rate and same_rate(grid.rate, options.rate)):
+            found = f"a rate of {grid.rate:g} Sa/s" if grid.rate else "uneven time stamps"
+            raise StreamflowError(
+                f"it has {found}, not the {options.rate:g} Sa/s given: leave the rate out, or overrule it with --time none"
+            )
+        return grid if len(steps) else Grid(grid.rate or options.rate)
+
+    def blocks(self) -> Iterator[tuple[Block, float | None]]:
+        with self._reading():
+            pieces = self._mender.mend(self._pieces())
+            if self.schema.rate and not self._clock.rate:
+                pieces = snap(pieces, self._raw, self.schema.rate, self._clock.slop)
+            for piece in pieces:
+                yield Block(frozen(piece.time), dict(zip(self.schema.names, map(frozen, piece.columns), strict=True))), piece.share

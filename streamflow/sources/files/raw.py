@@ -1,0 +1,65 @@
+"""What a format's reader hands over, before any column is known to be time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from streamflow.engine import Schema
+
+BATCH_ROWS = 1 << 17
+MOST_CHANNELS = 4096
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """See `Replay`."""
+
+    rate: float | None = None
+    time: str | None = None
+    time_unit: str | None = None
+    run: int | None = None
+    duplicates: str | None = None
+    uneven: bool = False
+    max_gap: float | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    variable: str | None = None
+    names: Sequence[str] | None = None
+
+
+@dataclass(frozen=True)
+class Column:
+    """`named` is false if the file gave no name and this one was made up."""
+
+    name: str
+    unit: str = ""
+    named: bool = True
+
+
+Batch = tuple[Sequence[pa.Array], float | None]
+"""One array for each column, and the share of the file that is read after them."""
+
+
+@dataclass
+class RawTable:
+    format: str
+    columns: Sequence[Column]
+    batches: Callable[[], Iterator[Batch]]
+    start: float | None = None
+    step: float | None = None
+    """With `start`, the time base that a header states, in seconds."""
+    stored: Schema | None = None
+    notes: dict[str, str] = field(default_factory=dict)
+    """What was skipped, assumed or repaired, by topic."""
+    place: Callable[[int], str] = field(default=lambda row: f"row {row + 1}")
+    """Where a row, counted from 0, stands in the file."""
+
+
+def table_batches(table: pa.Table) -> Callable[[], Iterator[Batch]]:
+    def batches() -> Iterator[Batch]:
+        for start in range(0, len(table), BATCH_ROWS):
+            piece = table.slice(start, BATCH_ROWS)
+            yield [column.combine_chunks() for column in piece.columns], (start + len(piece)) / len(table)
+
+    return batches

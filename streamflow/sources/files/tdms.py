@@ -1,0 +1,59 @@
+"""National Instruments' TDMS, through npTDMS."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamflow.engine import StreamflowError
+from streamflow.engine.errors import import_extra, unknown
+from streamflow.sources.files.labels import tidy_unit
+from streamflow.sources.files.raw import BATCH_ROWS, Batch, Column, RawTable
+
+
+def _choose(file: Any, variable: str | None) -> tuple[str, list[Any], list[str]]:
+    """A group's name, the channels to read, and those skipped. `variable` is GROUP or GROUP/CHANNEL,CHANNEL."""
+    groups = {group.name: group for group in file.groups() if any(len(channel) for channel in group.channels())}
+    if not groups:
+        raise StreamflowError("it holds no samples")
+    if variable is None and len(groups) > 1:
+        raise StreamflowError(f"it has the groups {', '.join(groups)}: choose one with --variable")
+    name, _, picks = (variable, "", "") if variable in groups else (variable or next(iter(groups))).partition("/")
+    if name not in groups:
+        raise unknown("group", name, groups)
+    channels = {channel.name: channel for channel in groups[name].channels()}
+    for pick in set(picks.split(",")) - {"", *channels}:
+        raise unknown("channel", pick, channels)
+    listed = [channels[pick] for pick in picks.split(",")] if picks else channels.values()
+    kept = [channel for channel in listed if len(channel) and channel.dtype.kind in "fiubM"]
+    if not kept:
+        raise StreamflowError(f"the group {name} holds no numbers")
+    return name, kept, [other for other in channels if other not in {channel.name for channel in kept}]
+
+
+def read_tdms(path: Path, variable: str | None) -> RawTable:
+    opener = import_extra("nptdms", "tdms").TdmsFile.open
+    try:
+        file = opener(path)
+    except Exception as error:  # npTDMS raises many kinds for a damaged file
+        raise StreamflowError(f"it is a damaged TDMS file ({error})") from error
+    with file:
+        group, channels, skipped = _choose(file, variable)
+        clocks = {(len(c), c.properties.get("wf_start_offset"), c.properties.get("wf_increment")) for c in channels}
+        columns = [Column(c.name, tidy_unit(str(c.properties.get("unit_string", "")))) for c in channels]
+    if len(clocks) > 1:
+        raise StreamflowError(f"its channels differ in length or rate: choose with --variable '{group}/NAME,NAME'")
+    length, start, step = clocks.pop()
+
+    def batches() -> Iterator[Batch]:
+        with opener(path) as file:
+            for first in range(0, length, BATCH_ROWS):
+                arrays = (np.asarray(file[group][column.name].read_data(first, BATCH_ROWS)) for column in columns)
+                yield [pa.array(x.astype(x.dtype.newbyteorder("="))) for x in arrays], min(1, (first + BATCH_ROWS) / length)
+
+    raw = RawTable("TDMS", columns, batches, start, step)
+    if skipped:
+        raw.notes["channels"] = f"skipped the channel(s) {', '.join(skipped)}"
+    return raw

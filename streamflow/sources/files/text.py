@@ -1,0 +1,215 @@
+"""Delimited text. pyarrow parses each chunk of the body; a chunk that it refuses is gone through line by line."""
+
+import codecs
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from streamflow.engine import StreamflowError
+from streamflow.sources.files.cells import EMPTY, FALSE, FLAG, MISSING, NUMBER, STAMP, TEXT, TRUE, trimmed
+from streamflow.sources.files.raw import Batch, RawTable, ReadOptions
+from streamflow.sources.files.text_layout import MOST_PREAMBLE, VALUES, find_layout
+
+CHUNK = 4 << 20
+LONGEST_LINE = 1 << 20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_TYPES = {NUMBER: pa.float64(), STAMP: pa.string(), FLAG: pa.bool_(), EMPTY: pa.null()}
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _single_spaced(chunk: bytes) -> bytes:
+    """One space between the cells of a line, and none at its ends."""
+    data = np.frombuffer(b"\n" + chunk.replace(b"\t", b" ").replace(b"\r", b" ") + b"\n", np.uint8)
+    data = data[1:][(data[1:] != 32) | (data[:-1] > 32)]
+    return data[:-1][(data[:-1] != 32) | (data[1:] != 10)].tobytes()
+
+
+def _stamps(column: pa.Array) -> pa.Array:
+    """ISO 8601 as timestamps; a bare time of day as a duration."""
+    text = pc.replace_substring(pc.replace_substring(pc.utf8_trim_whitespace(column), ",", "."), "/", "-")
+    text = pc.replace_substring_regex(text, r"(\.\d{9})\d+", r"\1")
+    text = pc.replace_substring_regex(text, r" (Z|[-+]\d\d(:?\d\d)?)$", r"\1")
+    first = next((cell for cell in text.slice(0, 100).to_pylist() if cell), "1970-01-01T00:00:00")
+    if first[2] == ":":
+        dated = pc.binary_join_element_wise("1970-01-01T", text, "")
+        return dated.cast(pa.timestamp("ns")).cast(pa.int64()).cast(pa.duration("ns"))
+    zoned = any(sign in first[19:] for sign in "Z+-")
+    return text.cast(pa.timestamp("ns", "UTC" if zoned else None))
+
+
+class TextFile:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path, self._size = path, path.stat().st_size
+        self._notes: dict[str, str] = {}
+        with path.open("rb") as file:
+            head = file.read(4096)
+        try:
+            self._recode = codecs.lookup(options.encoding).name if options.encoding else _wide_encoding(head)
+        except LookupError:
+            raise StreamflowError(f"there is no encoding {options.encoding!r}") from None
+        if self._recode is None and b"\0" in head.rstrip(b"\0"):
+            raise StreamflowError("it is binary, and not Parquet, Arrow, MATLAB or TDMS: export it as CSV")
+        self._layout = find_layout(self._head(), options)
+        self._notes |= self._layout.notes
+        self._rows: list[int] = []  # in each chunk read so far
+
+    def table(self) -> RawTable:
+        layout = self._layout
+        return RawTable("text", layout.columns, self._batches, layout.start, layout.step, None, self._notes, self._place)
+
+    def _head(self) -> list[str]:
+        lines: list[bytes] = []
+        for count, (chunk, _) in enumerate(self._chunks()):
+            lines += chunk.removesuffix(b"\n").split(b"\n", MOST_PREAMBLE + 400)[: MOST_PREAMBLE + 400]
+            if len(lines) >= MOST_PREAMBLE + 400 or count == 1:
+                break
+        if any(len(line) > LONGEST_LINE for line in lines):
+            raise StreamflowError(f"it has a line of over {LONGEST_LINE:,} bytes, which is the limit")
+        raw = b"\n".join(lines[: MOST_PREAMBLE + 400]).replace(b"\r", b"")
+        try:
+            text = raw.decode()
+        except UnicodeDecodeError:
+            text = raw.decode("cp1252", errors="replace")
+            self._notes["encoding"] = "it is not UTF-8, and was read as Windows-1252; --encoding names another"
+        if not text.strip():
+            raise StreamflowError("the file is empty")
+        return text.split("\n")
+
+    def _chunks(self) -> Iterator[tuple[bytes, float]]:
+        """Whole lines that end in LF or CRLF, with the share of the file that is read. Wide text becomes UTF-8."""
+        decoder = codecs.getincrementaldecoder(self._recode)() if self._recode else None
+        rest, old_mac = b"", None
+        with self._path.open("rb") as file:
+            while data := file.read(CHUNK):
+                done = file.tell() >= self._size
+                try:
+                    data = decoder.decode(data, done).encode() if decoder else data
+                except UnicodeError as error:
+                    raise StreamflowError(f"it is not valid {self._recode} ({error}): see --encoding") from error
+                if old_mac is None:
+                    data = data.removeprefix(codecs.BOM_UTF8)
+                    old_mac = data.count(b"\r", 0, 1 << 16) > 3 * data.count(b"\n", 0, 1 << 16)
+                data = rest + (data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if old_mac else data)
+                if done:
+                    yield data.rstrip(b"\r\n\x1a\0"), 1.0
+                    return
+                cut = data.rfind(b"\n") + 1
+                if len(data) - cut > LONGEST_LINE:
+                    raise StreamflowError(f"it has a line of over {LONGEST_LINE:,} bytes, which is the limit")
+                yield data[:cut], file.tell() / self._size
+                rest = data[cut:]
+
+    def _body(self) -> Iterator[tuple[bytes, int, float]]:
+        """Each chunk below the header, with the number of its first line."""
+        skip, line = self._layout.first, self._layout.first + 1
+        for chunk, share in self._chunks():
+            if skip:
+                *skipped, chunk = chunk.split(b"\n", skip)
+                skip -= len(skipped)
+            if chunk and not skip:
+                yield chunk, line, share
+                line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10))
+
+    def _batches(self) -> Iterator[Batch]:
+        self._rows = []
+        for chunk, line, share in self._body():
+            try:
+                columns = self._parse(chunk)
+            except pa.ArrowInvalid:
+                columns = self._parse_slowly(chunk, line, share == 1.0)[0]
+            self._rows.append(len(columns[0]))
+            yield columns, share
+
+    def _parse(self, chunk: bytes) -> list[pa.Array]:
+        layout, dialect = self._layout, self._layout.dialect
+        names = [str(i) for i in range(len(layout.kinds))]
+        types = {name: _TYPES[kind] for name, kind in zip(names, layout.kinds, strict=True) if kind != TEXT}
+        table = csv.read_csv(
+            pa.BufferReader(_single_spaced(chunk) if dialect.delimiter == " " else chunk),
+            csv.ReadOptions(column_names=names, block_size=CHUNK // 2 + LONGEST_LINE // 4),
+            csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=len(names) > 1),
+            csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=MISSING,
+                true_values=TRUE,
+                false_values=FALSE,
+                strings_can_be_null=True,
+                decimal_point=dialect.decimal,
+            ),
+        )
+        columns = [table[str(i)].combine_chunks() for i in layout.values]
+        if len(columns) > 1 and all(column.null_count for column in columns):
+            raise pa.ArrowInvalid("there may be rows with nothing in them")
+        return [_stamps(column) if pa.types.is_string(column.type) else column for column in columns]
+
+    def _parse_slowly(self, chunk: bytes, first: int, last_chunk: bool) -> tuple[list[pa.Array], list[int]]:
+        """The columns, and each row's line. Lines that are plainly not rows are skipped and noted."""
+        layout, dialect, fields = self._layout, self._layout.dialect, self._layout.values
+        lines = chunk.decode(errors="replace").removesuffix("\n").split("\n")
+        rows, numbers = [], []
+        for number, line in enumerate(lines, first):
+            cells = dialect.split(line.rstrip("\r"))
+            if len(fields) == 1 and not any(cells):
+                cells = [""] * len(layout.kinds)
+            found = [dialect.kind(cells[i]) for i in fields if i < len(cells)]
+            if len(fields) > 1 and not any(cells):
+                continue
+            remark = line.lstrip().startswith("#") and dialect.kind(cells[0]) == TEXT
+            prose = len(fields) > 1 and (not set(found) & set(VALUES) or (found[0] == TEXT and not layout.fits(cells)))
+            cut_short = last_chunk and number == first + len(lines) - 1 and len(cells) <= fields[-1]
+            if remark or prose or cut_short or trimmed(cells) == trimmed(layout.header) != []:
+                self._note_skipped(number, line)
+                continue
+            if not layout.fits(cells) or any(c for c, kind in zip(cells, layout.kinds, strict=False) if kind == EMPTY):
+                raise StreamflowError(f"line {number} has {len(trimmed(cells))} fields, where rows have {fields[-1] + 1}")
+            for i, kind, column in zip(fields, found, layout.columns, strict=True):
+                if kind not in (EMPTY, layout.kinds[i]):
+                    hint = " (for another decimal mark, give --decimal)" if set(cells[i]) & set(",.") else ""
+                    raise StreamflowError(
+                        f"line {number}: {cells[i][:40]!r} in column {column.name!r} is not a {layout.kinds[i]}{hint}"
+                    )
+            rows.append([None if kind == EMPTY else cells[i] for i, kind in zip(fields, found, strict=True)])
+            numbers.append(number)
+        return [self._convert([row[c] for row in rows], layout.kinds[i]) for c, i in enumerate(fields)], numbers
+
+    def _convert(self, cells: list[str | None], kind: str) -> pa.Array:
+        if kind == STAMP:
+            try:
+                return _stamps(pa.array(cells, pa.string()))
+            except pa.ArrowInvalid as error:
+                raise StreamflowError(f"a time stamp cannot be read: {error}") from error
+        read = self._layout.dialect.number if kind == NUMBER else TRUE.__contains__
+        return pa.array([None if cell is None else read(cell) for cell in cells], _TYPES[kind])
+
+    def _note_skipped(self, number: int, line: str) -> None:
+        if sum(topic.startswith("line") for topic in self._notes) < 5 or f"line {number}" in self._notes:
+            self._notes[f"line {number}"] = f"skipped line {number}, which is not a full row: {line.strip()[:60]!r}"
+        else:
+            self._notes["more lines"] = f"skipped more such lines, up to line {number}"
+
+    def _place(self, row: int) -> str:
+        for (chunk, line, share), count in zip(self._body(), self._rows, strict=False):
+            if row < count:
+                one_each = chunk.removesuffix(b"\n").count(b"\n") + 1 == count
+                return f"line {line + row if one_each else self._parse_slowly(chunk, line, share == 1.0)[1][row]}"
+            row -= count
+        return "the last line"

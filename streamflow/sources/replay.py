@@ -1,0 +1,116 @@
+"""Captures from files and tables."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from streamflow.engine import Block, StreamflowError
+from streamflow.engine.block import frozen
+from streamflow.engine.errors import one_of, positive, whole
+from streamflow.sources.files.capture import Capture
+from streamflow.sources.files.columnar import parquet_files
+from streamflow.sources.files.joined import Joined, renamed
+from streamflow.sources.files.raw import ReadOptions
+from streamflow.sources.pacing import PacedSource
+
+
+class Replay(PacedSource):
+    """Read a capture in bounded memory: flat out, or at `speed` times real time.
+
+    `data` is a file (Parquet, Arrow, delimited text, MATLAB, TDMS), a folder of Parquet files, or a table in memory.
+    A list of them is joined side by side, as for a scope that saves one file a channel.
+
+    Channels: `names` renames them all in order, and `rename` some. Then `scale`, `offset` and `units` apply, by the
+    new names, as scale*x + offset.
+
+    The rest settle what a file leaves open, and an error names the one that is needed. `rate`: where there is no
+    time base. `time`: the time column, or "none". `time_unit`: s, ms, us or ns. `run`: which of several, from 1.
+    `duplicates`: mean, first or last of rows with one stamp. `uneven`: fit no rate. `max_gap`: the longest step
+    that is not a gap. `encoding`, `decimal`: for text. `variable`: MATLAB variables, or a TDMS group.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        speed: float | None = None,
+        block_size: int | None = None,
+        names: Sequence[str] | None = None,
+        rename: Mapping[str, str] | None = None,
+        scale: Mapping[str, float] | None = None,
+        offset: Mapping[str, float] | None = None,
+        units: Mapping[str, str] | None = None,
+        rate: float | None = None,
+        time: str | None = None,
+        time_unit: str | None = None,
+        run: int | None = None,
+        duplicates: str | None = None,
+        uneven: bool = False,
+        max_gap: float | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        variable: str | None = None,
+    ) -> None:
+        super().__init__(speed)
+        self._block_size = None if block_size is None else whole("block_size", block_size)
+        options = ReadOptions(
+            None if rate is None else positive("rate", rate),
+            time,
+            time_unit,
+            None if run is None else whole("run", run),
+            duplicates and one_of("duplicates", duplicates, ("mean", "first", "last")),
+            uneven,
+            None if max_gap is None else positive("max_gap", max_gap),
+            encoding,
+            decimal and one_of("decimal", decimal, (".", ",")),
+            variable,
+            names,
+        )
+        items = data if isinstance(data, list | tuple) else [data]
+        if not items:
+            raise StreamflowError("give at least one file")
+        captures = [Capture(Path(item) if isinstance(item, os.PathLike) else item, options) for item in items]
+        self._paths = [capture.path for capture in captures if capture.path]
+        self._reader = captures[0] if len(captures) == 1 else Joined(captures)
+
+        schema = self._reader.schema
+        if names is not None and len(names) != len(schema.names):
+            raise StreamflowError(f"{len(names)} names were given for the {len(schema.names)} channels {', '.join(schema.names)}")
+        schema = schema.with_channels(replace(c, name=n) for c, n in zip(schema.channels, names or schema.names, strict=True))
+        new = {schema[old].name: name for old, name in (rename or {}).items()}
+        schema = schema.with_channels(replace(c, name=new.get(c.name, c.name)) for c in schema.channels)
+        scale, offset, units = scale or {}, offset or {}, units or {}
+        schema.require(*scale, *offset, *units)
+        self._probes = {name: (scale.get(name, 1.0), offset.get(name, 0.0)) for name in {*scale, *offset}}
+        if not all(math.isfinite(number) for probe in self._probes.values() for number in probe):
+            raise StreamflowError("a scale or offset is not finite")
+        self.schema = schema.with_channels(
+            replace(c, unit=units.get(c.name, c.unit), dtype=float if c.name in self._probes else c.dtype)
+            for c in schema.channels
+        )
+
+    @property
+    def files(self) -> list[Path]:
+        return [*self._paths, *(part for path in self._paths if path.is_dir() for part in parquet_files(path))]
+
+    @property
+    def format(self) -> str:
+        return self._reader.format
+
+    @property
+    def notes(self) -> list[str]:
+        """What was skipped, assumed or repaired so far, in words."""
+        return list(self._reader.notes.values())
+
+    def _generate(self) -> Iterator[tuple[Block, float | None]]:
+        for read, share in self._reader.blocks():
+            block = renamed(read, self.schema)
+            if self._probes:
+                block = block.add({name: frozen(block[name] * a + b) for name, (a, b) in self._probes.items()})
+            size = self._block_size or len(block)
+            for start in range(0, len(block), size):
+                yield block[start : start + size], share
+        self.counts.update(dict.fromkeys(self.notes, 1))

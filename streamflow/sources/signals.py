@@ -1,0 +1,44 @@
+"""A clock with test signals on it: the usual head of a closed loop."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from streamflow.engine import Block, Channel, Schema
+from streamflow.engine.block import frozen
+from streamflow.engine.errors import positive
+from streamflow.sources.pacing import PacedSource
+from streamflow.sources.waveforms import Waveform, evaluate
+
+BLOCK = 4096
+
+
+def sample_count(seconds: float, rate: float) -> int:
+    """How many of the times k/rate lie before `seconds`."""
+    return max(1, math.ceil(positive("seconds", seconds) * positive("rate", rate) - 1e-6))
+
+
+class Signals(PacedSource):
+    """One channel for each keyword, such as `v_ref=Steps(15, {6: 18})`, sampled at `rate` for `seconds`."""
+
+    def __init__(
+        self,
+        *,
+        rate: float,
+        seconds: float,
+        speed: float | None = None,
+        units: Mapping[str, str] | None = None,
+        **channels: Waveform,
+    ) -> None:
+        super().__init__(speed)
+        self._count, self._rate, self._waveforms = sample_count(seconds, rate), rate, channels
+        self.schema = Schema([Channel(name, (units or {}).get(name, "")) for name in channels], rate)
+        self.schema.require(*(units or ()))
+
+    def _generate(self) -> Iterator[tuple[Block, float]]:
+        for start in range(0, self._count, BLOCK):
+            stop = min(start + BLOCK, self._count)
+            time = frozen(np.arange(start, stop) / self._rate)
+            columns = {name: frozen(evaluate(name, waveform, time)) for name, waveform in self._waveforms.items()}
+            yield Block(time, columns), stop / self._count

@@ -1,0 +1,90 @@
+"""A switched converter in open loop, sampled as a scope would."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from streamflow.circuits import Circuit, Sensor
+from streamflow.circuits.sensor import pack_sensor
+from streamflow.circuits.switched import CHATTER, initial_state, pack, timing
+from streamflow.engine import Block, Channel, Schema, StreamflowError
+from streamflow.engine.block import Array, frozen
+from streamflow.engine.errors import whole
+from streamflow.kernels.switching import sample_periods, sense_all
+from streamflow.sources.pacing import PacedSource
+from streamflow.sources.signals import sample_count
+from streamflow.sources.waveforms import Waveform, evaluate
+
+BLOCK = 1 << 16
+
+
+class Simulate(PacedSource):
+    """Gives `duty`, `v_in`, the circuit's outputs and `load`, at `rate` samples a second.
+
+    Switching instants are exact, whatever the rate. The duty, supply and load are read at the start of each
+    switching period. `sensors` adds noise and quantisation to the named channels, drawn from `seed`.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        *,
+        seconds: float,
+        duty: Waveform,
+        v_in: Waveform | None = None,
+        load: Waveform | None = None,
+        rate: float = 1e6,
+        sensors: Mapping[str, Sensor] | None = None,
+        seed: int = 0,
+        initial: Sequence[float] | None = None,
+        speed: float | None = None,
+    ) -> None:
+        super().__init__(speed)
+        if v_in is not None and not circuit.dc_supply:
+            raise StreamflowError(f"{type(circuit).__name__} takes its line voltage as a component value")
+        self._circuit, self._rate, self._count = circuit, rate, sample_count(seconds, rate)
+        self._initial, self._seed = initial_state(circuit, initial), whole("seed", seed, 0)
+        self._drives: dict[str, Waveform] = {
+            "duty": duty,
+            "v_in": self._initial[-2] if v_in is None else v_in,
+            "load": circuit.load if load is None else load,
+        }
+        supply = [Channel("v_in", "V")] if circuit.dc_supply else []
+        self.schema = Schema([Channel("duty"), *supply, *circuit.outputs, Channel("load", "ohm")], rate)
+        self._sensors = {name: np.array(pack_sensor(sensor)) for name, sensor in (sensors or {}).items()}
+        self.schema.require(*self._sensors)
+
+    def _generate(self) -> Iterator[tuple[Block, float]]:
+        frequency, state = self._circuit.frequency, self._initial.copy()
+        noises = {name: np.random.default_rng([self._seed, i]) for i, name in enumerate(self.schema.names)}
+        a_period = self._rate / frequency
+        total, stride = math.floor((self._count - 1) / a_period + 1e-6) + 1, min(4096, math.ceil(BLOCK / a_period))
+        for start in range(0, total, stride):
+            periods = np.arange(start, min(start + stride, total) + 1)
+            firsts = np.minimum(np.ceil((periods - 1e-6) * a_period).astype(np.int64), self._count)
+            lengths, starts = np.diff(firsts), periods[:-1] / frequency
+            time = np.arange(firsts[0], firsts[-1], dtype=float) / self._rate
+            drives = {name: evaluate(name, waveform, starts) for name, waveform in self._drives.items()}
+            samples = self._solve(state, drives, firsts - firsts[0], time - np.repeat(starts, lengths))
+            columns = {name: np.repeat(values, lengths) for name, values in drives.items()}
+            columns |= {channel.name: row for channel, row in zip(self._circuit.outputs, samples, strict=True)}
+            for name, sensor in self._sensors.items():
+                sense_all(columns[name], noises[name].standard_normal(len(time)), sensor)
+            block = Block(frozen(time), {name: frozen(columns[name]) for name in self.schema.names})
+            yield block, firsts[-1] / self._count
+
+    def _solve(self, state: Array, drives: Mapping[str, Array], firsts: Array, offsets: Array) -> Array:
+        duty, load = drives["duty"], drives["load"]
+        if duty.min() < 0 or duty.max() > 1:
+            raise StreamflowError(f"the duty must lie between 0 and 1, but reaches {duty[np.argmax(abs(duty - 0.5))]:g}")
+        samples = np.empty((len(self._circuit.outputs), len(offsets)))
+        pairs = np.column_stack([duty, drives["v_in"]])
+        for a, b in pairwise([0, *(np.flatnonzero(np.diff(load)) + 1), len(load)]):
+            rows, links, longest = pack(self._circuit, float(load[a]))
+            times = np.array(timing(self._circuit, longest))
+            sample_periods(rows, links, times, state, pairs[a:b], firsts[a : b + 1], offsets, samples)
+            if state[-1] < 0:
+                raise StreamflowError(CHATTER)
+        return samples

@@ -1,0 +1,82 @@
+"""Test signals. Each is a function of an array of times, and any such function can stand in for one."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+
+from streamflow.engine import StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import one_of, positive, whole
+
+Waveform: TypeAlias = float | Callable[[Array], Array]
+# An edge that falls on a sample belongs to that sample, whichever way its time was rounded.
+NUDGE = 1e-12
+
+
+def evaluate(name: str, waveform: Waveform, time: Array) -> Array:
+    values = np.array(np.broadcast_to(waveform(time) if callable(waveform) else waveform, time.shape), float)
+    if not np.isfinite(values).all():
+        raise StreamflowError(f"{name} is not finite at {time[~np.isfinite(values)][0]:g} s")
+    return values
+
+
+class Steps:
+    """`initial`, then the value of each {time: value} in `changes` from that time on."""
+
+    def __init__(self, initial: float, changes: Mapping[float, float]) -> None:
+        self._edges = np.array(sorted(changes), float)
+        self._levels = np.array([initial, *(changes[time] for time in sorted(changes))], float)
+
+    def __call__(self, time: Array) -> Array:
+        return self._levels[np.searchsorted(self._edges, time + NUDGE, side="right")]
+
+
+class Aprbs:
+    """Levels drawn evenly from `low` to `high`, each held for a time drawn evenly from `dwell` = (least, most)."""
+
+    def __init__(self, low: float, high: float, dwell: tuple[float, float] = (5e-3, 10e-3), seed: int = 0) -> None:
+        if not (low <= high and positive("dwell", dwell[0]) <= positive("dwell", dwell[1])):
+            raise StreamflowError(f"give the smaller number first, not levels {low}, {high} and dwell {dwell}")
+        self._bounds = (low, dwell[0]), (high, dwell[1])
+        self._random = np.random.default_rng(whole("seed", seed, 0))
+        self._ends, self._levels = np.zeros(1), np.full(1, float(low))
+
+    def __call__(self, time: Array) -> Array:
+        while self._ends[-1] <= time.max(initial=0.0) + NUDGE:
+            levels, dwells = self._random.uniform(*self._bounds, size=(len(self._ends) + 255, 2)).T
+            self._levels = np.append(self._levels, levels)
+            self._ends = np.append(self._ends, self._ends[-1] + np.cumsum(dwells))
+        return self._levels[np.searchsorted(self._ends, time + NUDGE, side="right")]
+
+
+@lru_cache
+def _sequence(bits: int) -> Array:
+    from scipy.signal import max_len_seq
+
+    return 2.0 * max_len_seq(bits)[0] - 1
+
+
+class Prbs:
+    """`centre` +- `amplitude` by a maximum-length sequence of 2^bits - 1 bits, starting `phase` bits in."""
+
+    def __init__(self, centre: float, amplitude: float, bit_time: float, bits: int = 9, phase: int = 0) -> None:
+        self._levels = centre + amplitude * _sequence(one_of("bits", bits, range(2, 21)))
+        self._bit_time, self._phase = positive("bit_time", bit_time), whole("phase", phase, 0)
+
+    def __call__(self, time: Array) -> Array:
+        bit = np.floor(time / self._bit_time + 1e-6).astype(int) + self._phase
+        return self._levels[bit % len(self._levels)]
+
+
+class Chirp:
+    """centre + amplitude*sin(2 pi (f0 t + (f1 - f0) t^2/(2 seconds))), repeated every `seconds`."""
+
+    def __init__(self, centre: float, amplitude: float, f0: float, f1: float, seconds: float) -> None:
+        self._centre, self._amplitude, self._seconds = centre, amplitude, positive("seconds", seconds)
+        self._f0, self._sweep = f0, (f1 - f0) / (2 * seconds)
+
+    def __call__(self, time: Array) -> Array:
+        t = time % self._seconds
+        return self._centre + self._amplitude * np.sin(2 * np.pi * (self._f0 + self._sweep * t) * t)

@@ -1,0 +1,1 @@
+"""What sources and sinks share about the outside world: MQTT connections and payloads, and serial frames."""
