@@ -1,0 +1,62 @@
+"""What every figure shares. matplotlib is imported only when one is made, and never needs a display."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+from streamflow.engine.errors import one_of
+from streamflow.engine.output import replacing
+
+STYLE = {
+    "text.parse_math": False,  # a $ in a channel's name is only a $
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "grid.color": "#e5e7eb",
+    "font.size": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.0,
+    "svg.fonttype": "none",
+}
+_drawing = Lock()  # matplotlib's settings are global
+
+
+def figure_format(path: Path) -> str:
+    return one_of("a plot's ending", path.suffix.lower(), (".png", ".svg", ".pdf"))[1:]
+
+
+@contextmanager
+def figure(path: Path, width: float, height: float) -> Iterator[Any]:
+    """Yield a figure, in inches, and save it if the body succeeds."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    kind = figure_format(path)
+    with _drawing, matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
+        drawn = Figure((width, height), dpi=120, layout="constrained")
+        yield drawn
+        with replacing(path) as scratch:
+            drawn.savefig(scratch, format=kind)
+
+
+def legend(axes: Any, entries: dict[str, Any]) -> None:
+    """Above the axes, where it hides no data."""
+    box = axes.legend(list(entries.values()), ["."] * len(entries), ncols=6, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    for text, label in zip(box.get_texts(), entries, strict=True):
+        text.set_text(label)  # given directly, a label that begins with _ would be left out
+
+
+def log_axis(axes: Any, which: str) -> None:
+    """A logarithmic axis with plain numbers."""
+    from matplotlib.ticker import FuncFormatter, NullFormatter
+
+    getattr(axes, f"set_{which}scale")("log")
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

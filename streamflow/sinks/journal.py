@@ -1,0 +1,169 @@
+"""The journal beside a recording: an Arrow IPC stream, which is readable up to wherever it was cut off."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamflow.engine import StreamflowError
+from streamflow.engine.arrow import stored_schema
+from streamflow.engine.output import replacing
+
+SUFFIX = ".journal"
+ROW_GROUP = 1 << 17
+
+
+def journal_of(path: Path) -> Path:
+    return path.with_name(path.name + SUFFIX)
+
+
+def unfinished_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.unfinished")
+
+
+def unused_name(path: Path, word: str) -> Path:
+    """X.word.parquet, or X.word2.parquet and so on if that is taken."""
+    number = 1
+    while (name := path.with_name(f"{path.stem}.{word}{number if number > 1 else ''}{path.suffix}")).exists():
+        number += 1
+    return name
+
+
+class RowGroups:
+    """A Parquet file that gathers small batches into row groups."""
+
+    def __init__(self, path: Path, schema: pa.Schema) -> None:
+        self._file = pa.OSFile(str(path), "wb")
+        # A dictionary costs time and saves nothing on measured floats.
+        self._writer = pq.ParquetWriter(self._file, schema, use_dictionary=False, write_page_checksum=True)
+        self._waiting: list[pa.RecordBatch] = []
+        self._waiting_rows = self.rows = 0
+
+    def write(self, batch: pa.RecordBatch) -> None:
+        self._waiting.append(batch)
+        self._waiting_rows += len(batch)
+        self.rows += len(batch)
+        if self._waiting_rows >= ROW_GROUP // 2 or len(self._waiting) >= 1024:
+            self._flush()
+
+    def _flush(self) -> None:
+        waiting, self._waiting, self._waiting_rows = self._waiting, [], 0
+        if waiting:
+            self._writer.write_table(pa.Table.from_batches(waiting), row_group_size=2 * ROW_GROUP)
+
+    def close(self) -> None:
+        try:
+            self._flush()
+            self._writer.close()
+        finally:
+            self._writer.is_open = False  # or it tries again when it is collected
+            self._file.close()
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Held until the file is closed or its process dies. On Windows an open journal cannot be deleted anyway."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def refuse_pending(journal: Path) -> StreamflowError:
+    return StreamflowError(
+        f"{journal} is from a run that is still going or did not finish: "
+        f"run `streamflow recover {journal.with_suffix('')}`, or delete it"
+    )
+
+
+class Journal:
+    """With `durable`, it is forced to the disk every second, to outlast a power cut as well as a killed process."""
+
+    def __init__(self, recording: Path, schema: pa.Schema, durable: bool) -> None:
+        self.path, self._durable, self._synced = journal_of(recording), durable, time.monotonic()
+        try:
+            self._file = self.path.open("xb", buffering=0)
+        except FileExistsError:
+            raise refuse_pending(self.path) from None
+        try:
+            _lock(self._file)
+            self._append(schema.serialize())
+        except OSError:
+            self.close(keep=False)
+            raise
+
+    def _append(self, message: pa.Buffer) -> None:
+        rest = memoryview(message)
+        while rest:
+            rest = rest[self._file.write(rest) :]
+
+    def write(self, batch: pa.RecordBatch) -> None:
+        # Short records, because one that is cut off is lost whole.
+        for start in range(0, len(batch), 4096):
+            self._append(batch.slice(start, 4096).serialize())
+        if self._durable and time.monotonic() - self._synced > 1:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+    def close(self, keep: bool) -> None:
+        self._file.close()
+        if not keep:
+            self.path.unlink(missing_ok=True)
+
+
+def recover(path: str | Path) -> dict[Path, int]:
+    """Make the Parquet file that a killed run left as a journal. Returns each file made, with its number of rows.
+
+    `path` is the recording, its journal, or a folder of rotated files. A file from an earlier run is kept, as
+    X.earlier.parquet.
+    """
+    given = Path(path)
+    journals = sorted(given.glob(f"*{SUFFIX}")) if given.is_dir() else [given if given.suffix == SUFFIX else journal_of(given)]
+    if not journals or not journals[0].exists():
+        raise StreamflowError(f"there is no journal for {given}, so nothing to recover")
+    return {journal.with_suffix(""): _recover_one(journal) for journal in journals}
+
+
+def _recover_one(journal: Path) -> int:
+    target = journal.with_suffix("")
+    with journal.open("rb") as file:
+        try:
+            _lock(file)
+        except OSError:
+            raise StreamflowError(f"{target} is still being recorded: stop that run first") from None
+        try:
+            reader = pa.ipc.open_stream(file)
+        except (pa.ArrowException, OSError) as error:
+            raise StreamflowError(f"{journal} holds nothing readable ({error}): delete it") from error
+        stored_schema(reader.schema)
+        unfinished_of(target).unlink(missing_ok=True)
+        with replacing(target) as scratch:
+            writer, last = RowGroups(scratch, reader.schema), float("-inf")
+            try:
+                while (batch := _next_batch(reader, last)) is not None:
+                    writer.write(batch)
+                    last = batch["time"][-1].as_py()
+            finally:
+                writer.close()
+            if target.exists():
+                target.rename(unused_name(target, "earlier"))
+        unread = journal.stat().st_size - file.tell()
+    if unread > 4096 * 8 * len(reader.schema):  # more than a cut-off record: damage, and perhaps data behind it
+        kept = journal.rename(unused_name(target.with_suffix(".bin"), "damaged"))
+        raise StreamflowError(f"recovered {writer.rows:,} rows into {target}, but the journal is damaged after them: kept as {kept}")
+    journal.unlink()
+    return writer.rows
+
+
+def _next_batch(reader: pa.ipc.RecordBatchStreamReader, last: float) -> pa.RecordBatch | None:
+    """None at the end, or at a record that is cut off or, as after a power cut, partly zeros."""
+    try:
+        batch = reader.read_next_batch()
+        batch.validate(full=True)
+    except (StopIteration, pa.ArrowException, OSError):
+        return None
+    stamps = batch["time"].to_numpy()
+    return batch if len(stamps) and stamps[0] > last and (stamps[1:] > stamps[:-1]).all() else None
