@@ -166,7 +166,12 @@ def scan_cobs(data: Array, size: int, crc: Crc, version: int) -> tuple[Array, in
                 if code < 255 and at < end:
                     message[filled] = 0
                     filled += 1
-        if good and filled == size and message[0] == version and _crc(crc, message, 0, size - crc.size) == _integer(message, 0, check):
+        if (
+            good
+            and filled == size
+            and message[0] == version
+            and _crc(crc, message, 0, size - crc.size) == _integer(message, 0, check)
+        ):
             for j in range(size):
                 bodies[count, j] = message[j]
             count += 1

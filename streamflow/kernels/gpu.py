@@ -82,7 +82,9 @@ class Device:
                 self._host_queries[: batch.size] = (batch - self._centre).ravel()
                 self._queries[: batch.size].set(self._host_queries[: batch.size])
                 arguments = (*self._data, self._queries, np.int32(len(batch)), self._real(gamma), self._results)
-                self._kernels["bounds_one" if len(batch) == 1 else "bounds_many"]((slices, tiles), (THREADS,), arguments)
+                self._kernels["bounds_one" if len(batch) == 1 else "bounds_many"](
+                    (slices, tiles), (THREADS,), arguments
+                )
                 least[start : start + LAUNCH] = self._fetch(len(batch) * slices * 2).reshape(-1, slices, 2).min(axis=1)
         least[~np.isfinite(queries).all(axis=1)] = np.nan
         return self._level - least[:, 1], self._level + least[:, 0]

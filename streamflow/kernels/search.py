@@ -39,7 +39,9 @@ def _place(queries: Array, k: int, centre: Array, rotation: Array, turned: Array
         u0, u1 = queries[k, j] - centre[j], queries[k, j + 1] - centre[j + 1]
         u2, u3 = queries[k, j + 2] - centre[j + 2], queries[k, j + 3] - centre[j + 3]
         for a in range(axes):
-            turned[a] += u0 * rotation[j, a] + u1 * rotation[j + 1, a] + u2 * rotation[j + 2, a] + u3 * rotation[j + 3, a]
+            turned[a] += (
+                u0 * rotation[j, a] + u1 * rotation[j + 1, a] + u2 * rotation[j + 2, a] + u3 * rotation[j + 3, a]
+            )
     for j in range(dimension - dimension % 4, dimension):
         for a in range(axes):
             turned[a] += (queries[k, j] - centre[j]) * rotation[j, a]

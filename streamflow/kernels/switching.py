@@ -179,7 +179,9 @@ def _period(
             if links[mode, GATE] != part % 2:
                 mode = links[mode, TOGGLE]
                 _enter(rows, mode, series)
-            mode = _interval(rows, links, longest, mode, series, poly, start, stop, times, samples, cursor, probes, totals)
+            mode = _interval(
+                rows, links, longest, mode, series, poly, start, stop, times, samples, cursor, probes, totals
+            )
     return mode
 
 

@@ -150,7 +150,9 @@ class Search:
             for s, k in errors:
                 errors[s, k][f] = np.mean((target[fold.held] - problem.level - centred @ fits[s][f][k].weights[0]) ** 2)
         smoothness, best = min(errors, key=lambda key: errors[key].mean())
-        penalty = max(k for k in range(len(PENALTIES)) if not clearly_below(errors[smoothness, best], errors[smoothness, k]))
+        penalty = max(
+            k for k in range(len(PENALTIES)) if not clearly_below(errors[smoothness, best], errors[smoothness, k])
+        )
         self.linear = self._candidate("linear", [ridges[penalty] for ridges in fits[smoothness]])
         self._whole_linear = self.whole.ridges(smoothness)[penalty]
 

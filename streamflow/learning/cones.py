@@ -85,7 +85,13 @@ def learn_metric(data: Dataset, baseline: Baseline, whitening: Array) -> Array:
 
 
 def calibrate(
-    data: Dataset, target: Array, by_fold: Sequence[Baseline], final: Baseline, metric: Array, coverage: float, spread: Mapper
+    data: Dataset,
+    target: Array,
+    by_fold: Sequence[Baseline],
+    final: Baseline,
+    metric: Array,
+    coverage: float,
+    spread: Mapper,
 ) -> tuple[Cones, HeldOut]:
     """The dimension, gamma and epsilon with the narrowest bounds that hold `coverage` of the held-out rows."""
     level, centre = calibration_level(coverage), data.regressors.mean(axis=0)

@@ -92,7 +92,9 @@ def build_dataset(
     for lag in range(lags):
         regressors[:, :, lag] = samples[kept - lag, : len(inputs)]
     unusable = int((~finite.all(axis=1)).sum())
-    return Dataset(regressors.reshape(len(kept), -1), samples[kept, len(inputs) :], owner[kept], lags, len(rows), unusable)
+    return Dataset(
+        regressors.reshape(len(kept), -1), samples[kept, len(inputs) :], owner[kept], lags, len(rows), unusable
+    )
 
 
 def thin(rows: Array, samples: Array, most: int) -> Array:

@@ -43,7 +43,9 @@ class Settings:
     backend: str
 
 
-def _auto(data: Dataset, target: Array, search: Search, coverage: float, spread: Mapper) -> tuple[str, Baseline, Baseline, Cones, HeldOut]:
+def _auto(
+    data: Dataset, target: Array, search: Search, coverage: float, spread: Mapper
+) -> tuple[str, Baseline, Baseline, Cones, HeldOut]:
     best = search.best()
     smooth = search.refit(best.kind)
     metric = learn_metric(data, smooth, search.whole.whitening())

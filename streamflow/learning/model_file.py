@@ -57,7 +57,9 @@ def _part(kind: type, key: str, arrays: Mapping[str, Array], dimension: int, **o
         expected = tuple(sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=True))
         if array.shape != expected or not np.isfinite(array).all() or (not letters and array < 0):
             raise ValueError(f"{key}.{name} is malformed")
-        values[name] = np.ascontiguousarray(array, np.int64 if name == "watched" else float) if letters else float(array)
+        values[name] = (
+            np.ascontiguousarray(array, np.int64 if name == "watched" else float) if letters else float(array)
+        )
     if sizes.get("u", 1) != sizes.get("h", 0) + 1 or 0 in (sizes.get("n"), sizes.get("k")):
         raise ValueError(f"{key} is malformed")
     assert {*values, *others} == {field.name for field in fields(kind)}

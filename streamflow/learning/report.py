@@ -48,7 +48,9 @@ class TrainingReport:
             for name, row in (("this model", s), ("linear baseline", entry.linear_scores)):
                 lines.append(f"  {name:<22}{row.rae:>8.1f}{row.rrse:>8.1f}{row.rwce:>8.1f}")
             ranked = sorted(entry.importance.items(), key=lambda item: -item[1])
-            cones = f", direct filter in {entry.dimension} dimensions, gamma {entry.gamma:.3g}" if entry.dimension else ""
+            cones = (
+                f", direct filter in {entry.dimension} dimensions, gamma {entry.gamma:.3g}" if entry.dimension else ""
+            )
             lines += [
                 f"  bounds: coverage {s.coverage:.1f} %, mean half-width {s.half_width:.3g}{unit}",
                 f"  chosen: baseline {entry.baseline}{cones}, epsilon {entry.epsilon:.3g}{unit}",
@@ -97,5 +99,7 @@ def remarks(data: Dataset, inputs: Sequence[Channel], targets: Sequence[TargetRe
     if data.available > rows:
         notes.append(f"thinned from {data.available:,} regressors, keeping the stretches that move most.")
     if data.unusable:
-        notes.append(f"{data.unusable:,} samples with NaN or infinity were left out, with the regressors that hold them.")
+        notes.append(
+            f"{data.unusable:,} samples with NaN or infinity were left out, with the regressors that hold them."
+        )
     return warnings, notes

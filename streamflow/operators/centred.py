@@ -27,7 +27,11 @@ class Centred(Operator):
     def warm(self) -> None:
         schema = self._input
         time = np.arange(2 * self._reach + 4) / (schema.rate or 1e9)
-        self.process(Block(time, {name: np.resize(x, (len(time), *x.shape[1:])) for name, x in Block.empty(schema).columns.items()}))
+        self.process(
+            Block(
+                time, {name: np.resize(x, (len(time), *x.shape[1:])) for name, x in Block.empty(schema).columns.items()}
+            )
+        )
         self.flush()
 
     def _forget(self) -> None:

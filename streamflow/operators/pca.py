@@ -14,7 +14,9 @@ from streamflow.learning.pca import principal_axes
 class Pca(Operator):
     """Add `output` = axes @ (`channel` - centre). The rows of `axes` are orthonormal, so no distance grows."""
 
-    def __init__(self, axes: ArrayLike, centre: ArrayLike, channel: str = "regressor", output: str = "components") -> None:
+    def __init__(
+        self, axes: ArrayLike, centre: ArrayLike, channel: str = "regressor", output: str = "components"
+    ) -> None:
         self.axes, self.centre = np.array(axes, float, order="C", ndmin=2), np.array(centre, float)
         if self.axes.shape[1:] != self.centre.shape or not np.allclose(self.axes @ self.axes.T, np.eye(len(self.axes))):
             raise StreamflowError("Pca needs orthonormal rows as long as the centre: make it with Pca.fit")
@@ -30,7 +32,9 @@ class Pca(Operator):
 
     def start(self, schema: Schema) -> Schema:
         if (width := schema[self._channel].width) != len(self.centre):
-            raise StreamflowError(f"was fitted to vectors of length {len(self.centre)}; {self._channel!r} has {width or 1}")
+            raise StreamflowError(
+                f"was fitted to vectors of length {len(self.centre)}; {self._channel!r} has {width or 1}"
+            )
         return schema.add(Channel(self._output, width=len(self.axes)))
 
     def warm(self) -> None:

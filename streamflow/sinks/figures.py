@@ -47,7 +47,9 @@ def figure(path: Path, width: float, height: float) -> Iterator[Any]:
 
 def legend(axes: Any, entries: dict[str, Any]) -> None:
     """Above the axes, where it hides no data."""
-    box = axes.legend(list(entries.values()), ["."] * len(entries), ncols=6, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    box = axes.legend(
+        list(entries.values()), ["."] * len(entries), ncols=6, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0
+    )
     for text, label in zip(box.get_texts(), entries, strict=True):
         text.set_text(label)  # given directly, a label that begins with _ would be left out
 

@@ -121,7 +121,9 @@ def recover(path: str | Path) -> dict[Path, int]:
     X.earlier.parquet.
     """
     given = Path(path)
-    journals = sorted(given.glob(f"*{SUFFIX}")) if given.is_dir() else [given if given.suffix == SUFFIX else journal_of(given)]
+    journals = (
+        sorted(given.glob(f"*{SUFFIX}")) if given.is_dir() else [given if given.suffix == SUFFIX else journal_of(given)]
+    )
     if not journals or not journals[0].exists():
         raise StreamflowError(f"there is no journal for {given}, so nothing to recover")
     return {journal.with_suffix(""): _recover_one(journal) for journal in journals}
@@ -153,7 +155,9 @@ def _recover_one(journal: Path) -> int:
         unread = journal.stat().st_size - file.tell()
     if unread > 4096 * 8 * len(reader.schema):  # more than a cut-off record: damage, and perhaps data behind it
         kept = journal.rename(unused_name(target.with_suffix(".bin"), "damaged"))
-        raise StreamflowError(f"recovered {writer.rows:,} rows into {target}, but the journal is damaged after them: kept as {kept}")
+        raise StreamflowError(
+            f"recovered {writer.rows:,} rows into {target}, but the journal is damaged after them: kept as {kept}"
+        )
     journal.unlink()
     return writer.rows
 

@@ -53,7 +53,9 @@ class Live(Sink):
         self._recent: deque[tuple[float, Block]] = deque()  # with the time of arrival
         self._held, self._least_lag = 0, np.inf
         self._done, ready = threading.Event(), Future[None]()
-        self._thread = threading.Thread(target=asyncio.run, args=(self._serve(ready),), name="streamflow live", daemon=True)
+        self._thread = threading.Thread(
+            target=asyncio.run, args=(self._serve(ready),), name="streamflow live", daemon=True
+        )
         self._thread.start()
         ready.result()
         log.info("the live page is at %s", self.url)
@@ -105,7 +107,12 @@ class Live(Sink):
         with self._lock:
             recent = list(self._recent)
         envelope, report = Envelope(self._panels, self.schema.longest_step, 600), self._context.report()
-        figures = {"rate": "waiting for data", "latency": "-", "drops": f"{report.dropped:,}", "gaps": f"{report.gaps:,}"}
+        figures = {
+            "rate": "waiting for data",
+            "latency": "-",
+            "drops": f"{report.dropped:,}",
+            "gaps": f"{report.gaps:,}",
+        }
         if recent:
             block, now = Block.concat([block for _, block in recent]), time.monotonic()
             envelope.add(block[int(np.searchsorted(block.time, block.time[-1] - self._window)) :])

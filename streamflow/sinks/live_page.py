@@ -24,7 +24,14 @@ def _outline(envelope: Envelope, lower: str, upper: str) -> dict[str, Any]:
 
 
 def _panel(panel: Panel, shared: Any, feeds: list[tuple[Any, Callable[[Envelope], dict[str, Any]]]]) -> Any:
-    plot: Any = figure(x_range=shared, height=300 if panel.band else 140, sizing_mode="stretch_width", toolbar_location=None, tools="", min_border_left=70)
+    plot: Any = figure(
+        x_range=shared,
+        height=300 if panel.band else 140,
+        sizing_mode="stretch_width",
+        toolbar_location=None,
+        tools="",
+        min_border_left=70,
+    )
     plot.yaxis.axis_label = PlainText(text=panel.label)
     plot.yaxis.axis_label_text_font_style = plot.xaxis.axis_label_text_font_style = "normal"
 
@@ -37,7 +44,9 @@ def _panel(panel: Panel, shared: Any, feeds: list[tuple[Any, Callable[[Envelope]
 
     drawn = {}
     if band := panel.band:
-        drawn["bounds"] = plot.patch("x", "y", source=fed(lambda e: _outline(e, *band)), color=ESTIMATE, alpha=0.22, line_width=0)
+        drawn["bounds"] = plot.patch(
+            "x", "y", source=fed(lambda e: _outline(e, *band)), color=ESTIMATE, alpha=0.22, line_width=0
+        )
     for name, colour in panel.lines:
         source = fed(lambda e, name=name: pair(e.line(name)))  # type: ignore[misc]
         drawn[name] = plot.line("x", "y", source=source, color=colour, line_width=1.3)
@@ -46,7 +55,9 @@ def _panel(panel: Panel, shared: Any, feeds: list[tuple[Any, Callable[[Envelope]
         drawn["untrusted"] = plot.vstrip(x0="x", x1="y", source=source, color=UNTRUSTED, alpha=0.2, line_width=0)
     if len(drawn) > 1:
         items = [LegendItem(label={"value": label}, renderers=[glyph]) for label, glyph in drawn.items()]
-        plot.add_layout(Legend(items=items, orientation="horizontal", border_line_width=0, padding=0, spacing=14), "above")
+        plot.add_layout(
+            Legend(items=items, orientation="horizontal", border_line_width=0, padding=0, spacing=14), "above"
+        )
     return plot
 
 

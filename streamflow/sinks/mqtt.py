@@ -102,7 +102,9 @@ class Mqtt(Sink):
                 self._link.check()
                 if self._progress.wait(0.1):
                     moved = time.monotonic()
-                elif time.monotonic() - moved > (min(self._patience, 3.0) if self.stopping.is_set() else self._patience):
+                elif time.monotonic() - moved > (
+                    min(self._patience, 3.0) if self.stopping.is_set() else self._patience
+                ):
                     return False
         return True
 

@@ -77,7 +77,10 @@ class Envelope:
         slices = np.floor((self.time - self.time[0]) / self._width)
         starts = np.flatnonzero(np.diff(slices, prepend=-1))
         self.time = self.time[starts]
-        self._low, self._high = np.fmin.reduceat(self._low, starts, axis=1), np.fmax.reduceat(self._high, starts, axis=1)
+        self._low, self._high = (
+            np.fmin.reduceat(self._low, starts, axis=1),
+            np.fmax.reduceat(self._high, starts, axis=1),
+        )
 
     def _gaps(self) -> Array:
         return np.flatnonzero(np.diff(self.time) > self._longest_step + 2 * self._width) + 1
@@ -85,7 +88,11 @@ class Envelope:
     def band(self, lower: str, upper: str) -> tuple[Array, Array, Array]:
         """Times, the least of `lower` and the greatest of `upper`, with NaN at each gap."""
         gaps, low, high = self._gaps(), self._low[self._names.index(lower)], self._high[self._names.index(upper)]
-        return np.insert(self.time, gaps, self.time[gaps - 1]), np.insert(low, gaps, np.nan), np.insert(high, gaps, np.nan)
+        return (
+            np.insert(self.time, gaps, self.time[gaps - 1]),
+            np.insert(low, gaps, np.nan),
+            np.insert(high, gaps, np.nan),
+        )
 
     def line(self, name: str) -> tuple[Array, Array]:
         time, low, high = self.band(name, name)

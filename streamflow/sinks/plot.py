@@ -20,7 +20,9 @@ class Plot(Sink):
     overflow = "drop_oldest"
     capacity = 1 << 22
 
-    def __init__(self, path: str | Path, channels: Sequence[str | Sequence[str]] | None = None, title: str = "") -> None:
+    def __init__(
+        self, path: str | Path, channels: Sequence[str | Sequence[str]] | None = None, title: str = ""
+    ) -> None:
         self._path, self._channels, self._title = Path(path), channels, title
         figure_format(self._path)
 
@@ -73,7 +75,9 @@ class Plot(Sink):
             if len(starts):
                 spans = list(zip(starts * scale, (ends - starts) * scale, strict=True))
                 limits, where = axes.get_ylim(), axes.get_xaxis_transform()
-                entries["untrusted"] = axes.broken_barh(spans, (0, 1), transform=where, color=UNTRUSTED, alpha=0.2, linewidth=0)
+                entries["untrusted"] = axes.broken_barh(
+                    spans, (0, 1), transform=where, color=UNTRUSTED, alpha=0.2, linewidth=0
+                )
                 axes.set_ylim(limits)
         axes.set_ylabel(panel.label)
         axes.margins(x=0)

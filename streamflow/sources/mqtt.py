@@ -86,7 +86,9 @@ class Subscribe(Source):
                 self._run = delivery.run
                 self.counts["publisher restarts"] += 1
             try:
-                block = Block(stamps + self._shift, {c.name: row_values(delivery.rows, c) for c in self.schema.channels})
+                block = Block(
+                    stamps + self._shift, {c.name: row_values(delivery.rows, c) for c in self.schema.channels}
+                )
                 self._clock.find(block.time)
             except (ValueError, StreamflowError):
                 self._clock.last = last

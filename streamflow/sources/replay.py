@@ -78,8 +78,12 @@ class Replay(PacedSource):
 
         schema = self._reader.schema
         if names is not None and len(names) != len(schema.names):
-            raise StreamflowError(f"{len(names)} names were given for the {len(schema.names)} channels {', '.join(schema.names)}")
-        schema = schema.with_channels(replace(c, name=n) for c, n in zip(schema.channels, names or schema.names, strict=True))
+            raise StreamflowError(
+                f"{len(names)} names were given for the {len(schema.names)} channels {', '.join(schema.names)}"
+            )
+        schema = schema.with_channels(
+            replace(c, name=n) for c, n in zip(schema.channels, names or schema.names, strict=True)
+        )
         new = {schema[old].name: name for old, name in (rename or {}).items()}
         schema = schema.with_channels(replace(c, name=new.get(c.name, c.name)) for c in schema.channels)
         scale, offset, units = scale or {}, offset or {}, units or {}

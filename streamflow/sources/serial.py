@@ -67,7 +67,10 @@ class Serial(Source):
         if len(dtypes) != len(channels):
             raise StreamflowError(f"give one dtype, or one for each of the {len(channels)} channels")
         of_fixed = {"header": header, "terminator": terminator, "crc": crc, "word_order": word_order}
-        of_fixed |= {"byte_order": None if byte_order == "little" else byte_order, "counter": counter if framing == "cobs" else None}
+        of_fixed |= {
+            "byte_order": None if byte_order == "little" else byte_order,
+            "counter": counter if framing == "cobs" else None,
+        }
         if one_of("framing", framing, ("fixed", "lines", "cobs")) != "fixed":
             for name in (name for name, value in of_fixed.items() if value is not None):
                 raise StreamflowError(f"the {framing} framing takes no {name}")
@@ -147,7 +150,9 @@ class Serial(Source):
         if not len(frames.values) or self._ended:
             return
         away = 0.0 if self._last_frame is None else when - self._last_frame
-        numbers, keep = self._clock.number(frames, max(away, 1e-9) if self._broken or away > PATIENCE + 2 / self._rate else 0.0)
+        numbers, keep = self._clock.number(
+            frames, max(away, 1e-9) if self._broken or away > PATIENCE + 2 / self._rate else 0.0
+        )
         self._last_frame, self._broken = max(when, time.monotonic()), False
         wanted = numbers < self._end
         self._ended = len(numbers) > 0 and numbers[-1] + 1 >= self._end

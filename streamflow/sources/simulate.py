@@ -78,7 +78,9 @@ class Simulate(PacedSource):
     def _solve(self, state: Array, drives: Mapping[str, Array], firsts: Array, offsets: Array) -> Array:
         duty, load = drives["duty"], drives["load"]
         if duty.min() < 0 or duty.max() > 1:
-            raise StreamflowError(f"the duty must lie between 0 and 1, but reaches {duty[np.argmax(abs(duty - 0.5))]:g}")
+            raise StreamflowError(
+                f"the duty must lie between 0 and 1, but reaches {duty[np.argmax(abs(duty - 0.5))]:g}"
+            )
         samples = np.empty((len(self._circuit.outputs), len(offsets)))
         pairs = np.column_stack([duty, drives["v_in"]])
         for a, b in pairwise([0, *(np.flatnonzero(np.diff(load)) + 1), len(load)]):

@@ -8,7 +8,9 @@ def flat_schema(schema: Schema) -> Schema:
     return schema.with_channels(
         entry
         for c in schema.channels
-        for entry in ([c] if c.width is None else [Channel(f"{c.name}_{i}", c.unit, None, c.dtype) for i in range(c.width)])
+        for entry in (
+            [c] if c.width is None else [Channel(f"{c.name}_{i}", c.unit, None, c.dtype) for i in range(c.width)]
+        )
     )
 
 

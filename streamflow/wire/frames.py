@@ -43,9 +43,15 @@ def marker(text: str | bytes | None) -> bytes:
     if not isinstance(text, str):
         return text or b""
     try:
-        return bytes.fromhex(text[2:]) if text[:2].lower() == "0x" else text.encode("latin-1").decode("unicode_escape").encode("latin-1")
+        return (
+            bytes.fromhex(text[2:])
+            if text[:2].lower() == "0x"
+            else text.encode("latin-1").decode("unicode_escape").encode("latin-1")
+        )
     except ValueError:
-        raise StreamflowError(f"cannot read the marker {text!r}: write text such as S, or bytes such as 0xAA55") from None
+        raise StreamflowError(
+            f"cannot read the marker {text!r}: write text such as S, or bytes such as 0xAA55"
+        ) from None
 
 
 class Body:
@@ -102,7 +108,9 @@ class Body:
         for (places, kind, scale), column in zip(self._channels, values.T, strict=True):
             bodies[:, places] = (column / scale).astype(kind)[:, None].view(np.uint8)
         if self._counter_type is not None:
-            bodies[:, self.counter] = (first + np.arange(len(values))).astype(self._counter_type)[:, None].view(np.uint8)
+            bodies[:, self.counter] = (
+                (first + np.arange(len(values))).astype(self._counter_type)[:, None].view(np.uint8)
+            )
         seal(bodies, self.crc, self.check)
         return bodies
 

@@ -86,7 +86,9 @@ class Endpoint:
         if "authori" in cause or "password" in cause:
             way_out = "check the user and password (STREAMFLOW_MQTT_USER, STREAMFLOW_MQTT_PASSWORD)"
         elif "certificate" in cause:
-            way_out = "give the broker's CA certificate (STREAMFLOW_MQTT_CA_FILE) and the host name that it was issued for"
+            way_out = (
+                "give the broker's CA certificate (STREAMFLOW_MQTT_CA_FILE) and the host name that it was issued for"
+            )
         else:
             way_out = "check that a broker runs there, and whether it wants mqtt:// or mqtts://"
         return StreamflowError(f"cannot connect to the MQTT broker at {self}: {error}; {way_out}")

@@ -62,17 +62,23 @@ def decode_meta(payload: bytes) -> tuple[Schema, str]:
         meta = orjson.loads(payload)
         if meta.get("version", VERSION) <= VERSION:
             units, flags = meta.get("units", {}), meta.get("flags", ())
-            channels = [Channel(n, str(units.get(n, "")), None, bool if n in flags else float) for n in meta["channels"]]
+            channels = [
+                Channel(n, str(units.get(n, "")), None, bool if n in flags else float) for n in meta["channels"]
+            ]
             return Schema(channels, meta.get("rate"), meta.get("origin"), meta.get("max_gap")), str(meta.get("run"))
     except (StreamflowError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(str(error)) from error
-    raise StreamflowError(f"the publisher uses payload version {meta['version']}, newer than this release reads: upgrade")
+    raise StreamflowError(
+        f"the publisher uses payload version {meta['version']}, newer than this release reads: upgrade"
+    )
 
 
 def schema_of_row(row: Mapping[str, Any]) -> Schema:
     """For a publisher that sends no meta."""
     kinds = {name: type(value) for name, value in row.items() if name and name not in RESERVED}
-    return Schema(Channel(n, dtype=bool if t is bool else float) for n, t in kinds.items() if t not in (str, list, dict))
+    return Schema(
+        Channel(n, dtype=bool if t is bool else float) for n, t in kinds.items() if t not in (str, list, dict)
+    )
 
 
 def encode_status(run: str, reason: str | None = None, **counts: int) -> bytes:

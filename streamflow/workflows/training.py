@@ -122,7 +122,9 @@ def train(
     if not same_rate(max(rates), min(rates)):
         raise StreamflowError(f"the captures differ in rate ({min(rates):g} to {max(rates):g} Sa/s): give --rate")
     channels = [_shared_channel(name, sources) for name in names]
-    data = build_dataset(prepared, input_names, target_names, lags, whole("max_regressors", max_regressors, FEWEST_ROWS))
+    data = build_dataset(
+        prepared, input_names, target_names, lags, whole("max_regressors", max_regressors, FEWEST_ROWS)
+    )
 
     epsilons = [epsilon] * len(target_names)
     if method == "paper" and epsilon is None and average:

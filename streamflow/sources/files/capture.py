@@ -151,4 +151,7 @@ class Capture:
             if self.schema.rate and not self._clock.rate:
                 pieces = snap(pieces, self._raw, self.schema.rate, self._clock.slop)
             for piece in pieces:
-                yield Block(frozen(piece.time), dict(zip(self.schema.names, map(frozen, piece.columns), strict=True))), piece.share
+                yield (
+                    Block(frozen(piece.time), dict(zip(self.schema.names, map(frozen, piece.columns), strict=True))),
+                    piece.share,
+                )

@@ -65,13 +65,23 @@ class Clock:
             *(i for i, name in enumerate(names) if name == "time"),
             *(i for i, name in enumerate(names) if name.lower() == "time"),
             # A lone T is a temperature unless it rises like a clock.
-            *(i for i, name in enumerate(names) if is_time_name(name) and (is_clock(head[i].type) or len(name) > 2 or _rises(head[i]) or (name == "t" and not i))),
+            *(
+                i
+                for i, name in enumerate(names)
+                if is_time_name(name)
+                and (is_clock(head[i].type) or len(name) > 2 or _rises(head[i]) or (name == "t" and not i))
+            ),
             *(i for i, values in enumerate(head) if is_clock(values.type)),
             *([0] if first.unit in A_SECOND else []),
         ]
         if candidates:
             return candidates[0]
-        if len(names) > 1 and (not first.named or first.name.lower() == "x") and _rises(head[0]) and not _counts_up(head[0]):
+        if (
+            len(names) > 1
+            and (not first.named or first.name.lower() == "x")
+            and _rises(head[0])
+            and not _counts_up(head[0])
+        ):
             return 0
         return None
 
@@ -86,7 +96,9 @@ class Clock:
         if indexed:
             self.column, self._zero = 0, int(to_numpy(head[0])[0] == 1)
         whence = "the header's" if self.rate == stated else "the given"
-        raw.notes["time"] = f"time is counted {'from the sample index ' if indexed else ''}at {whence} {self.rate:g} Sa/s"
+        raw.notes["time"] = (
+            f"time is counted {'from the sample index ' if indexed else ''}at {whence} {self.rate:g} Sa/s"
+        )
 
     def _read(self, raw: RawTable, values: pa.Array, options: ReadOptions) -> None:
         if is_clock(values.type):
@@ -103,7 +115,9 @@ class Clock:
         if not unit and abs(stamps[0]) > 100 * EPOCH:
             raise StreamflowError(f"the time {stamps[0]:.0f} is too large for seconds: give its unit with --time-unit")
         if not unit and len(stamps) > 1 and (stamps == np.round(stamps)).all() and raw.stored is None:
-            raw.notes["time"] = f"{column.name!r} has whole numbers and no unit, and was taken as seconds; see --time-unit"
+            raw.notes["time"] = (
+                f"{column.name!r} has whole numbers and no unit, and was taken as seconds; see --time-unit"
+            )
         self._ticks = A_SECOND[unit or "s"]
         if stamps[0] / self._ticks > EPOCH and raw.stored is None:
             self._zero, self.origin = values[0].as_py(), float(stamps[0]) / self._ticks

@@ -38,7 +38,9 @@ class Joined:
     @property
     def notes(self) -> dict[str, str]:
         each = zip(self._stems, self._captures, strict=True)
-        return {f"{stem} {topic}": f"{stem}: {note}" for stem, c in each for topic, note in c.notes.items()} | self._own_notes
+        return {
+            f"{stem} {topic}": f"{stem}: {note}" for stem, c in each for topic, note in c.notes.items()
+        } | self._own_notes
 
     def blocks(self) -> Iterator[tuple[Block, float | None]]:
         inlets = [Inlet(NodeReport(stem), schema) for stem, schema in zip(self._stems, self._schemas, strict=True)]

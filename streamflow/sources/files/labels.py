@@ -15,12 +15,16 @@ _WORDS = {
 }
 # Dividing by these is exact where multiplying by 1e-3 is not.
 A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9, "ps": 1e12, "min": 1 / 60, "h": 1 / 3600}
-_UNIT = re.compile(r"[pnumkMG]?(V|A|W|s|Hz|VA|var|[Oo]hms?|Ω|J|Nm|F|H)|%|°C?|deg|degC|K|rad|rad/s|rpm|dBV?|pu|-|Sequence")
+_UNIT = re.compile(
+    r"[pnumkMG]?(V|A|W|s|Hz|VA|var|[Oo]hms?|Ω|J|Nm|F|H)|%|°C?|deg|degC|K|rad|rad/s|rpm|dBV?|pu|-|Sequence"
+)
 _TIME = re.compile(
     r"(elapsed |relative |rel |sampl(e|ing) |sim |simulation )?(time|t|tout|zeit|temps|tiempo|tempo|czas|tid|tijd|时间|時間)"
     r"( ?stamps?| axis| elapsed)?|x axis|x value|date ?time|ts"
 )
-_INDEX = re.compile(r"x|n|k|#|no\.?|nr\.?|index|idx|samples?|sample (no\.?|number|index)|points?|seq|sequence|index level 0")
+_INDEX = re.compile(
+    r"x|n|k|#|no\.?|nr\.?|index|idx|samples?|sample (no\.?|number|index)|points?|seq|sequence|index level 0"
+)
 
 
 def tidy_unit(text: str) -> str:

@@ -99,7 +99,9 @@ def read_matlab(path: Path, variable: str | None) -> RawTable:
     elif arrays:
         signals, used = _from_arrays(arrays)
     if opaque and all(is_time_name(column.name) for column, _ in signals):
-        raise StreamflowError(f"it holds a MATLAB object such as a Simulink timeseries, which only MATLAB reads: {SAVE_INSTEAD}")
+        raise StreamflowError(
+            f"it holds a MATLAB object such as a Simulink timeseries, which only MATLAB reads: {SAVE_INSTEAD}"
+        )
     if not signals:
         raise StreamflowError(f"it holds no real vector or matrix: {SAVE_INSTEAD}")
 

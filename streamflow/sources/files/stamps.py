@@ -43,7 +43,9 @@ class Mender:
         steps = np.diff(head)
         forward = steps[steps > 0]
         self._step = float(np.median(forward)) if len(forward) else np.nan
-        self._regular = len(forward) > 0 and np.mean(np.abs(forward / self._step - 1) < 0.35) >= min(0.9, 1 - 2.5 / len(forward))
+        self._regular = len(forward) > 0 and np.mean(np.abs(forward / self._step - 1) < 0.35) >= min(
+            0.9, 1 - 2.5 / len(forward)
+        )
         self._paired = len(steps) > 2 and not steps[0::2].any() and bool((steps[1::2] > 0).all())
         self._tally: dict[str, tuple[int, str]] = {}
 

@@ -51,7 +51,10 @@ def read_tdms(path: Path, variable: str | None) -> RawTable:
         with opener(path) as file:
             for first in range(0, length, BATCH_ROWS):
                 arrays = (np.asarray(file[group][column.name].read_data(first, BATCH_ROWS)) for column in columns)
-                yield [pa.array(x.astype(x.dtype.newbyteorder("="))) for x in arrays], min(1, (first + BATCH_ROWS) / length)
+                yield (
+                    [pa.array(x.astype(x.dtype.newbyteorder("="))) for x in arrays],
+                    min(1, (first + BATCH_ROWS) / length),
+                )
 
     raw = RawTable("TDMS", columns, batches, start, step)
     if skipped:

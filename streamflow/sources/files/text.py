@@ -73,7 +73,9 @@ class TextFile:
 
     def table(self) -> RawTable:
         layout = self._layout
-        return RawTable("text", layout.columns, self._batches, layout.start, layout.step, None, self._notes, self._place)
+        return RawTable(
+            "text", layout.columns, self._batches, layout.start, layout.step, None, self._notes, self._place
+        )
 
     def _head(self) -> list[str]:
         lines: list[bytes] = []
@@ -180,7 +182,9 @@ class TextFile:
                 self._note_skipped(number, line)
                 continue
             if not layout.fits(cells) or any(c for c, kind in zip(cells, layout.kinds, strict=False) if kind == EMPTY):
-                raise StreamflowError(f"line {number} has {len(trimmed(cells))} fields, where rows have {fields[-1] + 1}")
+                raise StreamflowError(
+                    f"line {number} has {len(trimmed(cells))} fields, where rows have {fields[-1] + 1}"
+                )
             for i, kind, column in zip(fields, found, layout.columns, strict=True):
                 if kind not in (EMPTY, layout.kinds[i]):
                     hint = " (for another decimal mark, give --decimal)" if set(cells[i]) & set(",.") else ""

@@ -99,7 +99,9 @@ def _field_kinds(dialect: Dialect, sample: Sequence[str]) -> list[str]:
     for column in zip(*rows, strict=True):
         found = Counter(kind for kind in column if kind != EMPTY)
         # One number among text makes the column numeric: its odd cells are then reported, not dropped.
-        kinds.append(max((kind for kind in VALUES if found[kind]), key=found.__getitem__, default=TEXT if found else EMPTY))
+        kinds.append(
+            max((kind for kind in VALUES if found[kind]), key=found.__getitem__, default=TEXT if found else EMPTY)
+        )
     return kinds
 
 
@@ -132,7 +134,11 @@ def _find_body(layout: Layout, rows: Sequence[list[str]]) -> int:
         if layout.fits(cells) and TEXT not in found and any(k in VALUES for k in found):
             following = rows[number + 1 : number + 30]
             heading = next((i for i, later in enumerate(following) if is_heading(later)), None)
-            if headed or heading is None or sum(layout.fits(r) and kind(r[values[0]]) != TEXT for r in following[:heading]) > 1:
+            if (
+                headed
+                or heading is None
+                or sum(layout.fits(r) and kind(r[values[0]]) != TEXT for r in following[:heading]) > 1
+            ):
                 return number
         if any(cells):
             headed = is_heading(cells) and any(is_time_name(split_label(cell)[0]) for cell in cells)
@@ -153,7 +159,9 @@ def _heading_cells(layout: Layout, line: str) -> list[str]:
         return wide
     merged: list[str] = []
     for cell in cells:
-        inside = merged and (merged[-1].count("(") > merged[-1].count(")") or merged[-1].count("[") > merged[-1].count("]"))
+        inside = merged and (
+            merged[-1].count("(") > merged[-1].count(")") or merged[-1].count("[") > merged[-1].count("]")
+        )
         if merged and len(cells) > width and (inside or (dialect.delimiter == " " and cell[0] in "([")):
             merged[-1] += dialect.delimiter + cell
         else:
@@ -181,12 +189,17 @@ def _read_heading(layout: Layout, lines: Sequence[str], names_given: bool) -> tu
         layout.start, layout.step = (layout.dialect.number(text) for text in units[len(cells) : len(cells) + 2])
     cells = ["" if re.fullmatch(r"\w+\s*=\s*[-+\d.].*", cell) else cell for cell in cells]
     setting = any(kind(cell) == NUMBER and not cell.isdigit() for cell in cells[1:]) or any(
-        stated(what, lines[number], layout.dialect.decimal) is not None and kind(cells[-1]) == NUMBER for what in ("step", "rate")
+        stated(what, lines[number], layout.dialect.decimal) is not None and kind(cells[-1]) == NUMBER
+        for what in ("step", "rate")
     )
     if setting or not any(cells) or (last and len(cells) == 1) or (not last and re.search(r"[:=]", cells[0])):
         return units, total
     if len(cells) <= last or len(trimmed(cells)) > width:
-        if names_given or lines[number].lstrip().startswith(("#", "%")) or (layout.dialect.delimiter == " " and not any(map(is_time_name, cells))):
+        if (
+            names_given
+            or lines[number].lstrip().startswith(("#", "%"))
+            or (layout.dialect.delimiter == " " and not any(map(is_time_name, cells)))
+        ):
             return [], total
         raise StreamflowError(
             f"line {number + 1} has {len(trimmed(cells))} names but the rows have {last + 1} values: "
@@ -201,7 +214,12 @@ def _numbered_heading(layout: Layout, rows: Sequence[list[str]]) -> bool:
     top = [cell for cell in rows[layout.first] if cell]
     counts = any(top == [str(i + base) for i in range(len(top))] for base in (0, 1))
     below = [row for row in rows[layout.first + 1 : layout.first + 20] if any(row)]
-    return counts and len(top) > 2 and bool(below) and all(layout.dialect.decimal in c for row in below for c in trimmed(row)[1:])
+    return (
+        counts
+        and len(top) > 2
+        and bool(below)
+        and all(layout.dialect.decimal in c for row in below for c in trimmed(row)[1:])
+    )
 
 
 def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
@@ -236,7 +254,9 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
             key = "vertical units" if i % 6 == 4 else "horizontal units"
             name = settings["source"][at] if "source" in settings and i % 6 == 4 else ""
             unit = settings[key][at] if key in settings else ""
-        elif not (unit or units[i]) and i < len(row := settings.get("vertical units" if position else "horizontal units", [])):
+        elif not (unit or units[i]) and i < len(
+            row := settings.get("vertical units" if position else "horizontal units", [])
+        ):
             unit = row[i or 1].rpartition(":")[2]
         layout.columns.append(Column(name or f"ch{position}", tidy_unit(units[i] or unit), bool(name)))
 
