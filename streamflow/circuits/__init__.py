@@ -1,9 +1,12 @@
-"""Converters: component values, switched models and averaged models."""
+"""Converters, as switched circuits and as averaged models, and the other models that the filters take."""
 
+from streamflow.circuits.averaged import Averaged
 from streamflow.circuits.boost import Boost, BoostPfc
 from streamflow.circuits.buck import Buck
+from streamflow.circuits.dynamics import StateSpace
+from streamflow.circuits.equations import Equations
 from streamflow.circuits.sensor import Sensor
 from streamflow.circuits.sepic import Sepic
 from streamflow.circuits.switched import Circuit, Mode
 
-__all__ = ["Boost", "BoostPfc", "Buck", "Circuit", "Mode", "Sensor", "Sepic"]
+__all__ = ["Averaged", "Boost", "BoostPfc", "Buck", "Circuit", "Equations", "Mode", "Sensor", "Sepic", "StateSpace"]

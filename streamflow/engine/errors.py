@@ -55,6 +55,17 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """Return `value` as (low, high) if it is two numbers in that order."""
+    try:
+        low, high = map(float, value)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise StreamflowError(f"{name} must be two numbers, the smaller first, not {value!r}")
+    return low, high
+
+
 def one_of(name: str, value: T, choices: Iterable[Any]) -> T:
     options = list(choices)
     if value not in options:

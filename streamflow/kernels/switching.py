@@ -14,6 +14,9 @@ MOST_EVENTS = 200
 SAMPLE, MEAN, RMS, SIGN = range(4)
 # The columns of `links`, after the modes that the guards lead to.
 TOGGLE, GATE = -2, -1
+# A plant's `timing` goes on with: periods a row, the columns of u (0 for none), the load that `rows` is for, whether
+# to average, and whether the first row is past.
+PERIODS, SUPPLY_COLUMN, LOAD_COLUMN, LOAD, AVERAGED, RUNNING = range(3, 9)
 
 # `rows[mode]` stacks M (n rows), the projection applied on entry (n), the guards, and then the outputs.
 
@@ -221,11 +224,15 @@ def step_plant(
 ) -> int:
     """Advance by one control period for each row of u = (duty, [supply], [load]), and read the probes into y.
 
-    On entry y holds unit noise. timing goes on with (periods a row, the column of u for the supply, that for the
-    load, the load that `rows` is for, whether to average, whether the first row is past). Averaged, mode 2 is a
-    blend of 0 (off) and 1 (on). Returns the number of rows done: it stops where the load changes or input is bad.
+    On entry y holds unit noise. Averaged, mode 2 is a blend of 0 (off) and 1 (on). Returns the number of rows done:
+    it stops where the load changes or an input is bad.
     """
-    n, periods, supply, load = len(state) - 1, int(timing[3]), int(timing[4]), int(timing[5])
+    n, periods, supply, load = (
+        len(state) - 1,
+        int(timing[PERIODS]),
+        int(timing[SUPPLY_COLUMN]),
+        int(timing[LOAD_COLUMN]),
+    )
     outputs = 2 * n + links.shape[1] - 2
     series, poly, totals = np.empty((TERMS, n)), np.empty(TERMS), np.empty(len(probes))
     cursor, times, samples = np.zeros(2, np.int64), poly[:0], series[:0]
@@ -236,33 +243,33 @@ def step_plant(
         duty = u[k, 0]
         if supply:
             series[0, n - 1] = u[k, supply]
-        if not (0 <= duty <= 1 and np.isfinite(series[0, n - 1])) or (load and u[k, load] != timing[6]):
+        if not (0 <= duty <= 1 and np.isfinite(series[0, n - 1])) or (load and u[k, load] != timing[LOAD]):
             break
         totals[:] = 0.0
         span = periods * timing[0]
-        if timing[7]:
+        if timing[AVERAGED]:
             mode = 2
             for i in range(rows.shape[1]):
                 for j in range(n):
                     rows[2, i, j] = rows[0, i, j] + duty * (rows[1, i, j] - rows[0, i, j])
-            if timing[8]:
+            if timing[RUNNING]:
                 _interval(rows, links, timing[2], mode, series, poly, 0.0, span, times, samples, cursor, probes, totals)
-        elif timing[8]:
+        elif timing[RUNNING]:
             for _ in range(periods):
                 mode = _period(rows, links, timing, mode, series, poly, duty, times, samples, cursor, probes, totals)
         if mode < 0:
             break
         for p in range(len(probes)):
             value, kind = _dot(rows, mode, outputs + probes[p, 0], series, 0), probes[p, 1]
-            if kind == MEAN and timing[8]:
+            if kind == MEAN and timing[RUNNING]:
                 value = totals[p] / span
             elif kind == RMS:
-                value = np.sqrt(max(totals[p], 0.0) / span) if timing[8] else abs(value)
+                value = np.sqrt(max(totals[p], 0.0) / span) if timing[RUNNING] else abs(value)
             elif kind == SIGN:
                 value = 1.0 if value >= 0 else -1.0
             noise = sensors[p, 0] * y[k, p] if sensors[p, 0] else 0.0
             y[k, p] = sense(value, noise, sensors[p, 1], sensors[p, 2], sensors[p, 3])
-        timing[8], done = 1.0, k + 1
+        timing[RUNNING], done = 1.0, k + 1
     for j in range(n):
         state[j] = series[0, j]
     state[n] = mode

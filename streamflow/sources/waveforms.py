@@ -1,6 +1,6 @@
 """Test signals. Each is a function of an array of times, and any such function can stand in for one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -52,17 +52,31 @@ class Aprbs:
 
 
 @lru_cache
-def _sequence(bits: int) -> Array:
+def _sequence(bits: int, taps: tuple[int, ...] | None) -> Array:
     from scipy.signal import max_len_seq
 
-    return 2.0 * max_len_seq(bits)[0] - 1
+    sequence = 2.0 * max_len_seq(bits, taps=taps and [one_of("a tap", tap, range(1, bits)) for tap in taps])[0] - 1
+    if np.ptp(np.abs(np.fft.rfft(sequence))[1:]) > 1e-6:  # only a maximum-length sequence is white
+        raise StreamflowError(f"the taps {taps} give no maximum-length sequence of {bits} bits")
+    return sequence
 
 
 class Prbs:
-    """`centre` +- `amplitude` by a maximum-length sequence of 2^bits - 1 bits, starting `phase` bits in."""
+    """`centre` +- `amplitude` by a maximum-length sequence of 2^bits - 1 bits, starting `phase` bits in.
 
-    def __init__(self, centre: float, amplitude: float, bit_time: float, bits: int = 9, phase: int = 0) -> None:
-        self._levels = centre + amplitude * _sequence(one_of("bits", bits, range(2, 21)))
+    `taps` are the middle exponents of its polynomial, such as (5,) for x^9 + x^5 + 1.
+    """
+
+    def __init__(
+        self,
+        centre: float,
+        amplitude: float,
+        bit_time: float,
+        bits: int = 9,
+        phase: int = 0,
+        taps: Sequence[int] | None = None,
+    ) -> None:
+        self._levels = centre + amplitude * _sequence(one_of("bits", bits, range(2, 21)), tuple(taps) if taps else None)
         self._bit_time, self._phase = positive("bit_time", bit_time), whole("phase", phase, 0)
 
     def __call__(self, time: Array) -> Array:

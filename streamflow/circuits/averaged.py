@@ -1,0 +1,128 @@
+"""A converter averaged over its switching period, in continuous conduction."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.fft import dct
+
+from streamflow.circuits.dynamics import Discrete, Dynamics, StateSpace, hold
+from streamflow.circuits.switched import Circuit, pack
+from streamflow.engine import Channel, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import one_of, positive, unknown
+from streamflow.kernels.dynamics import DUTY_REACH
+
+
+class Averaged(Dynamics):
+    """dx/dt = d*(the circuit with its switch on) + (1 - d)*(with it off), held exactly over each sample.
+
+    Its inputs are the channels `duty` and, if `supply` is "measured", `v_in`. A "fixed" supply is the circuit's own
+    value; an "estimated" one is a further state. `measured` names outputs of the circuit.
+
+    The default process noise is that of white disturbances in the supply (V rms) and the load current (A rms).
+    An estimated supply also wanders by a tenth of `supply_noise` a sample.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        measured: Sequence[str] = ("v_out",),
+        *,
+        supply: str = "measured",
+        supply_noise: float = 0.1,
+        load_noise: float = 0.1,
+    ) -> None:
+        self.circuit, self._supply = circuit, one_of("supply", supply, ("measured", "fixed", "estimated"))
+        states = [*circuit.states, *([Channel("v_in", "V")] if supply == "estimated" else [])]
+        super().__init__(states, ["duty", "v_in"] if supply == "measured" else ["duty"], measured)
+        self._disturbances = [
+            positive(n, v, zero=True) for n, v in (("supply_noise", supply_noise), ("load_noise", load_noise))
+        ]
+        self._outputs = [channel.name for channel in circuit.outputs]
+        for name in self.measured:
+            if name not in self._outputs:
+                raise unknown(f"output of the {type(circuit).__name__} called", name, self._outputs)
+        self._blend(0.0)
+
+    def _blend(self, duty: float, load: float | None = None) -> tuple[Array, Array]:
+        """The rates, and every output, as rows of coefficients on (states, supply)."""
+        off, on, _ = pack(self.circuit, load or self.circuit.load, averaged=True)[0]
+        rows, n = off + duty * (on - off), len(self.circuit.states)
+        return rows[:n], rows[2 * n + 2 :]
+
+    def _measured(self, outputs: Array) -> Array:
+        return outputs[[self._outputs.index(name) for name in self.measured]]
+
+    def steady_state(self, duty: float) -> Array:
+        """The circuit's states at rest under this duty and its own supply and load."""
+        if not 0 < duty < 1:
+            raise StreamflowError(f"the duty must lie between 0 and 1, not {duty!r}")
+        rates = self._blend(duty)[0]
+        return np.linalg.solve(rates[:, :-1], -rates[:, -1] * self.circuit.v_in)
+
+    def linearised(self, duty: float) -> StateSpace:
+        """The small-signal model about the steady state at `duty`."""
+        if self._supply == "estimated":
+            raise StreamflowError("linearise a model whose supply is measured or fixed")
+        point = np.append(self.steady_state(duty), self.circuit.v_in)
+        now, off, on = (
+            np.vstack([rates, self._measured(outputs)]) for rates, outputs in map(self._blend, (duty, 0, 1))
+        )
+        n, p = len(self.states), len(self.inputs)
+        drive = np.column_stack([(on - off) @ point, now[:, -1]])[:, :p]
+        return StateSpace(
+            now[:n, :n],
+            drive[:n],
+            now[n:, :n],
+            drive[n:],
+            states=self.states,
+            inputs=self.inputs,
+            measured=self.measured,
+            continuous=True,
+            about=(point[:-1], [duty, point[-1]][:p], now[n:] @ point),
+        )
+
+    def process_noise(self, rate: float, duty: float | None = None) -> Array:
+        """The default Q at that rate: at one duty, or its mean over the usual ones."""
+        if duty is None:
+            return np.mean([self.process_noise(rate, d) for d in np.linspace(0.2, 0.8, 13)], axis=0)
+        (rates, outputs), point = self._blend(duty), np.append(self.steady_state(duty), self.circuit.v_in)
+        # What a little more conductance does to the rates, for each ampere that it draws.
+        drawn = 1e-6 * (outputs[-1] @ point) / self.circuit.load
+        by_load = (self._blend(duty, self.circuit.load / (1 + 1e-6))[0] - rates) @ point / drawn
+        n = len(rates)
+        gains = hold(rates[:, :-1], np.column_stack([rates[:, -1], by_load]), 1 / positive("rate", rate))[:, n:]
+        Q = np.eye(len(self.states)) * (self._disturbances[0] / 10) ** 2
+        Q[:n, :n] = (gains * self._disturbances) @ (gains * self._disturbances).T
+        return Q
+
+    def _noise(self, rate: float) -> Array:
+        return self.process_noise(rate)
+
+    def _start(self) -> Array:
+        return np.array([*self.circuit.at_rest(), self.circuit.v_in][: len(self.states)])
+
+    def _matrix(self, duty: float, rate: float) -> Array:
+        """(next states, measurements) as rows of coefficients on (states, inputs, 1)."""
+        rates, outputs = self._blend(duty)
+        kept = [np.eye(len(rates) + 1)[-1]] if self._supply == "estimated" else []
+        rows = np.vstack([hold(rates[:, :-1], rates[:, -1:], 1 / rate), *kept, self._measured(outputs)])
+        by_supply, nothing = rows[:, -1], np.zeros(len(rows))
+        rest = {
+            "measured": [nothing, by_supply, nothing],
+            "fixed": [nothing, by_supply * self.circuit.v_in],
+            "estimated": [by_supply, nothing, nothing],
+        }
+        return np.column_stack([rows[:, :-1], *rest[self._supply]])
+
+    def _discrete(self, rate: float, x0: Array) -> Discrete:
+        """The exponential is smooth in the duty, so a short Chebyshev series gives it to rounding."""
+        for count in (32, 128, 1024):
+            duties = 0.5 + DUTY_REACH * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+            table = dct(np.array([self._matrix(duty, rate) for duty in duties]), axis=0) / count
+            table[0] /= 2
+            sizes = np.abs(table).max(axis=(1, 2))
+            needed = max(2, int(np.flatnonzero(sizes > 1e-14 * sizes.max())[-1]) + 1)
+            if needed < count - 3:
+                return Discrete(np.ascontiguousarray(table[:needed]))
+        raise StreamflowError(f"{rate:g} Sa/s is far too slow for this circuit's resonances: sample faster")

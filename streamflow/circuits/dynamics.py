@@ -1,0 +1,121 @@
+"""What a filter needs of a model, and the linear state-space model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import expm
+
+from streamflow.engine import Channel, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import positive
+
+
+def matrix(name: str, value: ArrayLike, *shape: int) -> Array:
+    """`value` as a finite array of that shape. A single row or column may be given flat."""
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError) as error:
+        raise StreamflowError(f"{name} must be an array of numbers: {error}") from error
+    if array.squeeze().shape != tuple(size for size in shape if size != 1):
+        raise StreamflowError(f"{name} must have shape {shape}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise StreamflowError(f"{name} must be finite")
+    return np.ascontiguousarray(array.reshape(shape))
+
+
+def covariance(name: str, value: ArrayLike, size: int, *, definite: bool = False) -> Array:
+    """A symmetric matrix with no negative eigenvalue, from itself, its diagonal or one variance for all."""
+    if np.ndim(value) < 2:
+        value = np.diag(matrix(name, np.full(size, value) if np.ndim(value) == 0 else value, size))
+    array = matrix(name, value, size, size)
+    spread = np.sqrt(np.abs(np.diag(array)))
+    spread[spread == 0] = 1.0
+    scaled = array / np.outer(spread, spread)
+    if not np.allclose(scaled, scaled.T, rtol=0, atol=1e-9) or np.linalg.eigvalsh(scaled)[0] < (
+        1e-14 if definite else -1e-9
+    ):
+        raise StreamflowError(f"{name} must be symmetric and positive {'definite' if definite else 'semi-definite'}")
+    return (array + array.T) / 2
+
+
+def hold(A: Array, B: Array, step: float) -> Array:
+    """[F, G] side by side, with x(t + step) = F x(t) + G u for dx/dt = A x + B u and u held."""
+    top = np.hstack([A, B])
+    return expm(np.vstack([top, np.zeros((B.shape[1], top.shape[1]))]) * step)[: len(A)]
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A model at one rate, as `kernels.dynamics` takes it. `failures` collects what the model's own code raised."""
+
+    table: Array
+    code: Array = field(default_factory=lambda: np.zeros(4, np.int64))
+    failures: list[BaseException] = field(default_factory=list)
+    keep_alive: Any = None
+
+
+class Dynamics:
+    """x(k) = f(x(k-1), u), z = h(x(k), u). `inputs` and `measured` name the stream's channels for u and z."""
+
+    rate: float | None = None
+    """The one rate at which the model holds, if there is one."""
+
+    def __init__(self, states: Sequence[str | Channel], inputs: Sequence[str], measured: Sequence[str]) -> None:
+        states, inputs, measured = ([n] if isinstance(n, str) else list(n) for n in (states, inputs, measured))  # type: ignore[assignment]
+        self.states = [Channel(state) if isinstance(state, str) else state for state in states]
+        self.inputs, self.measured = list(inputs), list(measured)
+        if not self.states or not self.measured:
+            raise StreamflowError("a model needs at least one state and one measured channel")
+
+    def _discrete(self, rate: float, x0: Array) -> Discrete:
+        raise NotImplementedError
+
+    def _start(self) -> Array:
+        return np.zeros(len(self.states))
+
+    def _noise(self, rate: float) -> Array:
+        raise StreamflowError("give the process noise Q: only an Averaged model has a default")
+
+
+class StateSpace(Dynamics):
+    """x(k) = A x(k-1) + B u and z = C x(k) + D u, at `rate` if that is given.
+
+    With `continuous`, dx/dt = A x + B u instead, held exactly over each sample. With `about` = (x, u, z), the
+    equations are for deviations from that operating point, while the streams carry whole values.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike | None,
+        C: ArrayLike,
+        D: ArrayLike | None = None,
+        *,
+        states: Sequence[str | Channel],
+        inputs: Sequence[str] = (),
+        measured: Sequence[str],
+        rate: float | None = None,
+        continuous: bool = False,
+        about: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None,
+    ) -> None:
+        super().__init__(states, inputs, measured)
+        n, p, m = len(self.states), len(self.inputs), len(self.measured)
+        self.A, self.C = matrix("A", A, n, n), matrix("C", C, m, n)
+        self.B = np.zeros((n, p)) if B is None else matrix("B", B, n, p)
+        self.D = np.zeros((m, p)) if D is None else matrix("D", D, m, p)
+        self.rate, self.continuous = None if rate is None else positive("rate", rate), continuous
+        point = about or (np.zeros(n), np.zeros(p), np.zeros(m))
+        self.about = [matrix("about", part, size) for part, size in zip(point, (n, p, m), strict=True)]
+
+    def _transition(self, rate: float) -> Array:
+        return hold(self.A, self.B, 1 / rate) if self.continuous else np.hstack([self.A, self.B])
+
+    def _discrete(self, rate: float, x0: Array) -> Discrete:
+        gains, (x, u, z) = np.vstack([self._transition(rate), np.hstack([self.C, self.D])]), self.about
+        return Discrete(np.column_stack([gains, np.concatenate([x, z]) - gains @ np.concatenate([x, u])])[None].copy())
+
+    def _start(self) -> Array:
+        return self.about[0]

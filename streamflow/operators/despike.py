@@ -1,0 +1,44 @@
+"""Removing spikes."""
+
+from collections.abc import Sequence
+
+from streamflow.engine import Block, Schema, StreamflowError
+from streamflow.engine.block import frozen
+from streamflow.engine.errors import positive, whole
+from streamflow.kernels.conditioning import hampel
+from streamflow.operators.centred import Centred, chosen_floats
+
+
+class Despike(Centred):
+    """Replace a sample by the median of the `window` samples around it, if it stands out from them (Hampel's rule).
+
+    It stands out when it is over `threshold` robust standard deviations away, and over `least` in its own unit.
+    Steps survive; a pulse shorter than half the window does not. Replacements are counted.
+    """
+
+    def __init__(
+        self,
+        channels: Sequence[str] | str | None = None,
+        *,
+        window: int = 11,
+        threshold: float = 4.0,
+        least: float = 0.0,
+    ) -> None:
+        if whole("window", window, 3) % 2 == 0:
+            raise StreamflowError(f"window must be an odd number of samples, not {window}")
+        self._channels, self._reach = channels, window // 2
+        self._limits = positive("threshold", threshold, zero=True), positive("least", least, zero=True)
+
+    def start(self, schema: Schema) -> Schema:
+        self._names, self._input = chosen_floats(schema, self._channels), schema
+        self.lookahead = self._reach * (1 / schema.rate if schema.rate else schema.longest_step)
+        self._forget()
+        return schema
+
+    def _compute(self, held: Block, first: int, last: int) -> Block:
+        cleaned = {}
+        for name in self._names:
+            values, replaced = hampel(held[name].copy(), first, last, self._reach, *self._limits)
+            cleaned[name] = frozen(values)
+            self.counts[f"spikes in {name}"] += replaced
+        return held[first:last].add(cleaned)

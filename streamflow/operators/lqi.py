@@ -1,0 +1,57 @@
+"""State feedback with integral action."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import solve_discrete_are
+
+from streamflow.circuits import StateSpace
+from streamflow.circuits.dynamics import covariance
+from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import interval, positive
+from streamflow.kernels.control import lqi
+
+
+class Lqi(SampleOperator):
+    """Add `output` = u - gains . (states - x, sum of the errors), about the model's operating point (x, u).
+
+    It drives the model's first input so that its first measured channel follows `reference`, and reads each state
+    from `<state>_est`. `gains` minimise the sum of x'Qx + R u^2 at the stream's rate; the integral is the last entry
+    of Q. The integral stops while the command is at one of its `limits`. A missing input repeats the last command.
+    """
+
+    def __init__(
+        self,
+        model: StateSpace,
+        *,
+        reference: str = "v_ref",
+        output: str = "command",
+        Q: ArrayLike = 1.0,
+        R: float = 1.0,
+        limits: tuple[float, float] = (0.05, 0.9),
+    ) -> None:
+        if not isinstance(model, StateSpace) or not model.inputs:
+            raise StreamflowError("Lqi needs a StateSpace with an input, such as Averaged(circuit).linearised(duty)")
+        self._model, self._limits = model, interval("limits", limits)
+        self._Q, self._R = covariance("Q", Q, len(model.states) + 1), np.array([[positive("R", R)]])
+        self._point = np.append(model.about[0], model.about[1][0])
+        self.reads = [reference, model.measured[0], *(f"{state.name}_est" for state in model.states)]
+        self.writes = [Channel(output)]
+
+    def start(self, schema: Schema) -> Schema:
+        model, n = self._model, len(self._model.states)
+        plant = np.vstack([model._transition(schema.require_rate(model.rate)), -np.append(model.C[0], model.D[0])])
+        A, B = np.column_stack([plant[:, :n], np.eye(n + 1)[n]]), plant[:, n : n + 1]
+        try:
+            cost = solve_discrete_are(A, B, self._Q, self._R)
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise StreamflowError(f"no gain stabilises this model with these weights ({error})") from error
+        self.gains = np.linalg.solve(self._R + B.T @ cost @ B, B.T @ cost @ A)[0]
+        self.flush()
+        return super().start(schema)
+
+    def step(self, u: Array, y: Array) -> None:
+        lqi(self.gains, self._point, *self._limits, self._state, u, y)
+
+    def flush(self) -> None:
+        self._state = np.array([0.0, np.clip(self._point[-1], *self._limits)])

@@ -1,0 +1,123 @@
+"""Estimators for a PFC stage: the line voltage, the bus ripple, and from those the line current."""
+
+import math
+
+import numpy as np
+
+from streamflow.circuits import BoostPfc
+from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import positive
+from streamflow.kernels import mains
+
+# The paper's tuning is for this line peak and this angle a sample; others are scaled from it.
+PAPER_PEAK, PAPER_TURN = 120 * math.sqrt(2), 2 * math.pi * 60 / 25e3
+
+
+def line_turn(schema: Schema, frequency: float) -> float:
+    """The line's angle in one sample."""
+    if (rate := schema.require_rate()) < 20 * frequency:
+        raise StreamflowError(f"a {frequency:g} Hz line needs at least {20 * frequency:g} Sa/s, not {rate:g}")
+    return 2 * math.pi * frequency / rate
+
+
+class LineEstimator(SampleOperator):
+    """EKF1. Adds `line_peak`, `line_peak_std`, `line_angle`, `v_line_est` = peak*sin(angle) and the flag `line_crossing`.
+
+    With `polarity`, a channel that is positive in one half cycle, `voltage` is rectified and `peak` is a first guess.
+    Without it, `voltage` is the line itself, at any scale and offset. `noise` is the sensor's, rms. The outputs are
+    NaN for up to a cycle. A line that is far from `frequency` is an error.
+    """
+
+    def __init__(
+        self,
+        voltage: str,
+        polarity: str | None = None,
+        *,
+        frequency: float,
+        peak: float = PAPER_PEAK,
+        noise: float = 2.5,
+    ) -> None:
+        self.reads = [voltage] if polarity is None else [voltage, polarity]
+        self._frequency, self._peak = positive("frequency", frequency), positive("peak", peak)
+        self._R = positive("noise", noise) ** 2
+
+    def start(self, schema: Schema) -> Schema:
+        self._turn, unit = line_turn(schema, self._frequency), schema[self.reads[0]].unit
+        self.writes = [
+            *(Channel("line_peak", unit), Channel("line_peak_std", unit), Channel("line_angle", "rad")),
+            *(Channel("v_line_est", unit), Channel("line_crossing", dtype=bool)),
+        ]
+        self.flush()
+        return super().start(schema)
+
+    def step(self, u: Array, y: Array) -> None:
+        state = self._state
+        if self._kernel(*self._arguments, state, u, y) < len(u):
+            found = self._frequency / state[mains.LENGTH]
+            raise StreamflowError(
+                f"was given frequency={self._frequency:g}, but the line crosses zero at about {found:.3g} Hz"
+            )
+        if state[mains.MISSING]:
+            self.counts["missing samples"] += int(state[mains.MISSING])
+            state[mains.MISSING] = 0
+
+    def flush(self) -> None:
+        self._state, size = np.array([-1.0, 0, 0, 0, 0, 1, 0]), (self._peak / PAPER_PEAK) ** 2
+        self._kernel = mains.track_rectified if len(self.reads) == 2 else mains.track_alternating
+        self._arguments: tuple[float | Array, ...] = (self._turn, self._R, np.zeros(3), 1e4 * np.eye(3))
+        if len(self.reads) == 2:
+            drift = 1e-4 * size * self._turn / PAPER_TURN
+            self._arguments = self._turn, drift, self._R, np.array([self._peak, 0.0]), np.diag([100 * size, 0.0])
+
+
+class BusEstimator(SampleOperator):
+    """EKF2, after a `LineEstimator`: `voltage` = bus_level - bus_ripple*sin(2*line_angle + bus_phase).
+
+    Adds those three and a `_std` for each. The `capacitance` and the `rated_current` of the bus set how fast they
+    may move. `noise` is the sensor's, rms.
+    """
+
+    def __init__(
+        self, voltage: str, *, frequency: float, capacitance: float, rated_current: float = 6.0, noise: float = 2.5
+    ) -> None:
+        self.reads, self._frequency = [voltage, "line_angle"], positive("frequency", frequency)
+        self._slew = positive("rated_current", rated_current) / positive("capacitance", capacitance)
+        self._R = positive("noise", noise) ** 2
+
+    def start(self, schema: Schema) -> Schema:
+        turn, unit = line_turn(schema, self._frequency), schema[self.reads[0]].unit
+        swing = self._slew / schema.require_rate()
+        spreads = np.array([swing / (6 * np.pi), 0.1 * turn / (3 * np.pi), swing / 3])
+        self._Q = np.outer(spreads, spreads) * [[1, 0.1, -0.1], [0.1, 1, 0.1], [-0.1, 0.1, 1]]
+        states = {"bus_ripple": unit, "bus_phase": "rad", "bus_level": unit}
+        self.writes = [Channel(name + end, unit) for end in ("", "_std") for name, unit in states.items()]
+        self.flush()
+        return super().start(schema)
+
+    def step(self, u: Array, y: Array) -> None:
+        if missing := mains.track_bus(self._Q, self._R, self._x, self._P, u, y):
+            self.counts["missing samples"] += missing
+
+    def flush(self) -> None:
+        # The phase locks reliably only from a small variance.
+        self._x, self._P = np.array([1.0, 0.0, np.nan]), np.diag([4.0, 0.01, 100.0])
+
+
+class RippleCurrent(SampleOperator):
+    """Add `i_line_est`, `i_line_peak` and `i_line_lead`: the line current's fundamental, from the bus ripple.
+
+    It follows a `LineEstimator` and a `BusEstimator`. Its error is that of the circuit's C, in proportion; it sees no
+    harmonics and lags by some cycles. It is not fit for protection or for a compliance test.
+    """
+
+    reads = ("line_peak", "line_angle", "bus_ripple", "bus_phase", "bus_level")
+    writes = (Channel("i_line_est", "A"), Channel("i_line_peak", "A"), Channel("i_line_lead", "rad"))
+
+    def __init__(self, circuit: BoostPfc) -> None:
+        w = 2 * math.pi * circuit.line_frequency
+        self._admittance = 2 * w * circuit.C / complex(1, 2 * w * circuit.C * circuit.RC)
+        self._impedance = complex(circuit.RL, w * circuit.L)
+
+    def step(self, u: Array, y: Array) -> None:
+        mains.ripple_current(self._admittance, self._impedance, u, y)

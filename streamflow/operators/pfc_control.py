@@ -1,0 +1,72 @@
+"""Power-factor correction with no current sensor."""
+
+import math
+
+import numpy as np
+
+from streamflow.circuits import BoostPfc
+from streamflow.circuits.dynamics import matrix
+from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import one_of, positive
+from streamflow.kernels.pfc import Design, control
+
+
+class PfcController(SampleOperator):
+    """Add `output`, the duty that holds the bus at `v_ref` and the line current in phase, for `Feedback(delay=2)`.
+
+    It follows a `LineEstimator` and a `BusEstimator`; `circuit` holds the values that it believes. The "compensated"
+    method allows for the inductor's resistance, the ESR, the delay and discontinuous conduction, and asks for at most
+    `most_current` amperes peak; `feed_forward` names the rectified voltage, to reject a distorted line. The "paper"
+    method drives the ripple's phase to `phi_ref`; for the other, that is a trim.
+
+    Switching starts after 50 ms, and the reference then rises at `ramp` V/s (default: v_ref in 1.9 s). The duty is
+    0 while the bus is above `cutoff` (default: 13 % over v_ref) or an input is missing.
+    """
+
+    def __init__(
+        self,
+        circuit: BoostPfc,
+        *,
+        v_ref: float = 190.0,
+        method: str = "compensated",
+        phi_ref: float = 0.0,
+        feed_forward: str | None = None,
+        ramp: float | None = None,
+        cutoff: float | None = None,
+        most_current: float = 18.0,
+        output: str = "command",
+    ) -> None:
+        compensated, peak = one_of("method", method, ("compensated", "paper")) != "paper", math.sqrt(2) * circuit.v_in
+        cutoff = positive("v_ref", v_ref) * 215 / 190 if cutoff is None else positive("cutoff", cutoff)
+        if not peak < v_ref < cutoff:
+            raise StreamflowError(
+                f"v_ref must lie above the line's peak of {peak:.0f} V and below the cutoff, not at {v_ref:g}"
+            )
+        if feed_forward and not compensated:
+            raise StreamflowError("feed_forward belongs to the compensated method")
+        self._frequency = circuit.frequency
+        design = Design(
+            *(1 / circuit.frequency, 2 * math.pi * circuit.line_frequency),
+            *(circuit.L, circuit.RL, circuit.C, circuit.RC, peak, v_ref),
+            ramp=v_ref / 1.9 if ramp is None else positive("ramp", ramp),
+            cutoff=cutoff,
+            most_current=positive("most_current", most_current),
+            phi_ref=matrix("phi_ref", phi_ref, 1)[0],
+            compensated=compensated,
+            feed_forward=feed_forward is not None,
+        )
+        self._settings = np.array(design, float)
+        estimates = ["line_peak", "line_angle", "line_crossing", "bus_ripple", "bus_phase", "bus_level"]
+        self.reads, self.writes = estimates + ([feed_forward] if feed_forward else []), [Channel(output)]
+
+    def start(self, schema: Schema) -> Schema:
+        schema.require_rate(self._frequency)
+        self.flush()
+        return super().start(schema)
+
+    def step(self, u: Array, y: Array) -> None:
+        control(self._settings, self._state, u, y)
+
+    def flush(self) -> None:
+        self._state = np.zeros(8)
