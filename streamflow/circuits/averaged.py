@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.fft import dct
 
 from streamflow.circuits.dynamics import Discrete, Dynamics, StateSpace, hold
 from streamflow.circuits.switched import Circuit, pack
@@ -117,6 +116,8 @@ class Averaged(Dynamics):
 
     def _discrete(self, rate: float, x0: Array) -> Discrete:
         """The exponential is smooth in the duty, so a short Chebyshev series gives it to rounding."""
+        from scipy.fft import dct
+
         for count in (32, 128, 1024):
             duties = 0.5 + DUTY_REACH * np.cos(np.pi * (np.arange(count) + 0.5) / count)
             table = dct(np.array([self._matrix(duty, rate) for duty in duties]), axis=0) / count

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
@@ -43,6 +42,8 @@ def covariance(name: str, value: ArrayLike, size: int, *, definite: bool = False
 
 def hold(A: Array, B: Array, step: float) -> Array:
     """[F, G] side by side, with x(t + step) = F x(t) + G u for dx/dt = A x + B u and u held."""
+    from scipy.linalg import expm
+
     top = np.hstack([A, B])
     return expm(np.vstack([top, np.zeros((B.shape[1], top.shape[1]))]) * step)[: len(A)]
 

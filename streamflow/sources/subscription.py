@@ -1,5 +1,6 @@
 """The messages under an MQTT prefix, as rows with no duplicates."""
 
+import logging
 import threading
 from collections import Counter, deque
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from streamflow.engine import Schema
 from streamflow.wire.mqtt import Endpoint, Link
 from streamflow.wire.payload import Row, decode_meta, decode_rows
 
+log = logging.getLogger("streamflow")
 MOST_BYTES = 128 << 20
 
 
@@ -33,10 +35,11 @@ class Subscription:
         self._run_id: str | None = None
         self._run, self._seq, self._stamp, self._seen_alive = 0, -1, float("-inf"), False
         self.schema: Schema | None = None
-        self.finished = False
+        self.closed = self.finished = False
         """A publisher that was seen running has said that its run is over."""
         self._link = Link(endpoint, self._listen, counts, identifier=client_id, clean_session=client_id is None)
         self._link.open()
+        log.info("subscribed to %s at %s", endpoint.topic("estimates"), endpoint)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         for leaf in ("meta", "status", "estimates"):
@@ -102,4 +105,5 @@ class Subscription:
         return fresh
 
     def close(self) -> None:
+        self.closed = True
         self._link.close()

@@ -76,7 +76,7 @@ class Capture:
         try:
             yield
         except StreamflowError as error:
-            raise StreamflowError(f"{prefix}{error}") from error
+            raise type(error)(f"{prefix}{error}") from error
         except FileNotFoundError as error:
             raise StreamflowError(f"{prefix}no such file") from error
         except (OSError, pa.ArrowException) as error:

@@ -16,6 +16,10 @@ from streamflow.sources.files.raw import RawTable, ReadOptions
 EPOCH = 1e9
 
 
+class NoTimeBase(StreamflowError):
+    pass
+
+
 def _counts_up(values: pa.Array) -> bool:
     if is_clock(values.type) or pa.types.is_fixed_size_list(values.type):
         return False
@@ -91,7 +95,7 @@ class Clock:
         if self.rate is None:
             maybe = len(head) > 1 and not indexed and _rises(head[0])
             hint = f", or say that {raw.columns[0].name!r} is the time with --time" if maybe else ""
-            raise StreamflowError(f"it has no time column and states no sample rate: give the rate with --rate{hint}")
+            raise NoTimeBase(f"it has no time column and states no sample rate: give the rate with --rate{hint}")
         self._start, self._ticks = raw.start or 0.0, self.rate
         if indexed:
             self.column, self._zero = 0, int(to_numpy(head[0])[0] == 1)

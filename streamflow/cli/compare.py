@@ -1,0 +1,62 @@
+"""streamflow compare"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamflow.cli.console import print_table
+from streamflow.cli.options import Backend, Lags, PlotFile, Scheduler, Seed, items, number_option, text_option
+from streamflow.cli.reading import Preparing
+from streamflow.engine.errors import one_of, positive, whole
+
+
+def compare(
+    files: Annotated[list[str] | None, typer.Argument(metavar="[CAPTURE]...", help="Your own captures.")] = None,
+    *,
+    inputs: Annotated[str | None, text_option("With captures: the channels to estimate from.", "A,B,...")] = None,
+    target: Annotated[str | None, text_option("With captures: the channel to estimate.", "NAME")] = None,
+    estimators: Annotated[
+        str | None, text_option("Of DF, DF+PCA, default, network, linear, EKF, PF.", "A,B,...")
+    ] = None,
+    data_sets: Annotated[str, text_option("The paper's data sets to run.", "A,B,...")] = "DS1,DS2,DS3,DS4",
+    runs: Annotated[int, typer.Option(help="Test runs for each of them.")] = 20,
+    seconds: Annotated[float, number_option("The length of a test run.", "TIME")] = 1.5,
+    lags: Lags = 20,
+    seed: Seed = 0,
+    out: Annotated[Path, text_option("The Parquet file for every run's scores, or a folder.", "PATH")] = Path(
+        "compare.parquet"
+    ),
+    plot: PlotFile = None,
+    backend: Backend = "auto",
+    scheduler: Scheduler = None,
+    reading: Preparing,
+) -> None:
+    """Compare the estimators: on the direct-filter paper's simulated SEPIC, or on your captures.
+
+    Each capture is tested after training on the others; a single one is cut at 70 %. The EKF and the particle filter
+    (PF) need the circuit, so they run on the paper's data alone. A repeated run skips what is done.
+    """
+    from streamflow.cli.jobs import SCORE_HEADINGS, Study, score_cells
+    from streamflow.workflows import reference, study
+    from streamflow.workflows.figures import draw_comparison, grouped
+    from streamflow.workflows.trials import splits
+
+    if bool(files) != bool(inputs) or bool(files) != bool(target):
+        raise typer.BadParameter("captures, --inputs and --target go together.")
+    known = [*study.LEARNED, *(() if files else study.FILTERS)]
+    chosen = [one_of("an estimator", name, known) for name in items(estimators)]
+    chosen = chosen or [name for name in known if files or name != "linear"]
+    settings = whole("lags", lags), whole("seed", seed, 0), one_of("backend", backend, ("auto", "cpu", "gpu"))
+    table = Study("compare", out, plot, files or ())
+    if files and inputs and target:
+        jobs = study.capture_jobs(splits(table.read(files, reading, inputs, target)), chosen, *settings)
+    else:
+        names = [one_of("a data set", name.upper(), reference.DWELLS) for name in items(data_sets)]
+        jobs = study.paper_jobs(names, chosen, whole("runs", runs), positive("seconds", seconds), *settings)
+    rows = table.run(jobs, scheduler)
+    draw_comparison(rows, table.plot)
+    lines = [[*key, *score_cells(group)] for key, group in grouped(rows, "data_set", "estimator").items()]
+    print_table(["data", "estimator", *SCORE_HEADINGS], lines, left=2)
+    print(f"wrote {table.out} and {table.plot}")
+    raise typer.Exit(table.failed)

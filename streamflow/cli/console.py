@@ -1,0 +1,73 @@
+"""What commands print. Results go to stdout, and progress and remarks to stderr. No text is read as markup."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import typer
+
+from streamflow.engine import Graph, Report, RunError
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+class Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
+    """The first `left` columns are aligned to the left, and the others to the right."""
+    lines = [headings, *rows]
+    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
+    for line in lines:
+        cells = [c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(zip(line, widths, strict=True))]
+        print("  ".join(cells).rstrip())
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
+    """Yields a function of the task at hand and the share that is done. Only a terminal shows it."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda text, done: bar.update(
+            task, description=text, completed=done or 0, total=None if done is None else 1
+        )
+
+
+def run_graph(graph: Graph, title: str) -> Report:
+    with progress_bar() as show:
+
+        def update(report: Report) -> None:
+            losses = f", {report.gaps:,} gaps, {report.dropped:,} dropped" if report.gaps or report.dropped else ""
+            show(f"{title}: {report.samples:,} samples{losses}", report.progress)
+
+        try:
+            return graph.run(update)
+        except RunError as error:
+            kept = [event for node in error.report.nodes for event in node.counts if event.startswith("rows kept")]
+            error.args = ("; ".join([str(error), *kept]),)
+            raise
+
+
+def conclude(report: Report, lines: Iterable[str] = (), endless: bool = False) -> None:
+    """Print the closing summary. Stopping a run that has an end is a failure."""
+    print(report)
+    ending = "stopped after" if report.interrupted else "done:"
+    print(
+        f"{ending} {report.samples:,} samples in {report.seconds:.1f} s, {report.gaps:,} gaps, {report.dropped:,} dropped"
+    )
+    for line in lines:
+        print(line)
+    if report.interrupted and not endless:
+        raise typer.Exit(130)

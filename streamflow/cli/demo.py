@@ -1,0 +1,66 @@
+"""streamflow demo"""
+
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from streamflow.cli.console import conclude, progress_bar, run_graph, say
+from streamflow.cli.options import text_option
+from streamflow.cli.outputs import Outputs
+from streamflow.engine import Graph
+
+if TYPE_CHECKING:
+    from streamflow.sources.subscription import Subscription
+
+
+def _count_rows(subscription: "Subscription") -> int:
+    rows = 0
+    while not (subscription.finished or subscription.closed):
+        rows += sum(len(delivery.rows) for delivery in subscription.take(0.1))
+    return rows
+
+
+def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] = Path("demo")) -> None:
+    """Simulate a SEPIC, learn its inductor current, replay a fresh capture and publish the estimates."""
+    from streamflow.sinks import Parquet
+    from streamflow.sources import Replay
+    from streamflow.sources.subscription import Subscription
+    from streamflow.wire.broker import local_broker
+    from streamflow.wire.mqtt import Endpoint
+    from streamflow.workflows import reference, train
+
+    capture, model_file = out / "capture.parquet", out / "sepic.model"
+    say("1/3 Simulating a SEPIC (the first run also compiles, which takes about a minute)")
+    graph = Graph()
+    graph.source(reference.capture(0.25, seed=2, dwell=reference.DWELLS["DS3"][1])).to(Parquet(capture, journal=False))
+    if run_graph(graph, "Simulating").interrupted:
+        raise KeyboardInterrupt
+
+    say("2/3 Learning its inductor current from the duty and two voltages, on another run")
+    with progress_bar() as show:
+        training = reference.capture(2.0, seed=1)
+        model = train(
+            training, reference.INPUTS, reference.TARGET, average=reference.AVERAGE, rate=reference.RATE, progress=show
+        )
+    model.save(model_file)
+    print(model.report, end="\n\n", flush=True)
+
+    say("3/3 Replaying the capture through the model")
+    with ExitStack() as stack:
+        url, received = None, None
+        if find_spec("amqtt"):
+            url, pool = f"{stack.enter_context(local_broker())}/demo/sepic", stack.enter_context(ThreadPoolExecutor(1))
+            received = pool.submit(
+                _count_rows, stack.enter_context(closing(Subscription(Endpoint(url), 1, None, Counter())))
+            )
+        outputs = Outputs(model=model_file, out=out / "estimates.parquet", plot=out / "estimates.png", mqtt=url)
+        graph, scores = outputs.graph(Replay(capture))
+        conclude(run_graph(graph, "Replaying"), [score.summary() for score in scores])
+        if received:
+            print(f"a subscriber to {url} received {received.result(30):,} rows")
+        else:
+            print('MQTT was left out: pip install ".[broker]" brings the embedded broker')
+    print(f"wrote {capture}, {model_file}, {outputs.out} and {outputs.plot}")

@@ -1,0 +1,87 @@
+"""The options that say how to read a capture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from streamflow.cli.options import FileRate, Window, flag, items, number, number_option, pairs, text_option
+
+if TYPE_CHECKING:
+    from streamflow.sources import Replay
+
+Captures = Annotated[
+    list[str], typer.Argument(metavar="CAPTURE...", help="Parquet, Arrow, text, MATLAB or TDMS files.")
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probes:
+    scale: Annotated[list[str] | None, text_option("Multiply a channel, as by a probe's factor.", "NAME=GAIN")] = None
+    offset: Annotated[list[str] | None, text_option("Add to a channel, after --scale.", "NAME=VALUE")] = None
+    unit: Annotated[list[str] | None, text_option("Set a channel's unit.", "NAME=UNIT")] = None
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "scale": pairs("--scale", self.scale, number),
+            "offset": pairs("--offset", self.offset, number),
+            "units": pairs("--unit", self.unit),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Probes):
+    names: Annotated[str | None, text_option("Name all the channels, in order.", "A,B,...")] = None
+    rename: Annotated[list[str] | None, text_option("Rename a channel; other options use the new name.", "OLD=NEW")] = (
+        None
+    )
+    join: Annotated[bool, flag("--join", "The files are the channels of one capture.")] = False
+    time: Annotated[str | None, text_option("The time column, or none.", "NAME")] = None
+    time_unit: Annotated[str | None, text_option("s, ms, us or ns, where the file does not say.", "UNIT")] = None
+    run: Annotated[int | None, typer.Option(help="Which of a file's several runs, from 1.")] = None
+    duplicates: Annotated[str | None, text_option("Keep the mean, first or last of rows with one stamp.", "HOW")] = None
+    uneven: Annotated[bool, flag("--uneven", "Take the stamps as they are, and fit no rate.")] = False
+    max_gap: Annotated[float | None, number_option("The longest step that is not a gap.", "TIME")] = None
+    encoding: Annotated[str | None, text_option("The text's encoding, such as cp1251.", "NAME")] = None
+    decimal: Annotated[str | None, text_option("The decimal mark: . or ,", "MARK")] = None
+    variable: Annotated[str | None, text_option("MATLAB variables, or a TDMS group.", "A,B,...")] = None
+
+    def captures(self, files: Sequence[str]) -> list[list[str]]:
+        """The files of each capture."""
+        return [list(files)] if self.join else [[file] for file in files]
+
+    def open(self, files: Sequence[str], rate: float | None, speed: float | None = None) -> "Replay":
+        from streamflow.sources import Replay
+
+        plain = ("time", "time_unit", "run", "duplicates", "uneven", "max_gap", "encoding", "decimal", "variable")
+        return Replay(
+            list(files),
+            rate=rate,
+            speed=speed,
+            names=items(self.names) or None,
+            rename=pairs("--rename", self.rename),
+            **self.settings(),
+            **{name: getattr(self, name) for name in plain},
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preparing(Reading):
+    """For commands that learn, where --rate is the model's."""
+
+    average: Window = None
+    rate: Annotated[
+        float | None, number_option("Resample to this rate; also the rate of a file with none.", "RATE")
+    ] = None
+    capture_rate: FileRate = None
+
+    def source(self, files: Sequence[str]) -> "Replay":
+        from streamflow.sources.files.clock import NoTimeBase
+
+        try:
+            return self.open(files, self.capture_rate)
+        except NoTimeBase:
+            if self.rate is None:
+                raise
+            return self.open(files, self.rate)

@@ -1,0 +1,14 @@
+"""streamflow recover"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def recover(path: Annotated[Path, typer.Argument(metavar="X.parquet", help="The recording, or its folder.")]) -> None:
+    """Make the Parquet file of a recording that was killed or ran out of disk."""
+    from streamflow import sinks
+
+    for file, rows in sinks.recover(path).items():
+        print(f"recovered {rows:,} rows into {file}")

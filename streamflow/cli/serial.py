@@ -1,0 +1,54 @@
+"""streamflow serial"""
+
+from typing import Annotated
+
+import typer
+
+from streamflow.cli.console import conclude, run_graph, say
+from streamflow.cli.options import items, number_option, text_option
+from streamflow.cli.outputs import Outputs
+from streamflow.cli.reading import Probes
+
+
+def serial(
+    port: Annotated[str, typer.Argument(help="Such as COM5 or /dev/ttyUSB0, or a pyserial URL.")],
+    *,
+    channels: Annotated[str, text_option("The names of a frame's values, in order.", "A,B,...")],
+    rate: Annotated[float, number_option("Frames a second.", "RATE")],
+    baud: Annotated[int, typer.Option(help="Bits a second.")] = 115_200,
+    framing: Annotated[str, text_option("fixed, lines or cobs.", "NAME")] = "fixed",
+    header: Annotated[str | None, text_option("Bytes before each fixed frame, as in S or 0xAA55.", "BYTES")] = None,
+    terminator: Annotated[str | None, text_option("Bytes after each fixed frame.", "BYTES")] = None,
+    dtype: Annotated[str, text_option("float32, [u]int8/16/32 or iqN: one, or one a channel.", "TYPE,...")] = "float32",
+    counter: Annotated[str | None, text_option("A counter before the values: uint8, uint16 or uint32.", "TYPE")] = None,
+    crc: Annotated[str | None, text_option("crc8, crc16, crc16-xmodem, crc16-modbus or crc32.", "NAME")] = None,
+    byte_order: Annotated[str, text_option("little or big.", "ORDER")] = "little",
+    word_order: Annotated[str | None, text_option("Of 16-bit words, if not as the bytes.", "ORDER")] = None,
+    seconds: Annotated[float | None, number_option("Stop after this much data.", "TIME")] = None,
+    probes: Probes,
+    outputs: Outputs,
+) -> None:
+    """Read a board's serial stream, and estimate, record, publish and show it until Ctrl-C."""
+    from streamflow.sources import Serial
+
+    dtypes = items(dtype)
+    source = Serial(
+        port,
+        channels=items(channels),
+        rate=rate,
+        baud=baud,
+        framing=framing,
+        dtype=dtypes[0] if len(dtypes) == 1 else dtypes,
+        header=header,
+        terminator=terminator,
+        counter=counter,
+        crc=crc,
+        byte_order=byte_order,
+        word_order=word_order,
+        seconds=seconds,
+        **probes.settings(),
+    )
+    source.open()
+    say(f"listening on {port}; Ctrl-C stops")
+    graph, scores = outputs.graph(source)
+    conclude(run_graph(graph, "Listening"), [score.summary() for score in scores], endless=True)

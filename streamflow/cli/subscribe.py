@@ -1,0 +1,72 @@
+"""streamflow subscribe"""
+
+import contextlib
+import signal
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamflow.cli.console import conclude, run_graph, say
+from streamflow.cli.options import flag, text_option
+from streamflow.engine import Block, Graph, Operator
+from streamflow.engine.errors import one_of, whole
+
+
+class First(Operator):
+    """Pass `count` samples, then call `done`."""
+
+    def __init__(self, count: int, done: Callable[[], None]) -> None:
+        self._left, self._done = count, done
+
+    def process(self, block: Block) -> Block:
+        block = block[: self._left]
+        self._left -= len(block)
+        if not self._left:
+            self._done()
+        return block
+
+
+def subscribe(
+    url: Annotated[str, typer.Argument(help="mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS.")],
+    *,
+    out: Annotated[Path | None, text_option("Record to this Parquet file, instead of printing.", "FILE")] = None,
+    count: Annotated[int | None, typer.Option(help="Stop after this many rows.")] = None,
+    once: Annotated[bool, flag("--once", "Stop when the publisher finishes its run.")] = False,
+    qos: Annotated[int, typer.Option(help="MQTT's quality of service: 0 or 1.")] = 1,
+    client_id: Annotated[str | None, text_option("Have the broker keep messages while we are away.", "ID")] = None,
+) -> None:
+    """Print the rows published under a prefix, one JSON object a line, or record them, until Ctrl-C."""
+    from streamflow.sinks import Parquet
+    from streamflow.sources import Subscribe
+
+    limit = sys.maxsize if count is None else whole("count", count)
+    if out is None:
+        return _print_rows(url, limit, once, one_of("qos", qos, (0, 1)), client_id)
+    graph, recorder = Graph(), Parquet(out)
+    stream = graph.source(Subscribe(url, qos=qos, wait=None, until_finished=once, client_id=client_id))
+    (stream if count is None else stream | First(limit, graph.stop)).to(recorder)
+    conclude(run_graph(graph, "Recording"), endless=True)
+
+
+def _print_rows(url: str, left: int, once: bool, qos: int, client_id: str | None) -> None:
+    import orjson
+
+    from streamflow.sources.subscription import Subscription
+    from streamflow.wire.mqtt import Endpoint
+
+    counts = Counter[str]()
+    subscription = Subscription(Endpoint(url), qos, client_id, counts)
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.closing(subscription), contextlib.suppress(KeyboardInterrupt):
+        while left and not (once and subscription.finished):
+            if rows := [row for delivery in subscription.take(0.1) for row in delivery.rows][:left]:
+                print("\n".join(orjson.dumps(row).decode() for row in rows), flush=True)
+                left -= len(rows)
+                counts["rows"] += len(rows)
+    say(", ".join(f"{event}: {number:,}" for event, number in counts.items() if number) or "no rows came")

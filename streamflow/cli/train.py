@@ -1,0 +1,67 @@
+"""streamflow train"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamflow.cli.console import progress_bar, say
+from streamflow.cli.options import Backend, Lags, PlotFile, Seed, check_outputs, items, number_option, text_option
+from streamflow.cli.reading import Captures, Preparing
+
+
+def train(
+    files: Captures,
+    *,
+    inputs: Annotated[str, text_option("The channels to estimate from.", "A,B,...")],
+    target: Annotated[list[str], text_option("The channel or channels to estimate.", "X,...")],
+    out: Annotated[Path, text_option("The model file to write.", "FILE")],
+    lags: Lags = 20,
+    method: Annotated[str, text_option("auto, paper, network or linear.", "NAME")] = "auto",
+    coverage: Annotated[float | None, number_option("The share of samples to bound (default 0.99).", "SHARE")] = None,
+    pca: Annotated[
+        float | None, number_option("Paper's method: components, or a share of the variance.", "13|0.999")
+    ] = None,
+    epsilon: Annotated[float | None, number_option("Paper's method: the bound on the target's noise.")] = None,
+    max_regressors: Annotated[int, typer.Option(help="Thin larger captures to this many.")] = 100_000,
+    seed: Seed = 0,
+    plot: PlotFile = None,
+    backend: Backend = "auto",
+    reading: Preparing,
+) -> None:
+    """Learn to estimate a channel from others, and print how well that works on held-out data."""
+    from streamflow import workflows
+    from streamflow.sinks.figures import figure_format
+    from streamflow.workflows.figures import draw_training
+    from streamflow.workflows.training import label
+
+    sources = [reading.source(capture) for capture in reading.captures(files)]
+    if plot:
+        figure_format(plot)
+    check_outputs([out, plot], (path for source in sources for path in source.files))
+    with progress_bar() as show:
+        model = workflows.train(
+            sources,
+            items(inputs),
+            items(target),
+            lags=lags,
+            average=reading.average,
+            rate=reading.rate,
+            method=method,
+            coverage=coverage,
+            pca=int(pca) if pca is not None and pca.is_integer() else pca,
+            epsilon=epsilon,
+            max_regressors=max_regressors,
+            seed=seed,
+            backend=backend,
+            progress=show,
+        )
+    for source in sources:
+        for note in source.notes:
+            say(f"note: {label(source)}: {note}")
+    model.save(out)
+    assert model.report is not None
+    print(model.report)
+    if plot:
+        draw_training(model.report, plot)
+    print(f"wrote {out}" + (f" and {plot}" if plot else ""))

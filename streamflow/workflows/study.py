@@ -1,0 +1,104 @@
+"""The jobs of `compare` and `sweep`."""
+
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from itertools import product
+from typing import Any
+
+from streamflow.engine import Block, Operator, StreamflowError
+from streamflow.learning import score
+from streamflow.operators import ExtendedKalmanFilter, ParticleFilter
+from streamflow.workflows import reference
+from streamflow.workflows.batch import Job
+from streamflow.workflows.training import prepare
+from streamflow.workflows.trials import Prepared, Row, Split, examine, learn
+
+LEARNED: dict[str, dict[str, Any]] = {
+    "DF": {"method": "paper"},
+    "DF+PCA": {"method": "paper", "pca": 13},
+    "default": {"method": "auto"},
+    "network": {"method": "network"},
+    "linear": {"method": "linear"},
+}
+FILTERS = {"EKF": ExtendedKalmanFilter, "PF": ParticleFilter}
+# The variances that are tried for each filter: of the currents, of the voltages, and of the measurement.
+TUNINGS = list(product((1e-7, 1e-5, 1e-3), (1e-7, 1e-5, 1e-3), (5e-5, 2e-3, 1e-1)))
+
+
+@lru_cache(maxsize=1)
+def paper_split(data_set: str, runs: int, seconds: float, seed: int) -> Split:
+    names, (training, test) = [*reference.INPUTS, reference.TARGET], reference.DWELLS[data_set]
+    settings, first = (names, reference.AVERAGE, reference.RATE), 1000 * (10 * seed + int(data_set[2:]))
+    tests = [
+        Prepared(str(run), prepare(reference.capture(seconds, first + run, test), *settings).to_arrow(), None)
+        for run in range(1, runs + 1)
+    ]
+    return Split([Prepared.of("training", reference.capture(2.0, first, training), *settings)], tests)
+
+
+def tuned_filter(name: str, split: Split) -> Operator:
+    """The filter with the exact component values, and the noise settings that do best on the training capture."""
+    training = Block.from_arrow(split.training[0].table)
+
+    def make(tuning: tuple[float, float, float]) -> Operator:
+        current, voltage, R = tuning
+        Q = [current, current, voltage, voltage]
+        return FILTERS[name](reference.sepic_equations(), Q=Q, R=R, x0=reference.at_rest(), P0=1e-4, delay=0.5)
+
+    def error(tuning: tuple[float, float, float]) -> float:
+        try:
+            return score(training[split.target], make(tuning)(training)[f"{split.target}_est"]).rrse
+        except StreamflowError:  # it diverged
+            return float("inf")
+
+    return make(min(TUNINGS, key=error))
+
+
+def _compare(
+    split: Split | tuple[str, int, float, int], data_set: str, name: str, lags: int, seed: int, backend: str
+) -> list[Row]:
+    split = split if isinstance(split, Split) else paper_split(*split)
+    if name in FILTERS:
+        estimator = tuned_filter(name, split)
+    else:
+        settings = {key: min(v, lags * len(split.inputs)) if key == "pca" else v for key, v in LEARNED[name].items()}
+        estimator = learn(split, backend, lags=lags, seed=seed, **settings)
+    return [{"data_set": data_set, "estimator": name, **row} for row in examine(estimator, split, lags - 1)]
+
+
+def paper_jobs(
+    data_sets: Sequence[str], estimators: Sequence[str], runs: int, seconds: float, lags: int, seed: int, backend: str
+) -> list[Job]:
+    works = [
+        partial(_compare, (data_set, runs, seconds, seed), data_set, name, lags, seed, backend)
+        for data_set, name in product(data_sets, estimators)
+    ]
+    return [Job(" ".join(work.args[1:3]), work, repr(work.args)) for work in works]
+
+
+def capture_jobs(splits: Sequence[Split], estimators: Sequence[str], lags: int, seed: int, backend: str) -> list[Job]:
+    jobs = []
+    for split, name in product(splits, estimators):
+        work = partial(_compare, split, "captures", name, lags, seed, backend)
+        jobs.append(Job(f"{name} on {split.tests[0].name}", work, repr((split.identity, work.args[1:]))))
+    return jobs
+
+
+def _sweep(split: Split, lags: int, most: int, pca: int | None, skip: int, seed: int, backend: str) -> list[Row]:
+    estimator = learn(split, backend, method="paper", lags=lags, max_regressors=most, pca=pca, seed=seed)
+    assert estimator.model.report is not None
+    setting = {"lags": lags, "regressors": estimator.model.report.regressors, "pca": pca}
+    return [{**setting, "dimension": pca or lags * len(split.inputs), **row} for row in examine(estimator, split, skip)]
+
+
+def sweep_jobs(
+    split: Split, lags: Sequence[int], sizes: Sequence[int], pcas: Sequence[int | None], seed: int, backend: str
+) -> list[Job]:
+    """Sizes beyond the data, and projections that would keep every dimension, become one job each."""
+    available = sum(len(capture.table) for capture in split.training)
+    settings = dict.fromkeys(
+        (m, min(size, available), pca if pca and pca < m * len(split.inputs) else None)
+        for m, size, pca in product(lags, sizes, pcas)
+    )
+    works = [partial(_sweep, split, *setting, max(lags) - 1, seed, backend) for setting in settings]
+    return [Job("lags {}, N {}, PCA {}".format(*w.args[1:4]), w, repr((split.identity, w.args[1:]))) for w in works]
