@@ -1,7 +1,8 @@
 """A buck converter that identifies itself and tunes its own PID, then meets load steps from 50 ms on.
 
 A fixed PID starts it. A PRBS on the duty feeds the full Kalman filter for 10 ms and the M-Max filter for 15 ms. Each
-load step is found from the prediction error and starts that again. Run with `streamflow run graphs/buck_self_tuning.py`.
+load step is found from the prediction error and starts that again.
+Run with `streamflow run graphs/buck_self_tuning.py`.
 """
 
 import streamflow as sf

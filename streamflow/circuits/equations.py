@@ -55,10 +55,9 @@ class Equations(Dynamics):
                 if function is not None:
                     _try_out(name, function, x0, p, shape)
                     size = int(np.prod(shape))
-                    wrappers.append(
-                        _compiled(name, function, n, p, size) or _interpreted(function, n, p, size, failures)
-                    )
-                    code[i] = getattr(wrappers[-1], "address", 0) or ctypes.cast(wrappers[-1], ctypes.c_void_p).value
+                    compiled = _compiled(name, function, n, p, size)
+                    wrappers.append(compiled or _interpreted(function, n, p, size, failures))
+                    code[i] = ctypes.cast(compiled.ctypes if compiled else wrappers[-1], ctypes.c_void_p).value or 0
             self._made = Discrete(np.zeros((1, 1, 1)), code, failures, wrappers)
         return self._made
 

@@ -64,9 +64,8 @@ def conclude(report: Report, lines: Iterable[str] = (), endless: bool = False) -
     """Print the closing summary. Stopping a run that has an end is a failure."""
     print(report)
     ending = "stopped after" if report.interrupted else "done:"
-    print(
-        f"{ending} {report.samples:,} samples in {report.seconds:.1f} s, {report.gaps:,} gaps, {report.dropped:,} dropped"
-    )
+    losses = f"{report.gaps:,} gaps, {report.dropped:,} dropped"
+    print(f"{ending} {report.samples:,} samples in {report.seconds:.1f} s, {losses}")
     for line in lines:
         print(line)
     if report.interrupted and not endless:

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 from streamflow.engine.errors import StreamflowError, unknown
 
+# A count whose name begins so is a remark, and is printed below the table.
+NOTE = "note: "
+
 
 @dataclass(slots=True)
 class NodeReport:
@@ -45,12 +48,14 @@ class Report:
         width = max((len(node.name) for node in self.nodes), default=4)
         lines = [f"{'node':<{width}} {'in':>11} {'out':>11} {'dropped':>8} {'gaps':>5} {'seconds':>8}"]
         for node in self.nodes:
-            events = ", ".join(f"{event}: {count:,}" for event, count in node.counts.items() if count)
+            events = ", ".join(
+                f"{event}: {count:,}" for event, count in node.counts.items() if not event.startswith(NOTE)
+            )
             lines.append(
                 f"{node.name:<{width}} {node.samples_in:>11,} {node.samples_out:>11,} {node.dropped:>8,} "
                 f"{node.gaps:>5,} {node.seconds:>8.3f}  {events}".rstrip()
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *(event for node in self.nodes for event in node.counts if event.startswith(NOTE))])
 
 
 class RunError(StreamflowError):

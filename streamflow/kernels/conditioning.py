@@ -20,14 +20,28 @@ def _median(values: Array, count: int) -> float:
     return (values[(count - 1) // 2] + values[count // 2]) / 2
 
 
+@inline
+def _resolution(steps: Array, step: float) -> float:
+    """The ADC's step, once a tenth of the samples have moved by just that. steps = (the least, its count, all)."""
+    if 0 < step < 0.9 * steps[0]:
+        steps[0], steps[1] = step, 0
+    steps[1] += 0 < step < 1.1 * steps[0]
+    steps[2] += 1
+    return steps[0] if steps[1] > 4 + steps[2] / 10 else 0.0
+
+
 @kernel
-def hampel(x: Array, first: int, last: int, reach: int, threshold: float, least: float) -> tuple[Array, int]:
+def hampel(
+    x: Array, first: int, last: int, reach: int, threshold: float, least: float, steps: Array
+) -> tuple[Array, int]:
     """x[first:last], with each sample that is far from the median of its window replaced by that; and their number.
 
-    Far is more than `least`, and more than `threshold` times 1.4826 times the median distance from the median.
+    Far is more than `least`, more than `threshold` times 1.4826 times the median distance from the median, and more
+    than 2.5 steps of the ADC: on a quantised trace that median distance is often 0.
     """
     out, window, replaced = x[first:last].copy(), np.empty(2 * reach + 1), 0
     for i in range(first, last):
+        floor = max(least, 2.5 * _resolution(steps, abs(x[i] - x[i - 1]) if i else 0.0))
         count = 0
         for j in range(max(0, i - reach), min(len(x), i + reach + 1)):
             window[count] = x[j]
@@ -35,7 +49,7 @@ def hampel(x: Array, first: int, last: int, reach: int, threshold: float, least:
         if count < 3 or not np.isfinite(x[i]):
             continue
         middle = _median(window, count)
-        if abs(x[i] - middle) > least:
+        if abs(x[i] - middle) > floor:
             for j in range(count):
                 window[j] = abs(window[j] - middle)
             if abs(x[i] - middle) > threshold * 1.4826 * _median(window, count):

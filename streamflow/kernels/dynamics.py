@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from streamflow.kernels.jit import Array, inline, kernel
+from streamflow.kernels.jit import Array, inline, intrinsic, kernel
 
 # A measured duty can overshoot 0 and 1 a little; the table spans 0.5 +- this.
 DUTY_REACH = 0.55

@@ -47,7 +47,7 @@ def _crc(crc: Crc, data: Array, start: int, stop: int) -> int:
 def _integer(data: Array, at: int, places: Array) -> int:
     value = 0
     for i in range(len(places)):
-        value |= np.int64(data[at + places[i]]) << (8 * i)
+        value |= int(data[at + places[i]]) << (8 * i)
     return value
 
 
@@ -148,7 +148,7 @@ def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -
 
 @kernel
 def scan_cobs(data: Array, size: int, crc: Crc, version: int) -> tuple[Array, int, int]:
-    """The `size`-byte messages between zeros whose version and CRC are right, the count of others, and the bytes used."""
+    """The `size`-byte messages with the right version and CRC, the count of others, and the bytes used."""
     bodies = np.empty((len(data) // (size + 2) + 1, size), np.uint8)
     message, check = np.empty(size + 1, np.uint8), np.arange(size - crc.size, size)
     count = damaged = start = 0
@@ -157,7 +157,7 @@ def scan_cobs(data: Array, size: int, crc: Crc, version: int) -> tuple[Array, in
             continue
         at, filled, good = start, 0, True
         while good and at < end:
-            code = np.int64(data[at])
+            code = int(data[at])
             good = at + code <= end and filled + code - 1 <= size
             if good:
                 for i in range(1, code):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -28,3 +29,8 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A helper that is merged into its callers."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+def intrinsic(definition: Callable[..., Any]) -> Any:
+    """Machine code by hand. Callers leave out the definition's first argument."""
+    return numba.extending.intrinsic(definition)

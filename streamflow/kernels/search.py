@@ -53,7 +53,7 @@ def _place(queries: Array, k: int, centre: Array, rotation: Array, turned: Array
 
 
 @inline
-def _slack(g: float, radius: float, axes: int, up: float, down: float) -> float:
+def _slack(g: float, radius: float, axes: int, up: float, down: float) -> np.float32:
     """Twice the screen's worst error: from rounding the inputs, and from summing `axes` squares of a cone in reach."""
     return f32(ROUNDING * (8 * (1 + g * (1 + radius)) + (axes + 16) * (max(up, down, 0.0) + 1)))
 

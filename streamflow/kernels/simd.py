@@ -10,7 +10,9 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+from streamflow.kernels.jit import intrinsic
 
 LANES = 16
 Lanes: TypeAlias = Any  # exists only inside compiled code

@@ -102,7 +102,8 @@ def build_tree(points: Array, targets: Array, gamma: float) -> Tree:
 
     low = high = screened[:, :boxed]
     ids = None
-    boxes, children, occupied = [], [], []
+    boxes: list[Array] = []
+    children, occupied = [], []
     while ids is None or len(ids) > 1 or not boxes:
         if ids is not None:
             ends = np.stack([low, high], axis=2).reshape(len(low), -1)

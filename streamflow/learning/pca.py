@@ -24,7 +24,7 @@ def check_keep(keep: float, dimension: int) -> None:
 
 
 def principal_axes(rows: Array, keep: float) -> Array:
-    """Orthonormal axes, one a row: `keep` of them, or for a fraction the fewest that hold that share of the variance."""
+    """Orthonormal axes, one a row: `keep` of them, or below 1 the fewest that hold that share of the variance."""
     check_keep(keep, rows.shape[1])
     centred = rows - rows.mean(axis=0)
     variances, axes = eigen_directions(centred.T @ centred)

@@ -82,7 +82,7 @@ def remarks(data: Dataset, inputs: Sequence[Channel], targets: Sequence[TargetRe
         )
     windows = data.windows
     steady = (spreads(windows) == 0) | (persistence(windows) < 0.1)
-    for channel, level in ((inputs[c], windows[:, c, 0].mean()) for c in np.flatnonzero(steady)):
+    for channel, level in ((inputs[c], windows[:, c, 0].mean()) for c in np.flatnonzero(steady).tolist()):
         notes.append(f"{channel.name} shows no slow change, so the model knows it only about {level:.4g}.")
     for entry in targets:
         name, energy = entry.target.name, np.sort((entry._truth - np.median(entry._truth)) ** 2)

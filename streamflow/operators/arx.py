@@ -45,7 +45,8 @@ class Arx(SampleOperator):
 
     `update` is "full"; "m-max" or "m-min", which update the `partial` coefficients with the largest or smallest
     regressors; or a `Schedule`. `prefilter` averages that many samples of both signals. The filter starts from
-    `initial` with covariance g*I; r is the measurement's variance. With `detect`, an error of that many times its usual
+    `initial` with covariance g*I; r is the measurement's variance, and a larger one makes it track less eagerly.
+    With `detect`, an error of that many times its usual
     size is a change of the plant: the samples that straddle it are skipped and the covariance is reset.
     """
 

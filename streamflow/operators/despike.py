@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import frozen
 from streamflow.engine.errors import positive, whole
@@ -13,7 +15,8 @@ class Despike(Centred):
     """Replace a sample by the median of the `window` samples around it, if it stands out from them (Hampel's rule).
 
     It stands out when it is over `threshold` robust standard deviations away, and over `least` in its own unit.
-    Steps survive; a pulse shorter than half the window does not. Replacements are counted.
+    Steps and the ADC's last bits survive;
+    a pulse shorter than half the window does not. Replacements are counted.
     """
 
     def __init__(
@@ -35,10 +38,14 @@ class Despike(Centred):
         self._forget()
         return schema
 
+    def _forget(self) -> None:
+        super()._forget()
+        self._steps = {name: np.array([np.inf, 0, 0]) for name in self._names}
+
     def _compute(self, held: Block, first: int, last: int) -> Block:
         cleaned = {}
         for name in self._names:
-            values, replaced = hampel(held[name].copy(), first, last, self._reach, *self._limits)
+            values, replaced = hampel(held[name].copy(), first, last, self._reach, *self._limits, self._steps[name])
             cleaned[name] = frozen(values)
             self.counts[f"spikes in {name}"] += replaced
         return held[first:last].add(cleaned)

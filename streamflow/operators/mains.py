@@ -22,7 +22,7 @@ def line_turn(schema: Schema, frequency: float) -> float:
 
 
 class LineEstimator(SampleOperator):
-    """EKF1. Adds `line_peak`, `line_peak_std`, `line_angle`, `v_line_est` = peak*sin(angle) and the flag `line_crossing`.
+    """EKF1. Adds `line_peak`, `line_peak_std`, `line_angle`, `v_line_est` and the flag `line_crossing`.
 
     With `polarity`, a channel that is positive in one half cycle, `voltage` is rectified and `peak` is a first guess.
     Without it, `voltage` is the line itself, at any scale and offset. `noise` is the sensor's, rms. The outputs are

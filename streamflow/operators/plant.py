@@ -66,7 +66,7 @@ class Plant(SampleOperator):
         periods = self.circuit.frequency / self._rate
         if not self._averaged and abs(periods - round(periods)) > 1e-6 * periods:
             raise StreamflowError(
-                f"a sample at {self._rate:g} Sa/s is {periods:.4g} switching periods, and must be a whole number of them"
+                f"a sample at {self._rate:g} Sa/s is {periods:.4g} switching periods, and must be a whole number"
             )
         self.flush()
         return super().start(schema)

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from bokeh.layouts import column
-from bokeh.models import ColumnDataSource, DataRange1d, Div, Legend, LegendItem, PlainText
+from bokeh.models import ColumnDataSource, DataRange1d, PlainText
+from bokeh.models.annotations.legends import Legend, LegendItem
+from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
 
 from streamflow.sinks.panels import ESTIMATE, UNTRUSTED, Envelope, Panel

@@ -7,6 +7,7 @@ import uuid
 from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import aiomqtt
 
@@ -132,7 +133,7 @@ class Mqtt(Sink):
         await client.publish(topic("status"), encode_status(self._run), 1, True)
         self._link.ready()
         # Nothing is subscribed, but waiting for a message is how aiomqtt tells of a lost connection.
-        lost = asyncio.ensure_future(anext(client.messages))
+        lost: asyncio.Future[Any] = asyncio.ensure_future(anext(client.messages))
         flying: deque[asyncio.Future[None]] = deque()
         for_ever = float("inf")
         try:

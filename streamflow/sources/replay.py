@@ -117,4 +117,4 @@ class Replay(PacedSource):
             size = self._block_size or len(block)
             for start in range(0, len(block), size):
                 yield block[start : start + size], share
-        self.counts.update(dict.fromkeys(self.notes, 1))
+        self.counts.update(f"note: {note}" for note in self.notes)

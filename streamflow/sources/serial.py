@@ -189,8 +189,8 @@ class _Watch:
             return self._say("silent", f"no bytes from {self._url}: is the board sending, and the baud rate right?")
         text = all(32 <= byte < 127 or byte in b"\r\n\t" for byte in self._recent)
         message = (
-            f"bytes come from {self._url} but form no {self._wanted}: check the baud rate, framing, channels and dtype. "
-            f"The last were {repr(self._recent.decode()) if text else self._recent[-24:].hex(' ')}"
+            f"bytes come from {self._url} but form no {self._wanted}: check the baud rate, framing, channels and "
+            f"dtype. The last were {repr(self._recent.decode()) if text else self._recent[-24:].hex(' ')}"
         )
         booting = text and self._counts["messages between rows"] and self._counts["damaged frames"] < 3
         if not self._frames and not booting:

@@ -10,7 +10,7 @@ import orjson
 
 from streamflow.engine import Schema
 from streamflow.wire.mqtt import Endpoint, Link
-from streamflow.wire.payload import Row, decode_meta, decode_rows
+from streamflow.wire.payload import Row, decode_meta, decode_rows, row_values, schema_of_row
 
 log = logging.getLogger("streamflow")
 MOST_BYTES = 128 << 20
@@ -35,6 +35,7 @@ class Subscription:
         self._run_id: str | None = None
         self._run, self._seq, self._stamp, self._seen_alive = 0, -1, float("-inf"), False
         self.schema: Schema | None = None
+        self._shape: Schema | None = None
         self.closed = self.finished = False
         """A publisher that was seen running has said that its run is over."""
         self._link = Link(endpoint, self._listen, counts, identifier=client_id, clean_session=client_id is None)
@@ -65,7 +66,7 @@ class Subscription:
         for leaf, payload in messages:
             try:
                 if leaf == "estimates":
-                    if rows := self._fresh(decode_rows(payload)):
+                    if rows := self._fresh(self._checked(decode_rows(payload))):
                         deliveries.append(Delivery(rows, self.schema, self._run))
                 elif payload:
                     (self._meta if leaf == "meta" else self._status)(payload)
@@ -88,6 +89,17 @@ class Subscription:
             raise ValueError("not an object")
         self._seen_alive |= status.get("state") == "online"
         self.finished |= self._seen_alive and status.get("reason") in ("finished", "failed")
+
+    def _checked(self, rows: list[Row]) -> list[Row]:
+        """Before their `seq` counts: a stray payload must not make the rows after it look like duplicates."""
+        if rows:
+            shape = self.schema or self._shape or schema_of_row(rows[0])
+            if not shape.channels:
+                raise ValueError("no channel")
+            for channel in shape.channels:
+                row_values(rows, channel)
+            self._shape = shape
+        return rows
 
     def _fresh(self, rows: list[Row]) -> list[Row]:
         fresh = []

@@ -1,6 +1,6 @@
 """A connection to a broker that keeps itself up, on a thread of its own.
 
-aiomqtt needs a selector loop, which Windows does not use by default; with its own loop it needs nothing of the caller's.
+aiomqtt needs a selector loop, which Windows does not use by default, so it gets one of its own.
 """
 
 import asyncio

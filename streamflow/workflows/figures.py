@@ -50,7 +50,7 @@ def draw_training(report: TrainingReport, path: Path) -> None:
                 (0.2, "linear", entry.linear_scores, TRUTH),
             ):
                 bars[name] = scores.bar(np.arange(3) + shift, [s.rae, s.rrse, s.rwce], 0.4, color=colour)
-                scores.bar_label(bars[name], fmt="%.1f")
+                scores.bar_label(bars[name], fmt="%.1f", fontsize=7)
             scores.set_xticks(range(3), ["RAE", "RRSE", "RWCE"])
             scores.set_ylabel("held-out error [%]")
             legend(scores, bars)
@@ -81,8 +81,7 @@ def draw_comparison(rows: Sequence[Row], path: Path) -> None:
 
 def draw_sweep(rows: Sequence[Row], path: Path) -> None:
     """A column for each N: error and time against the lags, with a line for each PCA dimension."""
-    # Thinning keeps whole stretches, so one N comes out a little different at each number of lags.
-    sizes = grouped([{**row, "size": float(f"{row['regressors']:.2g}")} for row in rows], "size")
+    sizes = grouped(rows, "n")
     pcas = sorted(grouped(rows, "pca"), key=lambda pca: pca or np.inf)
     with figure(path, max(6, 3.6 * len(sizes)), 6.5) as drawn:
         grid = drawn.subplots(2, len(sizes), sharex=True, sharey="row", squeeze=False)

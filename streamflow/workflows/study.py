@@ -87,7 +87,7 @@ def capture_jobs(splits: Sequence[Split], estimators: Sequence[str], lags: int, 
 def _sweep(split: Split, lags: int, most: int, pca: int | None, skip: int, seed: int, backend: str) -> list[Row]:
     estimator = learn(split, backend, method="paper", lags=lags, max_regressors=most, pca=pca, seed=seed)
     assert estimator.model.report is not None
-    setting = {"lags": lags, "regressors": estimator.model.report.regressors, "pca": pca}
+    setting = {"lags": lags, "n": most, "regressors": estimator.model.report.regressors, "pca": pca}
     return [{**setting, "dimension": pca or lags * len(split.inputs), **row} for row in examine(estimator, split, skip)]
 
 

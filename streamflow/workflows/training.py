@@ -15,7 +15,7 @@ from streamflow.learning import Model
 from streamflow.learning.dataset import FEWEST_ROWS, build_dataset
 from streamflow.learning.fit import METHODS, Settings, fit
 from streamflow.learning.pca import check_keep
-from streamflow.operators import Average, Map, Resample, Select
+from streamflow.operators import Average, Resample, Select
 from streamflow.sources import Replay
 
 
@@ -63,7 +63,7 @@ def ripple(sources: Sequence[Source], target: str, average: float) -> float:
     """The paper's epsilon: the largest gap between the raw target and its average."""
     largest = 0.0
     for source in sources:
-        steps = Select(target) | Map(**{f"{target} raw": lambda b: b[target]}) | Average(average, [target])
+        steps = Select(target) | (lambda b: {f"{target} raw": b[target]}) | Average(average, [target])
         for block in run_blocks(steps, source.schema, blocks_of(source)):
             gaps = np.abs(block[target] - block[f"{target} raw"])
             largest = float(gaps.max(initial=largest, where=np.isfinite(gaps)))
@@ -110,7 +110,7 @@ def train(
     average = None if average is None else positive("average", average)
     rate = None if rate is None else positive("rate", rate)
 
-    sources, prepared = as_sources(captures), []
+    sources, prepared = as_sources(captures), list[Block]()
     for source in sources:
         progress(f"Reading {label(source)}", 0.2 * len(prepared) / len(sources))
         prepared.append(prepare(source, names, average, rate))

@@ -141,7 +141,7 @@ class Capture:
         if options.rate and len(steps) and not (grid.rate and same_rate(grid.rate, options.rate)):
             found = f"a rate of {grid.rate:g} Sa/s" if grid.rate else "uneven time stamps"
             raise StreamflowError(
-                f"it has {found}, not the {options.rate:g} Sa/s given: leave the rate out, or overrule it with --time none"
+                f"it has {found}, not the {options.rate:g} Sa/s given: leave it out, or insist with --time none"
             )
         return grid if len(steps) else Grid(grid.rate or options.rate)
 

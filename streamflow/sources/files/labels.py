@@ -19,7 +19,8 @@ _UNIT = re.compile(
     r"[pnumkMG]?(V|A|W|s|Hz|VA|var|[Oo]hms?|Ω|J|Nm|F|H)|%|°C?|deg|degC|K|rad|rad/s|rpm|dBV?|pu|-|Sequence"
 )
 _TIME = re.compile(
-    r"(elapsed |relative |rel |sampl(e|ing) |sim |simulation )?(time|t|tout|zeit|temps|tiempo|tempo|czas|tid|tijd|时间|時間)"
+    r"(elapsed |relative |rel |sampl(e|ing) |sim |simulation )?"
+    r"(time|t|tout|zeit|temps|tiempo|tempo|czas|tid|tijd|时间|時間)"
     r"( ?stamps?| axis| elapsed)?|x axis|x value|date ?time|ts"
 )
 _INDEX = re.compile(
@@ -71,10 +72,14 @@ def split_label(label: str) -> tuple[str, str]:
     return label, scope[1] if scope else ""
 
 
-_QUANTITY = r"\s*(?:[\[(](\S+?)[\])])?[\s:=,;\"]+([-+]?\d+(?:{point}\d*)?(?:e[-+]?\d+)?)(?:[ ,;\t]?(\S*?)(?:s|sec|hz|sa/s|s/s|sps)\b)?"
+_QUANTITY = (
+    r"\s*(?:[\[(](\S+?)[\])])?[\s:=,;\"]+([-+]?\d+(?:{point}\d*)?(?:e[-+]?\d+)?)"
+    r"(?:[ ,;\t]?(\S*?)(?:s|sec|hz|sa/s|s/s|sps)\b)?"
+)
 _STATED = {
     "start": r"t0|x0|x ?start|x ?origin|start[ _]?time|start",
-    "step": r"t ?inc|x? ?increment|sampl(?:e|ing)[ _]?(?:interval|period|time)|time[ _]?(?:step|interval)|delta[ _]?[xt]|dt|step",
+    "step": r"t ?inc|x? ?increment|sampl(?:e|ing)[ _]?(?:interval|period|time)"
+    r"|time[ _]?(?:step|interval)|delta[ _]?[xt]|dt|step",
     "rate": r"sampl(?:e|ing)[ _]?(?:rate|frequency)|rate|fs",
 }
 

@@ -20,7 +20,8 @@ def _choose(file: Any, variable: str | None) -> tuple[str, list[Any], list[str]]
         raise StreamflowError("it holds no samples")
     if variable is None and len(groups) > 1:
         raise StreamflowError(f"it has the groups {', '.join(groups)}: choose one with --variable")
-    name, _, picks = (variable, "", "") if variable in groups else (variable or next(iter(groups))).partition("/")
+    wanted: str = variable or next(iter(groups))
+    name, _, picks = (wanted, "", "") if wanted in groups else wanted.partition("/")
     if name not in groups:
         raise unknown("group", name, groups)
     channels = {channel.name: channel for channel in groups[name].channels()}

@@ -1,0 +1,59 @@
+"""The data sets on which the default estimator is judged, and its peers. The benchmarks use them too."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+from sklearn.linear_model import Ridge
+from sklearn.neural_network import MLPRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from streamflow.learning import score
+from streamflow.operators import Regressor, Resample, Select
+from streamflow.sources import Aprbs
+from streamflow.workflows import reference
+
+INPUTS, TARGET, LAGS = reference.INPUTS, reference.TARGET, 20
+BUCK_RUNS = ("13v_ol", "13v_pid", "20v_ol", "20v_pid")
+
+
+def prepared(source):
+    return (Select(*INPUTS, TARGET, "i_l2") | Resample(reference.RATE, reference.AVERAGE))(source.read())
+
+
+@cache
+def sepic(data_set="DS3", noisy=True, steps=False):
+    """A training and a test capture at 5 kSa/s. With `steps`, the supply and the load step too."""
+    captures = []
+    for seed, seconds, dwell in zip((1, 2), (2.0, 1.5), reference.DWELLS[data_set], strict=True):
+        drives = {"v_in": Aprbs(16, 24, (0.03, 0.08), seed + 10), "load": Aprbs(15, 30, (0.03, 0.08), seed + 20)}
+        captures.append(prepared(reference.capture(seconds, seed, dwell, noisy, **(drives if steps else {}))))
+    return captures
+
+
+def rows(captures, inputs=INPUTS, target=TARGET):
+    windows = [Regressor(inputs, LAGS)(capture)[LAGS - 1 :] for capture in captures]
+    return np.vstack([w["regressor"] for w in windows]), np.concatenate([w[target] for w in windows])
+
+
+def peer(kind, x, y):
+    """scikit-learn's ridge, or its 30-unit network with the adam or the lbfgs solver, on z-scored regressors."""
+    settings = {"solver": kind, "activation": "tanh", "max_iter": 500, "random_state": 0}
+    with warnings.catch_warnings(action="ignore"):
+        return make_pipeline(
+            StandardScaler(), Ridge() if kind == "ridge" else MLPRegressor(hidden_layer_sizes=(30,), **settings)
+        ).fit(x, y)
+
+
+def peer_rrse(kind, training, test, *names):
+    x, y = rows([test], *names)
+    return score(y, peer(kind, *rows(training, *names)).predict(x)).rrse
+
+
+def judge(run, target=TARGET):
+    """The scores, the percentage flagged, and the percentage that is inside its bounds or flagged."""
+    run = run[LAGS - 1 :]
+    truth, estimate, lower, upper, trusted = (run[target + end] for end in ("", "_est", "_lower", "_upper", "_trusted"))
+    honest = ((lower <= truth) & (truth <= upper)) | ~trusted
+    return score(truth, estimate, lower, upper), 100 * np.mean(~trusted), 100 * honest.mean()

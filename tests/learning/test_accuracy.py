@@ -1,0 +1,82 @@
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from streamflow.operators import DirectFilter
+from streamflow.sources import Replay
+from streamflow.workflows import reference, train
+from tests.learning.cases import BUCK_RUNS, INPUTS, TARGET, judge, peer_rrse, prepared, sepic
+from tests.support import block, shared
+
+BUCK = ["u", "Vo", "Vin"], "IL_avg"
+
+
+@cache
+def default_filter():
+    return DirectFilter(train(sepic()[0], INPUTS, TARGET))
+
+
+def buck(name):
+    return Replay(shared(f"measured/cpeplat_buck/data_{name}.csv")).read()
+
+
+def test_the_papers_method_on_the_reference_case():
+    plain, projected = (
+        judge(
+            DirectFilter(
+                train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper", pca=pca)
+            )(sepic()[1])
+        )[0]
+        for pca in (None, 13)
+    )
+    assert plain.rrse <= 12
+    assert min(plain.coverage, projected.coverage) >= 99
+    assert projected.rae - plain.rae < 2
+
+
+@pytest.mark.parametrize("case", [("DS3", True, False), ("DS1", False, False), ("DS4", True, True)])
+def test_the_default_beats_ridge_and_the_network_with_calibrated_bounds(case):
+    training, test = sepic(*case)
+    scores, flagged, _ = judge(DirectFilter(train(training, INPUTS, TARGET))(test))
+    assert scores.rrse < min(peer_rrse(kind, [training], test) for kind in ("ridge", "adam"))
+    assert scores.coverage >= 99
+    assert flagged <= 2
+    assert case[2] or scores.half_width <= 0.15
+
+
+@pytest.mark.parametrize("drive", [{"load": 11}, {"load": 44}, {"v_in": 16}, {"v_in": 21}])
+def test_an_unseen_load_or_supply_is_inside_or_flagged(drive):
+    assert judge(default_filter()(prepared(reference.capture(0.5, 5, **drive))))[2] >= 95
+
+
+@pytest.mark.parametrize("held", BUCK_RUNS)
+def test_the_measured_buck_leaving_one_run_out(held):
+    training, test = [buck(name) for name in BUCK_RUNS if name != held], buck(held)
+    scores, _, honest = judge(DirectFilter(train(training, *BUCK))(test), "IL_avg")
+    assert scores.rrse <= 1.1 * min(peer_rrse(kind, training, test, *BUCK) for kind in ("ridge", "adam"))
+    assert honest >= 95
+
+
+@pytest.mark.parametrize("pair", list(combinations(BUCK_RUNS, 2)))
+def test_the_measured_buck_from_two_runs(pair):
+    estimator = DirectFilter(train([buck(name) for name in pair], *BUCK))
+    assert all(judge(estimator(buck(name)), "IL_avg")[2] >= 95 for name in BUCK_RUNS if name not in pair)
+
+
+def hammerstein(seed):
+    """Nothing like a converter: a saturation before a lag."""
+    random = np.random.default_rng(seed)
+    u = np.repeat(random.uniform(-2, 2, 600), 10)
+    return block(u=u, x=np.convolve(np.tanh(2 * u), 0.5 ** np.arange(8))[: len(u)] + 0.02 * random.normal(size=len(u)))
+
+
+def test_coverage_follows_the_setting_on_another_kind_of_system():
+    loose, tight = (
+        judge(DirectFilter(train(hammerstein(0), "u", "x", lags=8, coverage=c))(hammerstein(1)), "x")[0]
+        for c in (0.8, 0.99)
+    )
+    assert 80 <= loose.coverage < 97 < 99 <= tight.coverage
+    assert loose.half_width < tight.half_width
+    assert tight.rrse < 5

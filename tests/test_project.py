@@ -1,0 +1,75 @@
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from streamflow.learning import Model
+from streamflow.sources import Replay
+from tests.support import ROOT
+
+LAYERS = [
+    {"engine", "kernels"},
+    {"learning", "circuits", "wire"},
+    {"sources", "operators", "sinks"},
+    {"workflows", "testing"},
+    {"cli"},
+]
+
+
+def imports(path):
+    nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+    return {node.module for node in nodes if node.module.startswith("streamflow.")}
+
+
+def test_imports_point_one_way():
+    level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "streamflow").glob("*/**/*.py"):
+        package = path.relative_to(ROOT).parts[1]
+        for other in {module.split(".")[1] for module in imports(path)} - {package}:
+            assert level[other] < level[package], f"{path} imports {other}"
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "graphs").glob("*.py")), ids=lambda path: path.name)
+def test_graphs_use_the_public_api_alone(path):
+    assert all(
+        re.fullmatch(r"streamflow\.(circuits|operators|sinks|sources|workflows)", name) for name in imports(path)
+    )
+
+
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
+    shutil.copytree(ROOT / "streamflow", "source/streamflow", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, "source")
+    build = "from setuptools import build_meta; build_meta.build_wheel('..')"
+    subprocess.run([sys.executable, "-c", build], cwd="source", check=True, capture_output=True)
+    zipfile.ZipFile(next(tmp_path.glob("streamflow_estimation-*.whl"))).extractall("site")
+    assert Path("site/streamflow/kernels/bounds.cu").exists()
+    program = "import streamflow.cli as c; import os; assert c.__file__.startswith(os.environ['PYTHONPATH']); c.main()"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    result = subprocess.run(
+        [sys.executable, "-c", program, "demo", "--out", "made"], env=environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    assert "received 1,250 rows" in result.stdout
+    assert float(re.search(r"RRSE ([\d.]+) %,", result.stdout)[1]) < 4
+    assert (Model.load("made/sepic.model").rate, len(Replay("made/estimates.parquet").read())) == (5000, 1250)
+    assert Path("made/estimates.png").exists()
+    assert Path("made/capture.parquet").exists()
+
+
+def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
+    from numba.core import caching
+
+    from streamflow.kernels.jit import kernel
+
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
+    assert kernel(lambda x: 2 * x)(21) == 42
