@@ -93,11 +93,12 @@ class GapFinder:
             self.last = first
             return []
         self.last = time.item(-1)
-        if last is not None:
-            time = np.concatenate([[last], time])
-        steps = time[1:] - time[:-1]
+        steps = np.empty(len(time))
+        np.subtract(time[1:], time[:-1], out=steps[1:])
+        steps[0] = first - (last or 0.0)
+        steps = steps[last is None :]
         if not (np.isfinite(first) and np.isfinite(self.last) and steps.min(initial=np.inf) > self._shortest):
-            raise self._fault(time, steps)
+            raise self._fault(time if last is None else np.append(last, time), steps)
         if steps.max(initial=0.0) <= self._longest:
             return []
         return (np.flatnonzero(steps > self._longest) + (last is None)).tolist()

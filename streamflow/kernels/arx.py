@@ -89,17 +89,21 @@ def _resonance(a1: float, a2: float, rate: float) -> tuple[float, float]:
 
 
 @kernel
-def dominant_resonance(a: Array, rate: float, out: Array) -> None:
-    """For rows of a1..an with n > 2: the resonance of the slowest complex pair, or else of the two slowest poles."""
-    for k in range(len(a)):
-        out[k] = np.nan
-        if np.isfinite(a[k]).all() and a[k].any():
-            companion = np.eye(a.shape[1], k=-1).astype(np.complex128)
-            companion[0] = -a[k]
+def dominant_resonance(na: int, rate: float, last: Array, y: Array, column: int) -> None:
+    """For na > 2: the resonance of the slowest complex pair of poles, or else of the two slowest poles.
+
+    Finding the poles costs hundreds of updates, so it is done every 4*na^2 rows. last = (rows, frequency, damping).
+    """
+    for k in range(len(y)):
+        last[0] += 1
+        if last[0] % (4 * na * na) == 0 and np.isfinite(y[k, :na]).all():
+            companion = np.eye(na, k=-1).astype(np.complex128)
+            companion[0] = -y[k, :na]
             poles = np.linalg.eigvals(companion)
             ranked = poles[np.argsort(-np.abs(poles) - 1e3 * (np.abs(poles.imag) > 1e-7))]
             partner = np.conj(ranked[0]) if abs(ranked[0].imag) > 1e-7 else ranked[1]
-            out[k, 0], out[k, 1] = _resonance(-(ranked[0] + partner).real, (ranked[0] * partner).real, rate)
+            last[1], last[2] = _resonance(-(ranked[0] + partner).real, (ranked[0] * partner).real, rate)
+        y[k, column], y[k, column + 1] = last[1], last[2]
 
 
 @kernel

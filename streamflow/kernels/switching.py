@@ -18,30 +18,32 @@ TOGGLE, GATE = -2, -1
 # to average, and whether the first row is past.
 PERIODS, SUPPLY_COLUMN, LOAD_COLUMN, LOAD, AVERAGED, RUNNING = range(3, 9)
 
+# An entry for each of z. Its length is then a constant, and the compiler unrolls the loops over it.
+Size = tuple[int, ...]
+
 # `rows[mode]` stacks M (n rows), the projection applied on entry (n), the guards, and then the outputs.
 
 
 @inline
-def _dot(rows: Array, mode: int, row: int, series: Array, term: int) -> float:
+def _dot(n: int, rows: Array, mode: int, row: int, series: Array, term: int) -> float:
     total = 0.0
-    for j in range(series.shape[1]):
+    for j in range(n):
         total += rows[mode, row, j] * series[term, j]
     return total
 
 
 @inline
-def _expand(rows: Array, mode: int, h: float, series: Array) -> int:
+def _expand(n: int, rows: Array, mode: int, h: float, series: Array) -> int:
     """Fill series[1:] so that z(s*h) = sum of series[k] * s^k. Returns the number of terms."""
-    n = series.shape[1]
     size = 0.0
     for j in range(n):
-        size = max(size, abs(series[0, j]))
+        size += abs(series[0, j])
     for k in range(1, TERMS):
-        largest, factor = 0.0, h / k
+        added, factor = 0.0, h / k
         for i in range(n):
-            series[k, i] = _dot(rows, mode, i, series, k - 1) * factor
-            largest = max(largest, abs(series[k, i]))
-        if largest <= 1e-17 * size:
+            series[k, i] = _dot(n, rows, mode, i, series, k - 1) * factor
+            added += abs(series[k, i])
+        if added <= 1e-16 * size:
             return k
     return TERMS
 
@@ -75,16 +77,16 @@ def _crossing(poly: Array, terms: int) -> float:
 
 
 @inline
-def _enter(rows: Array, mode: int, series: Array) -> None:
-    n = series.shape[1]
+def _enter(n: int, rows: Array, mode: int, series: Array) -> None:
     for i in range(n):
-        series[1, i] = _dot(rows, mode, n + i, series, 0)
+        series[1, i] = _dot(n, rows, mode, n + i, series, 0)
     for i in range(n):
         series[0, i] = series[1, i]
 
 
 @kernel(fastmath=REORDER)
 def _interval(
+    size: Size,
     rows: Array,
     links: Array,
     longest: float,
@@ -103,16 +105,16 @@ def _interval(
 
     Writes the outputs at times[cursor[0]:cursor[1]] into `samples`, and adds each probe's integral to `totals`.
     """
-    n, guards = series.shape[1], links.shape[1] - 2
+    n, guards = len(size), links.shape[1] - 2
     events = 0
     while start < stop:
         h = min(longest, stop - start)
-        terms = _expand(rows, mode, h, series)
+        terms = _expand(n, rows, mode, h, series)
         s, following = 1.0, -1
         for g in range(guards):
             if links[mode, g] >= 0:
                 for k in range(terms):
-                    poly[k] = _dot(rows, mode, 2 * n + g, series, k)
+                    poly[k] = _dot(n, rows, mode, 2 * n + g, series, k)
                 at = _crossing(poly, terms)
                 if at <= s:
                     s, following = at, links[mode, g]
@@ -126,7 +128,7 @@ def _interval(
             out, when, pace = samples[p, first:last], times[first:last], 1 / h
             out[:] = 0.0
             for k in range(terms - 1, -1, -1):
-                coefficient = _dot(rows, mode, 2 * n + guards + p, series, k)
+                coefficient = _dot(n, rows, mode, 2 * n + guards + p, series, k)
                 for i in range(len(out)):
                     out[i] = out[i] * ((when[i] - start) * pace) + coefficient
 
@@ -134,7 +136,7 @@ def _interval(
             if probes[p, 1] == MEAN or probes[p, 1] == RMS:
                 power = 1.0
                 for k in range(terms):
-                    poly[k] = _dot(rows, mode, 2 * n + guards + probes[p, 0], series, k) * power
+                    poly[k] = _dot(n, rows, mode, 2 * n + guards + probes[p, 0], series, k) * power
                     power *= s
                 for k in range(terms):
                     if probes[p, 1] == MEAN:
@@ -153,12 +155,13 @@ def _interval(
             mode, events = following, events + 1
             if events > MOST_EVENTS:
                 return -1
-            _enter(rows, mode, series)
+            _enter(n, rows, mode, series)
     return mode
 
 
 @inline
 def _period(
+    size: Size,
     rows: Array,
     links: Array,
     timing: Array,
@@ -181,16 +184,24 @@ def _period(
         if stop > start and mode >= 0:
             if links[mode, GATE] != part % 2:
                 mode = links[mode, TOGGLE]
-                _enter(rows, mode, series)
+                _enter(len(size), rows, mode, series)
             mode = _interval(
-                rows, links, longest, mode, series, poly, start, stop, times, samples, cursor, probes, totals
+                size, rows, links, longest, mode, series, poly, start, stop, times, samples, cursor, probes, totals
             )
     return mode
 
 
 @kernel
 def sample_periods(
-    rows: Array, links: Array, timing: Array, state: Array, drives: Array, firsts: Array, times: Array, samples: Array
+    size: Size,
+    rows: Array,
+    links: Array,
+    timing: Array,
+    state: Array,
+    drives: Array,
+    firsts: Array,
+    times: Array,
+    samples: Array,
 ) -> None:
     """Run one period for each (duty, supply) in `drives`, and sample the outputs.
 
@@ -201,7 +212,9 @@ def sample_periods(
     series[0], mode = state[:-1], int(state[-1])
     for k in range(len(drives)):
         series[0, -1], cursor[0], cursor[1] = drives[k, 1], firsts[k], firsts[k + 1]
-        mode = _period(rows, links, timing, mode, series, poly, drives[k, 0], times, samples, cursor, probes, totals)
+        mode = _period(
+            size, rows, links, timing, mode, series, poly, drives[k, 0], times, samples, cursor, probes, totals
+        )
     state[:-1], state[-1] = series[0], mode
 
 
@@ -220,7 +233,15 @@ def sense_all(values: Array, noise: Array, sensor: Array) -> None:
 
 @kernel
 def step_plant(
-    rows: Array, links: Array, timing: Array, state: Array, probes: Array, sensors: Array, u: Array, y: Array
+    size: Size,
+    rows: Array,
+    links: Array,
+    timing: Array,
+    state: Array,
+    probes: Array,
+    sensors: Array,
+    u: Array,
+    y: Array,
 ) -> int:
     """Advance by one control period for each row of u = (duty, [supply], [load]), and read the probes into y.
 
@@ -228,7 +249,7 @@ def step_plant(
     it stops where the load changes or an input is bad.
     """
     n, periods, supply, load = (
-        len(state) - 1,
+        len(size),
         int(timing[PERIODS]),
         int(timing[SUPPLY_COLUMN]),
         int(timing[LOAD_COLUMN]),
@@ -253,14 +274,18 @@ def step_plant(
                 for j in range(n):
                     rows[2, i, j] = rows[0, i, j] + duty * (rows[1, i, j] - rows[0, i, j])
             if timing[RUNNING]:
-                _interval(rows, links, timing[2], mode, series, poly, 0.0, span, times, samples, cursor, probes, totals)
+                _interval(
+                    size, rows, links, timing[2], mode, series, poly, 0.0, span, times, samples, cursor, probes, totals
+                )
         elif timing[RUNNING]:
             for _ in range(periods):
-                mode = _period(rows, links, timing, mode, series, poly, duty, times, samples, cursor, probes, totals)
+                mode = _period(
+                    size, rows, links, timing, mode, series, poly, duty, times, samples, cursor, probes, totals
+                )
         if mode < 0:
             break
         for p in range(len(probes)):
-            value, kind = _dot(rows, mode, outputs + probes[p, 0], series, 0), probes[p, 1]
+            value, kind = _dot(n, rows, mode, outputs + probes[p, 0], series, 0), probes[p, 1]
             if kind == MEAN and timing[RUNNING]:
                 value = totals[p] / span
             elif kind == RMS:

@@ -101,9 +101,7 @@ class Arx(SampleOperator):
         arx.identify(*self._arguments, u, y)
         n, state = len(self._names), self._state
         if self._na > 2:
-            found = np.empty((len(y), 2))
-            arx.dominant_resonance(y[:, : self._na].copy(), self._settings[arx.RATE], found)
-            y[:, n + 1 : n + 3] = found
+            arx.dominant_resonance(self._na, self._settings[arx.RATE], self._resonance, y, n + 1)
         if state[arx.CHANGES] or state[arx.MISSING]:
             self.counts.update({"changes": int(state[arx.CHANGES]), "missing samples": int(state[arx.MISSING])})
             state[arx.CHANGES] = state[arx.MISSING] = 0
@@ -111,6 +109,7 @@ class Arx(SampleOperator):
     def flush(self) -> None:
         n, lines, self._state = len(self._names), np.zeros((5, self._longest)), np.zeros(8)
         self._state[arx.PHASE] = isinstance(self._update, Schedule)
+        self._resonance = np.array([0, np.nan, np.nan])
         lines[4] = self._settings[arx.G]
         estimate = self._initial.copy(), np.zeros((n, n)), np.arange(n)
         self._arguments = self._settings, self._phases, self._state, *estimate, lines

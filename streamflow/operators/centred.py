@@ -52,7 +52,19 @@ class Centred(Operator):
     def process(self, block: Block) -> Block | None:
         if not block:
             return None
-        held = self._held = Block.concat([self._held, block]) if self._held else block
+        if not self._held:
+            return self._advance(block)
+        seam = 2 * (len(self._held) + self._reach)
+        if len(block) < 8 * seam:
+            return self._advance(Block.concat([self._held, block]))
+        # Only the start of a long block is copied onto what is held; after that, what is held lies within the block.
+        first = self._advance(Block.concat([self._held, block[:seam]]))
+        kept = len(self._held)
+        rest = self._advance(block[seam - kept :] if kept <= seam else Block.concat([self._held, block[seam:]]))
+        return Block.concat([first, rest]) if first and rest else first or rest
+
+    def _advance(self, held: Block) -> Block | None:
+        self._held = held
         last = self._ready(held)
         if last <= self._done:
             return None

@@ -77,7 +77,15 @@ class Plant(SampleOperator):
         periods = 1 if self._averaged else round(1 / (self._rate * period))
         settings = [1 / (self._rate * periods), *rest, periods, *self._columns, load, self._averaged, False]
         self._timing = np.array(settings, float)
-        self._arguments = rows.copy(), links, self._timing, self._state, self._probes, self._sensors
+        self._arguments = (
+            (0,) * rows.shape[2],
+            rows.copy(),
+            links,
+            self._timing,
+            self._state,
+            self._probes,
+            self._sensors,
+        )
 
     def step(self, u: Array, y: Array) -> None:
         if self._noisy:

@@ -84,8 +84,15 @@ class Mqtt(Sink):
                     raise self._stalled()
                 self._drops = True
             with self._progress:
-                self._waiting.append(message)
                 self._rows += message.rows
+                last = self._waiting[-1] if self._waiting else None
+                if last and not last.acknowledged and last.rows + message.rows <= size:  # catch up in fewer messages
+                    last.payload, last.rows = (
+                        b"%b,%b" % (last.payload[:-1], message.payload[1:]),
+                        last.rows + message.rows,
+                    )
+                else:
+                    self._waiting.append(message)
                 while self._rows > self._most and len(self._waiting) > 1:
                     self._drop(self._waiting.popleft())
             self._link.call(self._wake.set)

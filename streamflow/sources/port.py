@@ -12,8 +12,8 @@ from streamflow.engine import StreamflowError
 
 log = logging.getLogger("streamflow")
 
-# Bytes gather for this long between two reads: the cost of reading is then small, and so is the delay.
-GATHER = 0.001
+# Bytes gather for this long between two reads: at 1 ms the many small blocks fill a core, and the delay grows.
+GATHER = 0.003
 MOST_BYTES = 64 << 20
 RETRY = 0.2
 # Bytes that come after this long a silence on a fresh port begin a frame.

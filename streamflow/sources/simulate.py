@@ -86,7 +86,9 @@ class Simulate(PacedSource):
         for a, b in pairwise([0, *(np.flatnonzero(np.diff(load)) + 1), len(load)]):
             rows, links, longest = pack(self._circuit, float(load[a]))
             times = np.array(timing(self._circuit, longest))
-            sample_periods(rows, links, times, state, pairs[a:b], firsts[a : b + 1], offsets, samples)
+            sample_periods(
+                (0,) * rows.shape[2], rows, links, times, state, pairs[a:b], firsts[a : b + 1], offsets, samples
+            )
             if state[-1] < 0:
                 raise StreamflowError(CHATTER)
         return samples

@@ -58,7 +58,7 @@ def read_parquet(paths: list[Path]) -> RawTable:
 
     def read() -> Iterator[pa.RecordBatch]:
         for path in paths:
-            with pq.ParquetFile(path, pre_buffer=False, page_checksum_verification=True) as file:
+            with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 16, page_checksum_verification=True) as file:
                 # Asked for all row groups at once, pyarrow keeps what it has read until the end.
                 for group in range(file.num_row_groups):
                     yield from file.iter_batches(BATCH_ROWS, row_groups=[group])

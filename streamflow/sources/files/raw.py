@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from streamflow.engine import Schema
 
-BATCH_ROWS = 1 << 17
+BATCH_ROWS = 1 << 18
 MOST_CHANNELS = 4096
 
 

@@ -1,0 +1,63 @@
+"""the default estimator against scikit-learn's ridge and 30-unit network (RRSE in %)"""
+
+from itertools import combinations, product
+
+from benchmarks.measure import peak_megabytes, race, show
+from streamflow import Block
+from streamflow.cli.console import print_table
+from streamflow.operators import DirectFilter
+from streamflow.sources import Replay
+from streamflow.workflows import reference, train
+from tests.learning.cases import BUCK_RUNS, INPUTS, TARGET, judge, peer, peer_rrse, prepared, rows, sepic
+from tests.support import ROOT
+
+PEERS = ("ridge", "adam", "lbfgs")
+BUCK = ["u", "Vo", "Vin"], "IL_avg"
+
+
+def row(name: str, training: list[Block], test: Block, inputs: list[str], target: str) -> list[str]:
+    scores, flagged, honest = judge(DirectFilter(train(training, inputs, target))(test), target)
+    peers = [peer_rrse(kind, training, test, inputs, target) for kind in PEERS]
+    errors = [f"{error:.1f}" for error in (scores.rrse, *peers)]
+    bounds = f"{scores.coverage:.1f}", f"{scores.half_width:.2f}", f"{flagged:.1f}", f"{honest:.1f}"
+    return [name, *errors, f"{scores.rrse / min(peers):.2f}", *bounds]
+
+
+def main() -> None:
+    table = []
+    for case in [*product(reference.DWELLS, (True, False), [False]), ("DS3", True, True)]:
+        training, test = sepic(*case)
+        name = case[0] + ("" if case[1] else ", no noise") + (", supply and load steps" if case[2] else "")
+        table.append(row(name, [training], test, INPUTS, TARGET))
+    folder = ROOT.parent / "shared" / "data" / "measured" / "cpeplat_buck"
+    runs = {name: Replay(folder / f"data_{name}.csv").read() for name in BUCK_RUNS if folder.exists()}
+    for held, test in runs.items():
+        table.append(row(f"buck, {held} left out", [run for run in runs.values() if run is not test], test, *BUCK))
+    print_table(
+        ["data", "default", *PEERS, "to the best", "coverage", "half-width", "flagged", "inside or flagged"], table
+    )
+
+    honest = []
+    for pair in combinations(runs, 2):
+        estimator = DirectFilter(train([runs[name] for name in pair], *BUCK))
+        honest += [judge(estimator(run), BUCK[1])[2] for name, run in runs.items() if name not in pair]
+    if honest:
+        show("buck from two runs, worst split: inside or flagged", min(honest), "%", least=95)
+    estimator = DirectFilter(train(sepic()[0], INPUTS, TARGET))
+    for name, value in [*product(["load"], (11, 15, 18, 20, 25, 30, 44)), *product(["v_in"], (16, 19, 21, 24))]:
+        run = estimator(prepared(reference.capture(1.5, 5, reference.DWELLS["DS3"][1], **{name: value})))
+        show(f"unseen {name} = {value} (trained at 22 ohm, 20 V): inside or flagged", judge(run)[2], "%", least=95)
+
+    for pca in (None, 13):
+        model = train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper", pca=pca)
+        scores = judge(DirectFilter(model)(sepic()[1]))[0]
+        print(
+            f"  paper's method, PCA {pca}: RAE {scores.rae:.2f}, RRSE {scores.rrse:.2f}, coverage {scores.coverage:.1f}"
+        )
+    x, y = rows([sepic()[0]])
+    ours, adam = race(lambda: train(sepic()[0], INPUTS, TARGET), lambda: peer("adam", x, y), rounds=3)
+    show("training the reference case", ours, "s")
+    show("against the network's fit with adam", ours / adam, "x", most=5)
+    peak_megabytes(*"simulate sepic --seconds 20.1 --rate 100k --out long.parquet".split())  # noqa: SIM905
+    command = "train long.parquet --inputs duty,v_out,v_in --target i_l1 --average 50us --rate 5k --out m"
+    show("peak memory of training on 100,000 regressors", peak_megabytes(*command.split()), "MB", most=2000)

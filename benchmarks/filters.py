@@ -1,0 +1,40 @@
+"""the Kalman filter against filterpy, and the partial update against the full one"""
+
+import numpy as np
+from filterpy.kalman import KalmanFilter as TheirKf
+
+from benchmarks.measure import race, show
+from streamflow.operators import Arx, KalmanFilter
+from tests.operators.test_filters import as_block, linear_problem
+from tests.support import block
+
+
+def kalman() -> None:
+    model, noise, u, z = linear_problem(4, 1, 1, rows=100_000)
+    ours, theirs, data = KalmanFilter(model, **noise), TheirKf(4, 1, 1), as_block(u, z)
+    theirs.F, theirs.B, theirs.H, theirs.Q, theirs.R = model.A, model.B, model.C, noise["Q"], noise["R"]
+    theirs.x = noise["x0"]
+
+    def filterpy() -> None:
+        for k in range(2000):
+            theirs.predict(u[k])
+            theirs.update(z[k])
+
+    fast, slow = race(lambda: ours(data), filterpy, rounds=9)
+    show("4-state Kalman filter, the whole operator: a step", 1e6 * fast / len(u), "us")
+    show("against filterpy", slow / 2000 / (fast / len(u)), "x", least=100)
+
+
+def partial_update(n: int) -> None:
+    noise = np.random.default_rng(0).normal(size=(2, 50_000))
+    data = block(v_out=3.3 + 0.02 * noise[0], duty=0.33 + 0.02 * noise[1])
+    full, partial = (Arx(na=n // 2, nb=n // 2, update=update) for update in ("full", "m-max"))
+    slow, fast = race(lambda: full(data), lambda: partial(data))
+    show(f"ARX with {n} parameters, the whole operator: a full update", 1e6 * slow / len(data), "us")
+    show(f"M-Max on {n // 2} of them against that", slow / fast, "x")
+
+
+def main() -> None:
+    kalman()
+    partial_update(4)
+    partial_update(32)

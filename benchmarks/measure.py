@@ -1,0 +1,37 @@
+"""Timing and printing."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+
+def race(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The best time of each, in seconds. They take turns, so that a busy spell costs them alike."""
+    best = [float("inf")] * len(works)
+    for _ in range(rounds):
+        for i, work in enumerate(works):
+            began = perf_counter()
+            work()
+            best[i] = min(best[i], perf_counter() - began)
+    return best
+
+
+def show(what: str, value: float, unit: str = "", *, least: float | None = None, most: float | None = None) -> None:
+    target = ""
+    if least is not None:
+        target = f"target >= {least:g}: {'met' if value >= least else 'MISSED'}"
+    if most is not None:
+        target = f"target <= {most:g}: {'met' if value <= most else 'MISSED'}"
+    figure = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    print(f"  {what:<68}{figure:>10} {unit:<8}{target}".rstrip(), flush=True)
+
+
+def peak_megabytes(*command: str) -> float:
+    """The peak resident memory of a streamflow command, in a process of its own. Linux only."""
+    program = (
+        "import sys, streamflow.cli as c; assert not c.status(sys.argv[1:]); print(open('/proc/self/status').read())"
+    )
+    printed = subprocess.run([sys.executable, "-c", program, *command], check=True, capture_output=True, text=True)
+    return int(printed.stdout.partition("VmHWM:")[2].split()[0]) / 1024

@@ -1,0 +1,62 @@
+"""rows a second to mosquitto, and the delay from a byte on a pseudo-terminal to the row at a subscriber"""
+
+import json
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import paho.mqtt.publish
+
+import streamflow as sf
+from benchmarks.board import CHANNELS, board
+from benchmarks.measure import race, show
+from streamflow.operators import DirectFilter
+from streamflow.sinks import Mqtt, Parquet
+from streamflow.sources import Replay, Serial
+from streamflow.workflows import train
+from tests.learning.cases import INPUTS, TARGET, sepic
+from tests.support import block, tool
+from tests.wire.mosquitto import Mosquitto
+
+ROWS, SECONDS = 500_000, 20
+
+
+def throughput(broker: Mosquitto) -> None:
+    data = block(5e3, **{f"channel_{i}": x for i, x in enumerate(np.random.default_rng(0).normal(size=(8, ROWS)))})
+    graph = sf.Graph()
+    graph.source(Replay(data)).to(Mqtt(f"{broker.url}/fast"))
+
+    def script() -> None:
+        rows = data[: ROWS // 10].to_arrow().to_pylist()
+        messages = [("fast/estimates", json.dumps(rows[k : k + 500]), 1, False) for k in range(0, len(rows), 500)]
+        paho.mqtt.publish.multiple(messages, "127.0.0.1", broker.port)
+
+    ours, theirs = race(graph.run, script, rounds=3)
+    show("rows of eight channels at QoS 1", ROWS / ours, "a second", least=100_000)
+    show("against a script with json and paho, batched alike", 10 * theirs / ours, "x")
+
+
+def latency(broker: Mosquitto) -> None:
+    estimator, zero = DirectFilter(train(sepic()[0], INPUTS, TARGET)), time.monotonic()
+    unix_zero = time.time()
+    listen = [tool("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(broker.port), "-t", "lab/estimates", "-F", "%U %p"]
+    with board(5e3, SECONDS, zero) as (port, go), open("log", "w") as log, subprocess.Popen(listen, stdout=log) as sub:
+        graph, source = sf.Graph(), Serial(port, channels=CHANNELS, rate=5e3, framing="cobs", seconds=SECONDS)
+        (graph.source(source) | estimator).to(Mqtt(f"{broker.url}/lab", linger=0), Parquet("x.parquet"))
+        source.open()
+        graph.run(lambda report: report.seconds > 1 and go.set())
+        time.sleep(0.5)
+        sub.terminate()
+    lines = (line.partition(" ") for line in Path("log").read_text().splitlines())
+    delays = [1e3 * (float(stamp) - unix_zero - row["sent"]) for stamp, _, rows in lines for row in json.loads(rows)]
+    assert len(delays) == 5000 * SECONDS
+    show("delay at 5 kSa/s, through a model and while recording: p50", float(np.median(delays)), "ms")
+    show("p99", float(np.quantile(delays, 0.99)), "ms", most=10)
+    show("worst", max(delays), "ms")
+
+
+def main() -> None:
+    with Mosquitto(Path.cwd()) as broker:
+        throughput(broker)
+        latency(broker)

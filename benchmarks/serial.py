@@ -1,0 +1,53 @@
+"""the decoders against plain Python, and a minute of 2 Mbaud over a pseudo-terminal"""
+
+import struct
+from collections import Counter
+from functools import partial
+
+import streamflow as sf
+from benchmarks.board import CHANNELS, FRAME_BYTES, board
+from benchmarks.measure import race, show
+from streamflow.sinks import Parquet
+from streamflow.sources import Replay, Serial
+from tests.wire.frames import frames, values
+from tests.wire.test_decoders import DECODERS
+
+ROWS = 200_000
+
+
+def decode(framing: str, data: bytes) -> None:
+    decoder = DECODERS[framing](Counter())
+    rows = sum(len(decoder.feed(data[start : start + 65_536]).values) for start in range(0, len(data), 65_536))
+    assert rows >= ROWS - 1
+
+
+def plain_python(data: bytes) -> list[tuple[float, ...]]:
+    """Simulink's frames, as a script would read them."""
+    return [
+        struct.unpack_from("<3f", data, at + 1)
+        for at in range(0, len(data), 14)
+        if data[at] == 83 and data[at + 13] == 69
+    ]
+
+
+def main() -> None:
+    streams = {framing: b"".join(frames(framing, values(ROWS))) for framing in DECODERS}
+    peer, *times = race(
+        partial(plain_python, streams["simulink"]), *(partial(decode, *item) for item in streams.items())
+    )
+    for (framing, data), seconds in zip(streams.items(), times, strict=True):
+        show(f"decoding {framing} frames", len(data) / seconds / 1e6, "MB/s", least=10)
+    show("simulink frames against a struct loop", peer / times[0], "x")
+
+    rate = round(2e6 / 10 / FRAME_BYTES)
+    with board(rate, 60) as (port, go):
+        graph, source = (
+            sf.Graph(),
+            Serial(port, channels=CHANNELS, rate=rate, baud=2_000_000, framing="cobs", seconds=60),
+        )
+        graph.source(source).to(Parquet("minute.parquet"))
+        source.open()
+        graph.run(lambda report: go.set())
+    show(
+        f"frames lost of {60 * rate:,} in a minute at 2 Mbaud", 60 * rate - len(Replay("minute.parquet").read()), most=0
+    )
