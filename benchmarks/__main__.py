@@ -6,7 +6,7 @@ import tempfile
 from contextlib import chdir
 from pathlib import Path
 
-USUAL = ["bounds", "accuracy", "filters", "loops", "simulator", "engine", "files", "serial", "mqtt"]
+USUAL = ["bounds", "accuracy", "methods", "filters", "loops", "simulator", "engine", "files", "serial", "mqtt"]
 # Ten minutes long, so it runs only when named.
 KNOWN = [*USUAL, "soak"]
 

@@ -25,7 +25,7 @@ def show(what: str, value: float, unit: str = "", *, least: float | None = None,
     if most is not None:
         target = f"target <= {most:g}: {'met' if value <= most else 'MISSED'}"
     figure = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    print(f"  {what:<68}{figure:>10} {unit:<8}{target}".rstrip(), flush=True)
+    print(f"  {what:<68}{figure:>10} {unit:<10}{target}".rstrip(), flush=True)
 
 
 def peak_megabytes(*command: str) -> float:

@@ -1,6 +1,7 @@
 """rows a second to mosquitto, and the delay from a byte on a pseudo-terminal to the row at a subscriber"""
 
 import json
+import logging
 import subprocess
 import time
 from pathlib import Path
@@ -32,6 +33,7 @@ def throughput(broker: Mosquitto) -> None:
         messages = [("fast/estimates", json.dumps(rows[k : k + 500]), 1, False) for k in range(0, len(rows), 500)]
         paho.mqtt.publish.multiple(messages, "127.0.0.1", broker.port)
 
+    logging.getLogger("paho").setLevel(logging.CRITICAL)
     ours, theirs = race(graph.run, script, rounds=3)
     show("rows of eight channels at QoS 1", ROWS / ours, "a second", least=100_000)
     show("against a script with json and paho, batched alike", 10 * theirs / ours, "x")

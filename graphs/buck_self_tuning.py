@@ -5,6 +5,9 @@ load step is found from the prediction error and starts that again.
 Run with `streamflow run graphs/buck_self_tuning.py`.
 """
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 import streamflow as sf
 from streamflow.circuits import Buck, Sensor
 from streamflow.operators import Arx, Dither, Plant, Schedule, SelfTuningPid
@@ -41,11 +44,15 @@ def self_tune(graph: sf.Graph, *, schedule: Schedule | None = None, phase: int =
     return loop.feed(duty, "dithered")
 
 
+def settled_only(block: sf.Block) -> dict[str, ArrayLike]:
+    """The first few estimates after a restart are wild, and would set the plot's scale."""
+    return {name: np.where(block["settled"], block[name], np.nan) for name in ("a1", "a2", "b1", "b2", "damping")}
+
+
 graph = sf.Graph()
-self_tune(graph).to(
-    Parquet("buck_self_tuning.parquet"),
-    Plot("buck_self_tuning.png", ["load", "v_out", "duty", "a1", "a2", ["b1", "b2"], "damping", "excite"]),
-)
+converter = self_tune(graph).to(Parquet("buck_self_tuning.parquet"))
+panels: list[str | list[str]] = ["load", "v_out", "duty", "a1", "a2", ["b1", "b2"], "damping", "excite"]
+(converter | settled_only).to(Plot("buck_self_tuning.png", panels))
 
 if __name__ == "__main__":
     print(graph.run())

@@ -10,7 +10,6 @@ from streamflow.engine.errors import one_of
 from streamflow.engine.output import replacing
 
 STYLE = {
-    "text.parse_math": False,  # a $ in a channel's name is only a $
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
@@ -36,11 +35,15 @@ def figure(path: Path, width: float, height: float) -> Iterator[Any]:
     """Yield a figure, in inches, and save it if the body succeeds."""
     import matplotlib
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
     kind = figure_format(path)
     with _drawing, matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         drawn = Figure((width, height), dpi=120, layout="constrained")
         yield drawn
+        # A $ in a channel's name is only a $. As a setting, this would reach figures that other threads draw.
+        for text in drawn.findobj(Text):
+            text.set_parse_math(False)
         with replacing(path) as scratch:
             drawn.savefig(scratch, format=kind)
 

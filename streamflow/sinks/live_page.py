@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from bokeh.layouts import column
-from bokeh.models import ColumnDataSource, DataRange1d, PlainText
+from bokeh.models import ColumnDataSource, PlainText, Range1d
 from bokeh.models.annotations.legends import Legend, LegendItem
 from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
@@ -65,7 +65,7 @@ def _panel(panel: Panel, shared: Any, feeds: list[tuple[Any, Callable[[Envelope]
 
 def build_page(document: Any, panels: Sequence[Panel], snapshot: Snapshot) -> None:
     feeds: list[tuple[Any, Callable[[Envelope], dict[str, Any]]]] = []
-    shared = DataRange1d(range_padding=0)
+    shared = Range1d(0, 1)
     plots = [_panel(panel, shared, feeds) for panel in panels]
     plots[-1].xaxis.axis_label = "time [s]"
     status = Div(name="status", styles={"font-size": "14px", "margin-left": "70px"}, disable_math=True)
@@ -76,6 +76,8 @@ def build_page(document: Any, panels: Sequence[Panel], snapshot: Snapshot) -> No
         status.text = " &emsp; ".join(f"{name} <b>{value}</b>" for name, value in figures.items())
         for source, read in feeds:
             source.data = read(envelope)
+        if len(envelope.time) > 1:
+            shared.update(start=envelope.time[0], end=envelope.time[-1])
         document.unhold()
 
     document.title = "streamflow"

@@ -62,7 +62,8 @@ def _find_dialect(lines: Sequence[str], sample: Sequence[str], decimal: str | No
             shares[dialect] = sum(len(re.findall(r"\d", cell)) for cell in cells if dialect.kind(cell) in VALUES)
     best = max(shares, key=lambda dialect: (shares[dialect], any(dialect.delimiter in line for line in sample)))
     if not shares[best]:
-        raise StreamflowError(f"it holds no rows of numbers in its first {len(lines):,} lines")
+        where = f" in its first {MOST_PREAMBLE:,} lines" if len(lines) > MOST_PREAMBLE else ""
+        raise StreamflowError(f"it holds no rows of numbers{where}")
     if decimal:
         return best
 
@@ -184,7 +185,7 @@ def _read_heading(layout: Layout, lines: Sequence[str], names_given: bool) -> tu
     if not above:
         return units, total
     number, cells = above[-1]
-    if trimmed(cells)[-2:] == ["Start", "Increment"] and len(units) >= len(trimmed(cells)):
+    if [c.lower() for c in trimmed(cells)[-2:]] == ["start", "increment"] and len(units) >= len(trimmed(cells)):
         cells = trimmed(cells)[:-2]
         layout.start, layout.step = (layout.dialect.number(text) for text in units[len(cells) : len(cells) + 2])
     cells = ["" if re.fullmatch(r"\w+\s*=\s*[-+\d.].*", cell) else cell for cell in cells]
@@ -258,7 +259,7 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
             row := settings.get("vertical units" if position else "horizontal units", [])
         ):
             unit = row[i or 1].rpartition(":")[2]
-        layout.columns.append(Column(name or f"ch{position}", tidy_unit(units[i] or unit), bool(name)))
+        layout.columns.append(Column(name or f"ch{position}", tidy_unit(units[i] or unit).strip("-"), bool(name)))
 
     text = "\n".join([*lines[: layout.first], *(",".join(row[:2]) for row in side)])
     rate = stated("rate", text, dialect.decimal)
