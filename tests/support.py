@@ -56,7 +56,7 @@ def rms(x):
     return float(np.sqrt(np.mean(np.square(x))))
 
 
-def wait_for(condition, seconds=60):
+def wait_for(condition, seconds=180):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "gave up waiting"

@@ -33,7 +33,7 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
     from streamflow.workflows import reference, train
 
     capture, model_file = out / "capture.parquet", out / "sepic.model"
-    say("1/3 Simulating a SEPIC (the first run also compiles, which takes about a minute)")
+    say("1/3 Simulating a SEPIC (the first run also compiles, which takes half a minute)")
     graph = Graph()
     graph.source(reference.capture(0.25, seed=2, dwell=reference.DWELLS["DS3"][1])).to(Parquet(capture, journal=False))
     if run_graph(graph, "Simulating").interrupted:

@@ -1,13 +1,15 @@
 """The options that say where estimates go, and the graph from a source to there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from streamflow.cli.console import say
 from streamflow.cli.options import Backend, PlotFile, flag, number_option, text_option
-from streamflow.engine import Graph, Sink, Source, plugin
+from streamflow.engine import Graph, Sink, Source, Stream, plugin
 
 if TYPE_CHECKING:
     from streamflow.sinks.scoring import Score
@@ -16,6 +18,18 @@ if TYPE_CHECKING:
 def scheme_of(url: str) -> str | None:
     scheme, separator, _ = url.partition("://")
     return scheme if separator and scheme.replace("-", "").replace("+", "").isalnum() else None
+
+
+def _make_way(stream: Stream, names: Sequence[str]) -> Stream:
+    """A recording may hold the estimates of an earlier model. They stay, under another name."""
+    from streamflow.operators import Rename
+
+    taken, suffix = [name for name in names if name in stream.schema], "_recorded"
+    while any(name + suffix in stream.schema for name in taken):
+        suffix += "_before"
+    if taken:
+        say(f"note: the capture's own {', '.join(taken)} now end in {suffix}")
+    return stream | Rename({name: name + suffix for name in taken}) if taken else stream
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +63,7 @@ class Outputs:
         shown: Any = None
         if self.model:
             estimator = DirectFilter.load(self.model, backend=self.backend)
+            stream = _make_way(stream, [channel.name for channel in estimator.writes])
             stream |= estimator.prepared(source.schema)
             scores = [Score(target.name) for target in estimator.model.targets if target.name in source.schema]
             shown = [channel.name for channel in (*estimator.model.inputs, *estimator.model.targets)]

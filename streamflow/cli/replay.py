@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -12,7 +13,10 @@ from streamflow.cli.console import conclude, run_graph
 from streamflow.cli.options import FileRate, Scheduler, Speed, check_outputs
 from streamflow.cli.outputs import Outputs, scheme_of
 from streamflow.cli.reading import Captures, Reading
-from streamflow.engine import Source, plugin
+from streamflow.engine import Report, Source, plugin
+
+if TYPE_CHECKING:
+    from streamflow.sinks.scoring import Score
 
 
 def replay(
@@ -40,7 +44,14 @@ def replay(
     else:
         source = plugin("sources", scheme)(files[0]) if scheme else reading.open(files, rate, speed)
     graph, scores = outputs.graph(source)
-    conclude(run_graph(graph, "Replaying"), [score.summary() for score in scores], endless=source.live)
+    report = run_graph(graph, "Replaying")
+    conclude(report, _findings(report, scores), endless=source.live)
+
+
+def _findings(report: Report, scores: Sequence["Score"]) -> list[str]:
+    if any(node.counts.get("no estimate") == node.samples_in for node in report.nodes):
+        return ["warning: no estimates: the capture is shorter than the model's window, or broken by gaps and NaN"]
+    return [score.summary() for score in scores]
 
 
 def _replay_one(
@@ -51,7 +62,7 @@ def _replay_one(
     report = graph.run()
     if report.interrupted:
         raise KeyboardInterrupt
-    return "; ".join([f"{report.samples:,} samples, {report.gaps:,} gaps", *(score.summary() for score in scores)])
+    return "; ".join([f"{report.samples:,} samples, {report.gaps:,} gaps", *_findings(report, scores)])
 
 
 def _output_names(paths: Sequence[Path]) -> list[str]:
@@ -78,8 +89,8 @@ def _replay_many(
     folders = [path for path in (outputs.out, outputs.plot) if path]
     if any(path.suffix.lower() in (".parquet", ".png", ".svg", ".pdf") for path in folders):
         raise typer.BadParameter("with several captures or --scheduler, --out and --plot are folders; or give --join.")
-    if outputs.live or outputs.rotate is not None:
-        raise typer.BadParameter("--live and --rotate take one capture, on this machine.")
+    if outputs.live or outputs.rotate is not None or any(scheme_of(files[0]) for files in captures):
+        raise typer.BadParameter("--live, --rotate and a URL as the source take one capture, on this machine.")
     model = [outputs.model.resolve()] if outputs.model else []
     for path in model:
         Model.load(path)  # so that a bad model is one error, and not one for each capture

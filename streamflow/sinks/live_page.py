@@ -46,7 +46,7 @@ def _panel(panel: Panel, shared: Any, feeds: list[tuple[Any, Callable[[Envelope]
 
     drawn = {}
     if band := panel.band:
-        drawn["bounds"] = plot.patch(
+        drawn[panel.band_label] = plot.patch(
             "x", "y", source=fed(lambda e: _outline(e, *band)), color=ESTIMATE, alpha=0.22, line_width=0
         )
     for name, colour in panel.lines:

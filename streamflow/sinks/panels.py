@@ -20,6 +20,7 @@ class Panel:
     """Each channel and its colour."""
     band: tuple[str, str] | None
     trusted: str | None
+    band_label: str = "bounds"
 
     @property
     def channels(self) -> list[str]:
@@ -45,12 +46,21 @@ def arrange(schema: Schema, channels: Sequence[str | Sequence[str]] | None) -> l
         schema.require(*(name for name, _ in lines))
         units = ", ".join(dict.fromkeys(unit for name, _ in lines if (unit := schema[name].unit)))
         lower, upper, trusted = (f"{names[0]}_{end}" for end in ("lower", "upper", "trusted"))
-        band = (lower, upper) if lower in schema and upper in schema else None
+        bounded, spread = lower in schema and upper in schema, {f"{names[0]}_est", f"{names[0]}_std"} <= {*schema.names}
+        band, band_label = (lower, upper) if bounded or spread else None, "bounds" if bounded else "±2 std"
         label = ", ".join(names[:2]) + (", ..." if len(names) > 2 else "") + (f" [{units}]" if units else "")
-        panels.append(Panel(label, lines, band, trusted if trusted in schema else None))
+        panels.append(Panel(label, lines, band, trusted if trusted in schema else None, band_label))
     if not panels:
         raise StreamflowError("there is no scalar channel to show")
     return panels
+
+
+def _values(block: Block, name: str) -> Array:
+    """A channel; for a filter that has no bounds, x_lower and x_upper are two standard deviations from x_est."""
+    if name in block:
+        return block[name]
+    state, _, side = name.rpartition("_")
+    return block[f"{state}_est"] + (2 if side == "upper" else -2) * block[f"{state}_std"]
 
 
 class Envelope:
@@ -62,7 +72,7 @@ class Envelope:
         self.time, self._low, self._high = np.empty(0), np.empty((len(self._names), 0)), np.empty((len(self._names), 0))
 
     def add(self, block: Block) -> None:
-        values = np.array([block[name] for name in self._names], float)
+        values = np.array([_values(block, name) for name in self._names], float)
         values[np.isinf(values)] = np.nan
         self.time = np.concatenate([self.time, block.time])
         self._low, self._high = (np.concatenate([old, values], axis=1) for old in (self._low, self._high))

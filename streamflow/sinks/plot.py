@@ -69,7 +69,9 @@ class Plot(Sink):
             entries[name] = axes.plot(time * scale, values, color=colour, linewidth=width)[0]
         if panel.band:
             time, low, high = self._envelope.band(*panel.band)
-            entries["bounds"] = axes.fill_between(time * scale, low, high, color=ESTIMATE, alpha=0.22, linewidth=0)
+            entries[panel.band_label] = axes.fill_between(
+                time * scale, low, high, color=ESTIMATE, alpha=0.22, linewidth=0
+            )
         if panel.trusted:
             starts, ends = self._envelope.untrusted(panel.trusted)
             if len(starts):

@@ -92,12 +92,16 @@ class Serial(Source):
         """Start listening now, so that nothing is missed while the rest of the graph is prepared. Optional."""
         if self._port is None:
             self._port = Port(self._url, self._baud, self.counts)
+            self._warm()
+
+    def _warm(self) -> None:
+        self._decoder.feed(b"\1" * 64 + b"\0\n")
+        self._decoder.restart()
 
     def blocks(self) -> Iterator[Block]:
+        self._warm()
         self.open()
         assert self._port is not None
-        self._decoder.feed(b"\1" * 64 + b"\0\n")  # compiles the kernels
-        self._decoder.restart()
         self.counts.clear()
         self._clock = SampleClock(self.counts, self._decoder.modulus, self._rate)
         self._last_frame: float | None = None

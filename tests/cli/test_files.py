@@ -7,7 +7,7 @@ import pytest
 
 from streamflow.learning import Model
 from streamflow.sources import Replay
-from tests.support import shared
+from tests.support import ROOT, shared
 
 SCOPE = "Scope 3000\nTime;[red]b;a\n(ms);(V);(A)\n0;1,5;\n2;2,5;4\n4;3,5;5\n6;4,5;6\n8;1;1\n20;2;4\n"
 
@@ -54,3 +54,12 @@ def test_three_scope_files_become_duty_voltage_and_current(cli):
     assert settled["duty"].mean() == pytest.approx(np.mean(gate[(time > 0.04) & (time < 0.089)] > 1.65), abs=0.005)
     assert settled["frequency"].mean() == pytest.approx(20e3, rel=0.005)
     assert np.ptp(settled["v_out"]) < 0.7
+
+
+def test_the_scope_graph(cli, monkeypatch):
+    monkeypatch.setenv("SCOPE_FOLDER", str(shared("measured/switchedsystem/2020_02_13")))
+    cli("run", ROOT / "graphs" / "scope_to_capture.py")
+    run = Replay("scope_to_capture.parquet").read()
+    assert (run.schema.names, run.schema.rate) == (("duty", "v_out", "i_l"), 20e3)
+    assert run[1000:1900]["duty"].mean() == pytest.approx(0.53, abs=0.02)
+    assert run[1000:1900]["v_out"].mean() == pytest.approx(30.3, abs=0.3)

@@ -37,6 +37,19 @@ def test_replay_applies_the_models_averaging_and_prints_true_scores(cli, trained
     assert min(Path("e.png").stat().st_size, (trained / "m.png").stat().st_size) > 10_000
 
 
+def test_a_recording_with_estimates_can_be_estimated_again(cli, trained):
+    cli("replay", trained / "2.parquet", "--out e.parquet --model", trained / "m.model")
+    assert "_recorded" in cli("replay e.parquet --out again.parquet --model", trained / "m.model").err
+    run = Replay("again.parquet").read()
+    np.testing.assert_array_equal(run["i_l1_est"], run["i_l1_est_recorded"])
+
+
+def test_a_capture_shorter_than_the_window_is_kept_with_a_warning(cli, trained):
+    Path("x.csv").write_text("time,duty,v_out,v_in\n" + "".join(f"{k / 5000},0.3,9,20\n" for k in range(5)))
+    assert "shorter than the model's window" in cli("replay x.csv --out e.parquet --model", trained / "m.model").out
+    assert np.isnan(Replay("e.parquet").read()["i_l1_est"]).sum() == 5
+
+
 def test_on_the_measured_buck_mosquitto_sub_gets_exactly_the_parquet_rows(cli, tmp_path):
     *training, test = sorted(shared("measured/cpeplat_buck").glob("*.csv"))
     assert "linear baseline" in cli("train", *training, "--inputs u,Vo,Vin --target IL_avg --out b.model").out
@@ -155,6 +168,7 @@ def test_the_direct_filter_graph(cli):
         ("train x.csv --inputs volts --target i --out x.csv", "would overwrite"),
         ("train x.csv --inputs volts --target i --out m --method magic", "auto, paper"),
         ("train x.csv", "--inputs"),
+        ("replay x.csv mqtt://127.0.0.1:PORT/a", "one capture"),
         ("simulate cuk --out e.parquet", "sepic, buck, boost"),
         ("simulate sepic --duty sine:1 --out e.parquet", "not a waveform"),
         ("simulate sepic --set L=1 --out e.parquet", "no component 'L'"),
@@ -172,7 +186,7 @@ def test_a_mistake_is_one_line_that_names_the_cause(cli, trained, command, cause
     Path("back.csv").write_text("time,x\n0,1\n0.1,2\n0.2,3\n0,4\n0.1,4\n")
     Path("bad.py").write_text("import streamflow\ngraph = Graph()\n")
     Path("empty.csv").touch()
-    usage = cause in ("not a number", "folders", "--inputs", "not a waveform", "NAME=VALUE")
+    usage = cause in ("not a number", "folders", "one capture", "--inputs", "not a waveform", "NAME=VALUE")
     message = cli(
         command.replace("MODEL", str(trained / "m.model")).replace("PORT", str(free_port())), expect=1 + usage
     ).err

@@ -41,6 +41,14 @@ def test_a_long_run_takes_bounded_memory_and_loses_no_spike():
     assert time[x == 1] == pytest.approx([777.777], abs=6)
 
 
+def test_a_kalman_estimate_is_shaded_to_two_standard_deviations():
+    data = block(x_est=[1, 2], x_std=[0.5, 0.25])
+    (panel,) = arrange(data.schema, None)
+    envelope = Envelope([panel], 1, 10)
+    envelope.add(data)
+    np.testing.assert_array_equal(envelope.band(*panel.band)[1:], [[0, 1.5], [2, 2.5]])
+
+
 def test_a_wrong_ending_or_channel_is_refused_at_once():
     with pytest.raises(sf.StreamflowError, match=".png, .svg, .pdf"):
         Plot("x.bmp")

@@ -27,7 +27,7 @@ def listen(port, play, rows, **settings):
         try:
             time.sleep(0.1)
             play(sink)
-            wait_for(lambda: len(sink.block) >= rows, 30)
+            wait_for(lambda: len(sink.block) >= rows or source.stopping.is_set())
         finally:
             graph.stop()
 

@@ -1,0 +1,25 @@
+"""Files that a release wrote must open in every later one. Add to tests/stored; never change what is there."""
+
+import shutil
+
+import numpy as np
+
+from streamflow.operators import DirectFilter, Select
+from streamflow.sinks import recover
+from streamflow.sources import Replay
+from tests.support import ROOT
+
+STORED = ROOT / "tests" / "stored"
+
+
+def test_a_version_1_model_gives_the_estimates_of_a_version_1_recording():
+    recorded = Replay(STORED / "v1.parquet").read()
+    again = (Select("u") | DirectFilter.load(STORED / "v1.model"))(recorded)
+    assert (len(recorded), recorded.schema.rate, recorded.schema["u"].unit) == (40, 1000, "V")
+    for name in ("x_est", "x_lower", "x_upper", "x_trusted"):
+        np.testing.assert_allclose(again[name], recorded[name], rtol=1e-9)
+
+
+def test_a_version_1_journal_is_recovered():
+    recover(shutil.copy(STORED / "v1.parquet.journal", "."))
+    np.testing.assert_array_equal(Replay("v1.parquet").read()["x_est"], Replay(STORED / "v1.parquet").read()["x_est"])
