@@ -1,5 +1,6 @@
 """the direct filter's kernels on the reference case (N = 10,000, dimension 60), on one thread unless said"""
 
+from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
 
 import numba
@@ -94,10 +95,13 @@ def main() -> None:
         many = np.tile(queries, (10, 1))
         show(
             "two threads against one",
-            np.divide(*race(lambda: one.bounds(many), lambda: two.bounds(many), rounds=9)),
+            np.divide(*race(lambda: one.bounds(many), lambda: two.bounds(many), rounds=15)),
             "x",
             least=1.7,
         )
+        with ThreadPoolExecutor(2) as pool:
+            alone, pair = race(lambda: one.bounds(many), lambda: list(pool.map(one.bounds, (many, many))), rounds=15)
+        show("what this machine allows: two independent one-thread searches", 2 * alone / pair, "x")
         steeper = 1.02 * gamma_star(more, more_targets, epsilon=cones.epsilon, backend="cpu")
         large = index(more, more_targets, steeper)
         show(

@@ -1,9 +1,12 @@
 """the Kalman filter against filterpy, and the partial update against the full one"""
 
+import numba
 import numpy as np
 from filterpy.kalman import KalmanFilter as TheirKf
 
 from benchmarks.measure import race, show
+from streamflow.engine.block import Array
+from streamflow.kernels import arx
 from streamflow.operators import Arx, KalmanFilter
 from tests.operators.test_filters import as_block, linear_problem
 from tests.support import block
@@ -25,6 +28,14 @@ def kalman() -> None:
     show("against filterpy", slow / 2000 / (fast / len(u)), "x", least=100)
 
 
+@numba.njit
+def updates(phis: Array, size: int) -> None:
+    n = phis.shape[1]
+    theta, P, work, chosen = np.zeros(n), np.eye(n), np.empty((2, n)), np.arange(n)
+    for phi in phis:
+        arx.update(theta, phi, chosen, size, P, 0.1, arx.prediction_error(theta, phi, phi[0]), work)
+
+
 def partial_update(n: int) -> None:
     noise = np.random.default_rng(0).normal(size=(2, 50_000))
     data = block(v_out=3.3 + 0.02 * noise[0], duty=0.33 + 0.02 * noise[1])
@@ -32,6 +43,9 @@ def partial_update(n: int) -> None:
     slow, fast = race(lambda: full(data), lambda: partial(data))
     show(f"ARX with {n} parameters, the whole operator: a full update", 1e6 * slow / len(data), "us")
     show(f"M-Max on {n // 2} of them against that", slow / fast, "x")
+    phis = np.random.default_rng(0).normal(size=(2000, n))
+    slow, fast = race(lambda: updates(phis, n), lambda: updates(phis, n // 2), rounds=50)
+    show("the same for the update alone", slow / fast, "x")
 
 
 def main() -> None:

@@ -23,7 +23,7 @@ def main() -> None:
             source.stopping.wait()
 
     def watch(report: sf.Report) -> None:
-        if report.seconds > 1 and not go.is_set():
+        if report.seconds > 1:
             broker.process.send_signal(signal.SIGSTOP)
             go.set()
         if report.samples >= 5000 * SECONDS:

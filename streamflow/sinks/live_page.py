@@ -57,15 +57,13 @@ def _panel(panel: Panel, shared: Any, feeds: list[tuple[Any, Callable[[Envelope]
         drawn["untrusted"] = plot.vstrip(x0="x", x1="y", source=source, color=UNTRUSTED, alpha=0.2, line_width=0)
     if len(drawn) > 1:
         items = [LegendItem(label={"value": label}, renderers=[glyph]) for label, glyph in drawn.items()]
-        plot.add_layout(
-            Legend(items=items, orientation="horizontal", border_line_width=0, padding=0, spacing=14), "above"
-        )
+        plot.add_layout(Legend(items=items, orientation="horizontal", border_line_width=0, spacing=14), "above")
     return plot
 
 
 def build_page(document: Any, panels: Sequence[Panel], snapshot: Snapshot) -> None:
     feeds: list[tuple[Any, Callable[[Envelope], dict[str, Any]]]] = []
-    shared = Range1d(0, 1)
+    shared = Range1d(start=0, end=1)
     plots = [_panel(panel, shared, feeds) for panel in panels]
     plots[-1].xaxis.axis_label = "time [s]"
     status = Div(name="status", styles={"font-size": "14px", "margin-left": "70px"}, disable_math=True)
