@@ -54,6 +54,12 @@ def main() -> None:
         print(
             f"  paper's method, PCA {pca}: RAE {scores.rae:.2f}, RRSE {scores.rrse:.2f}, coverage {scores.coverage:.1f}"
         )
+    errors = []
+    for seed in range(3, 11):
+        model = train(reference.capture(2.0, seed), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper")
+        test = prepared(reference.capture(1.5, 100 + seed, reference.DWELLS["DS3"][1]))
+        errors.append(judge(DirectFilter(model)(test))[0].rrse)
+    print("  paper's method, RRSE with other seeds:", *(f"{error:.1f}" for error in sorted(errors)))
     x, y = rows([sepic()[0]])
     ours, adam = race(lambda: train(sepic()[0], INPUTS, TARGET), lambda: peer("adam", x, y), rounds=3)
     show("training the reference case", ours, "s")

@@ -26,22 +26,45 @@ class Scores:
 
 
 class Tally:
-    """Adds up the scores block by block. The truth's own mean must be known first."""
+    """Adds up the scores block by block, in bounded memory.
 
-    def __init__(self, mean: float) -> None:
-        self._mean, self._samples = mean, 0
-        self._errors, self._spread, self._bounds = np.zeros(3), np.zeros(3), np.zeros(2)
+    RAE needs each true value's distance from their final mean. Past `most` samples, that one sum is taken from a
+    random share of them; the other scores stay exact.
+    """
+
+    def __init__(self, most: float = np.inf) -> None:
+        self._most, self._share, self._random = most, 1.0, np.random.default_rng(0)
+        self._samples, self._mean, self._squares, self._range = 0, 0.0, 0.0, (np.inf, -np.inf)
+        self._errors, self._bounds, self._kept, self._size = np.zeros(3), np.zeros(2), [np.empty(0)], 0
 
     def add(self, truth: Array, estimate: Array, lower: Array, upper: Array) -> None:
         usable = np.isfinite(truth) & np.isfinite(estimate)
         x, low, high = truth[usable], lower[usable], upper[usable]
-        for norms, size in ((self._errors, np.abs(x - estimate[usable])), (self._spread, np.abs(x - self._mean))):
-            norms[:] = norms[0] + size.sum(), norms[1] + size @ size, size.max(initial=norms[2])
+        if not len(x):
+            return
+        norms, size = self._errors, np.abs(x - estimate[usable])
+        norms[:] = norms[0] + size.sum(), norms[1] + size @ size, size.max(initial=norms[2])
         self._bounds += ((low <= x) & (x <= high)).sum(), (high - low).sum() / 2
-        self._samples += len(x)
+        shift, total = x.mean() - self._mean, self._samples + len(x)
+        self._squares += len(x) * (x.var() + shift**2 * self._samples / total)
+        self._mean, self._samples = self._mean + shift * len(x) / total, total
+        self._range = x.min(initial=self._range[0]), x.max(initial=self._range[1])
+        self._keep(x)
+
+    def _keep(self, x: Array) -> None:
+        self._kept.append(x if self._share == 1 else x[self._random.random(len(x)) < self._share])
+        self._size += len(self._kept[-1])
+        if self._size > self._most or len(self._kept) > 1000:
+            kept = np.concatenate(self._kept)
+            if self._size > self._most:
+                kept, self._share = kept[self._random.random(len(kept)) < 0.5], self._share / 2
+            self._kept, self._size = [kept], len(kept)
 
     def scores(self) -> Scores:
-        rae, squares, rwce = np.divide(self._errors, self._spread, out=np.full(3, np.nan), where=self._spread > 0)
+        distances = np.abs(np.concatenate(self._kept) - self._mean).sum() * self._samples / max(self._size, 1)
+        low, high = self._range
+        spread = np.array([distances, self._squares, max(high - self._mean, self._mean - low)]) * (high > low or np.nan)
+        rae, squares, rwce = self._errors / spread
         inside, half = self._bounds / (self._samples or np.nan)
         coverage = 100 * inside if np.isfinite(half) else np.nan
         rae, rrse, rwce = (float(100 * ratio) for ratio in (rae, np.sqrt(squares), rwce))
@@ -52,7 +75,6 @@ def score(truth: ArrayLike, estimate: ArrayLike, lower: ArrayLike = np.nan, uppe
     x, guess = np.asarray(truth, float), np.asarray(estimate, float)
     if x.shape != guess.shape or x.ndim != 1:
         raise StreamflowError(f"truth and estimate must be equally long, not of shapes {x.shape} and {guess.shape}")
-    usable = np.isfinite(x) & np.isfinite(guess)
-    tally = Tally(float(x[usable].mean()) if usable.any() else 0.0)
+    tally = Tally()
     tally.add(x, guess, *(np.broadcast_to(np.asarray(bound, float), x.shape) for bound in (lower, upper)))
     return tally.scores()

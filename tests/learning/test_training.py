@@ -8,6 +8,7 @@ import pytest
 import streamflow as sf
 from streamflow.learning import Model, score
 from streamflow.learning.dataset import build_dataset
+from streamflow.learning.scores import Tally
 from streamflow.operators import DirectFilter, Scale
 from streamflow.workflows import train
 from tests.support import block, brute_bounds, brute_gamma
@@ -30,6 +31,18 @@ def test_scores_by_hand():
     s = score([0, 2, 4, 6, np.nan], [1, 2, 4, 4, 0], [-1, 1, 3, 5, 0], [1, 3, 5, 5.5, 0])
     assert (s.rae, s.rrse, s.rwce) == pytest.approx((300 / 8, 100 * (5 / 20) ** 0.5, 200 / 3))
     assert (s.samples, s.coverage, s.half_width) == (4, 75, 0.8125)
+
+
+def test_a_long_run_is_scored_in_bounded_memory():
+    x = 1e6 + np.sin(np.arange(200_000) / 300) + np.arange(200_000) / 1e5
+    error, tally = np.random.default_rng(0).normal(0, 0.1, len(x)), Tally(most=20_000)
+    for part in np.array_split(np.arange(len(x)), 1500):
+        tally.add(x[part], (x + error)[part], x[part], x[part])
+    rae, rrse, rwce = (100 * np.linalg.norm(error, n) / np.linalg.norm(x - x.mean(), n) for n in (1, 2, np.inf))
+    assert sum(map(len, tally._kept)) <= 20_000
+    assert tally.scores().rae == pytest.approx(rae, rel=0.02)
+    assert (tally.scores().rrse, tally.scores().rwce) == pytest.approx((rrse, rwce), rel=1e-6)
+    assert np.isnan([score([], []).rrse, score([0.1] * 3, [1, 2, 3]).rrse]).all()
 
 
 def test_each_target_gets_the_baseline_that_it_needs(model):
