@@ -154,6 +154,8 @@ def identify(
                 state[ELAPSED] += 1
                 if state[ELAPSED] == phases[phase, 1]:
                     state[ELAPSED], state[PHASE] = 0, phase + 1 if phase + 1 < len(phases) else settings[REPEAT]
+                    if phases[int(state[PHASE]), 0] == FULL:  # the coefficients that join in must settle too
+                        state[AGE] = 0
         for j in range(na - 1, -1, -1):
             phi[j] = phi[j - 1] if j else -output
 

@@ -130,5 +130,7 @@ def test_the_graph_writes_the_sequence_and_its_load_steps(tmp_path):
     for last, load in ((999, 5), (1999, 1), (-1, 5)):
         assert (percent_off(run, TRUE[load])[last] < [1, 1, 8, 8]).all()
         assert run["v_out"][last] == pytest.approx(3.3, abs=0.005)
+    refitted = run[2057:3000]  # after the step back to 5 ohm, once every coefficient is updated again
+    assert percent_off(refitted[refitted["settled"]], TRUE[5]).max() < 20
     assert run["resonance"][999] == pytest.approx(np.sqrt(5.081 / 5.025 / (220e-6 * 330e-6)) / (2 * np.pi), rel=0.02)
     assert (tmp_path / "buck_self_tuning.png").stat().st_size > 10_000
