@@ -94,6 +94,12 @@ def timing(circuit: Circuit, longest: float) -> list[float]:
     return [1 / circuit.frequency, 0.5 if circuit.pwm == "centred" else 0.0, longest]
 
 
+def check_supply(circuit: Circuit, v_in: object) -> None:
+    """Raise if something is to drive the supply of a circuit that makes its own."""
+    if v_in is not None and not circuit.dc_supply:
+        raise StreamflowError(f"{type(circuit).__name__} takes its line voltage as a component value")
+
+
 def initial_state(circuit: Circuit, initial: Sequence[float] | Array | None) -> Array:
     """(states, supply, mode) as the kernels keep it."""
     states = np.asarray(circuit.at_rest() if initial is None else initial, float)

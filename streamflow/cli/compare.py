@@ -38,6 +38,7 @@ def compare(
     (PF) need the circuit, so they run on the paper's data alone. A repeated run skips what is done.
     """
     from streamflow.cli.jobs import SCORE_HEADINGS, Study, score_cells
+    from streamflow.kernels.gpu import BACKENDS
     from streamflow.workflows import reference, study
     from streamflow.workflows.figures import draw_comparison, grouped
     from streamflow.workflows.trials import splits
@@ -47,7 +48,7 @@ def compare(
     known = [*study.LEARNED, *(() if files else study.FILTERS)]
     chosen = [one_of("an estimator", name, known) for name in items(estimators)]
     chosen = chosen or [name for name in known if files or name != "linear"]
-    settings = whole("lags", lags), whole("seed", seed, 0), one_of("backend", backend, ("auto", "cpu", "gpu"))
+    settings = whole("lags", lags), whole("seed", seed, 0), one_of("backend", backend, BACKENDS)
     table = Study("compare", out, plot, files or ())
     if files and inputs and target:
         jobs = study.capture_jobs(splits(table.read(files, reading, inputs, target)), chosen, *settings)

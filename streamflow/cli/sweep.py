@@ -36,6 +36,7 @@ def sweep(
     The last capture is the test, or the last 30 % of a single one. A repeated run skips what is done.
     """
     from streamflow.cli.jobs import SCORE_HEADINGS, Study, score_cells
+    from streamflow.kernels.gpu import BACKENDS
     from streamflow.workflows.figures import draw_sweep
     from streamflow.workflows.study import sweep_jobs
     from streamflow.workflows.trials import splits
@@ -46,7 +47,7 @@ def sweep(
     pcas = [None if item.lower() == "none" else _count("pca", item) for item in items(pca)]
     if not (windows and sizes and pcas):
         raise typer.BadParameter("--lags, --regressors and --pca each need at least one value.")
-    settings = whole("seed", seed, 0), one_of("backend", backend, ("auto", "cpu", "gpu"))
+    settings = whole("seed", seed, 0), one_of("backend", backend, BACKENDS)
     table = Study("sweep", out, plot, files)
     split = splits(table.read(files, reading, inputs, target))[-1]
     rows = table.run(sweep_jobs(split, windows, sizes, pcas, *settings), scheduler)

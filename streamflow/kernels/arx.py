@@ -23,8 +23,8 @@ def prediction_error(theta: Array, phi: Array, y: float) -> float:
 
 
 @kernel(fastmath=REORDER)
-def update(theta: Array, phi: Array, chosen: Array, size: int, P: Array, r: float, error: float, work: Array) -> float:
-    """Update the parameters chosen[:size], whose covariance is P[:size, :size]. Returns r + phi' P phi.
+def update(theta: Array, phi: Array, chosen: Array, size: int, P: Array, r: float, error: float, work: Array) -> None:
+    """Update the parameters chosen[:size], whose covariance is P[:size, :size].
 
     K = P phi/(r + phi' P phi),  theta += K e,  P = (I - K phi') P + diag((K e)^2)
     """
@@ -45,7 +45,6 @@ def update(theta: Array, phi: Array, chosen: Array, size: int, P: Array, r: floa
         step = gain * error
         theta[chosen[a]] += step
         P[a, a] += step * step
-    return variance
 
 
 @inline

@@ -14,6 +14,7 @@ from streamflow.kernels.jit import Array
 THREADS, TILE, CHUNK = 128, 8, 64
 # Queries a launch, and the blocks that it takes to keep a large device busy.
 LAUNCH, BLOCKS = 4096, 512
+BACKENDS = ("auto", "cpu", "gpu")
 C_TYPES = {"float32": "float", "float64": "double"}
 
 
@@ -103,7 +104,7 @@ class Device:
 
 def open_device(backend: str, points: Array, targets: Array, precision: str) -> Device | None:
     """The data on a GPU; None for `cpu`, and for `auto` on a machine with no usable device."""
-    if backend not in ("auto", "cpu", "gpu"):
+    if backend not in BACKENDS:
         raise ValueError(f"backend must be auto, cpu or gpu, not {backend!r}")
     if precision not in C_TYPES:
         raise ValueError(f"precision must be float64 or float32, not {precision!r}")

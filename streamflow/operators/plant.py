@@ -7,7 +7,7 @@ import numpy as np
 
 from streamflow.circuits import Circuit, Sensor
 from streamflow.circuits.sensor import pack_sensor
-from streamflow.circuits.switched import CHATTER, initial_state, pack, timing
+from streamflow.circuits.switched import CHATTER, check_supply, initial_state, pack, timing
 from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import unknown, whole
@@ -41,8 +41,7 @@ class Plant(SampleOperator):
         initial: Sequence[float] | Array | None = None,
         averaged: bool = False,
     ) -> None:
-        if v_in is not None and not circuit.dc_supply:
-            raise StreamflowError(f"{type(circuit).__name__} takes its line voltage as a component value")
+        check_supply(circuit, v_in)
         self.circuit, self._averaged, self._seed = circuit, averaged, whole("seed", seed, 0)
         self._initial = initial_state(circuit, initial)
         self.reads = [name for name in (duty, v_in, load) if name is not None]

@@ -7,7 +7,7 @@ import sys
 from streamflow.engine import Block, Sink, StreamflowError
 from streamflow.engine.block import stack
 from streamflow.engine.errors import one_of
-from streamflow.wire.frames import encode
+from streamflow.wire.frames import FRAMINGS, encode
 
 # What a transmit buffer holds before it loses samples.
 BUFFER = 1 << 16
@@ -17,7 +17,7 @@ class Board(Sink):
     """Sends its stream in float32 to whoever opens `port`. Like a real board it never waits for a listener."""
 
     def __init__(self, framing: str) -> None:
-        self._framing = one_of("framing", framing, ("fixed", "lines", "cobs"))
+        self._framing = one_of("framing", framing, FRAMINGS)
         if sys.platform == "win32":
             raise StreamflowError("Windows has no pseudo-terminals: run this under WSL, Linux or macOS")
         import tty

@@ -13,7 +13,7 @@ from streamflow.engine.block import assemble, frozen, unstack
 from streamflow.engine.errors import one_of, positive, whole
 from streamflow.sources.port import Piece, Port
 from streamflow.wire.decoders import CobsDecoder, Decoder, FixedDecoder, Frames, LinesDecoder, SampleClock
-from streamflow.wire.frames import COUNTERS, Body, cobs_body, marker
+from streamflow.wire.frames import COUNTERS, FRAMINGS, Body, cobs_body, marker
 
 log = logging.getLogger("streamflow")
 
@@ -71,7 +71,7 @@ class Serial(Source):
             "byte_order": None if byte_order == "little" else byte_order,
             "counter": counter if framing == "cobs" else None,
         }
-        if one_of("framing", framing, ("fixed", "lines", "cobs")) != "fixed":
+        if one_of("framing", framing, FRAMINGS) != "fixed":
             for name in (name for name, value in of_fixed.items() if value is not None):
                 raise StreamflowError(f"the {framing} framing takes no {name}")
         self._simulink: FixedDecoder | None = None

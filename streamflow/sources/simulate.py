@@ -8,7 +8,7 @@ import numpy as np
 
 from streamflow.circuits import Circuit, Sensor
 from streamflow.circuits.sensor import pack_sensor
-from streamflow.circuits.switched import CHATTER, initial_state, pack, timing
+from streamflow.circuits.switched import CHATTER, check_supply, initial_state, pack, timing
 from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.block import Array, frozen
 from streamflow.engine.errors import whole
@@ -42,8 +42,7 @@ class Simulate(PacedSource):
         speed: float | None = None,
     ) -> None:
         super().__init__(speed)
-        if v_in is not None and not circuit.dc_supply:
-            raise StreamflowError(f"{type(circuit).__name__} takes its line voltage as a component value")
+        check_supply(circuit, v_in)
         self._circuit, self._rate, self._count = circuit, rate, sample_count(seconds, rate)
         self._initial, self._seed = initial_state(circuit, initial), whole("seed", seed, 0)
         self._drives: dict[str, Waveform] = {

@@ -11,6 +11,7 @@ from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of
 from streamflow.kernels.framing import Crc, seal, stuff
 
+FRAMINGS = ("fixed", "lines", "cobs")
 COBS_VERSION = 1
 TYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32")
 COUNTERS = ("uint8", "uint16", "uint32")

@@ -61,32 +61,31 @@ def _on_cluster(jobs: Sequence[Job], address: str) -> Iterator[Outcome]:
                 yield Outcome(futures[future], error=f"the cluster gave it up: {error!r}")
 
 
+def _record_of(job: Job, records: Path) -> Path:
+    return records / f"{hashlib.sha256(f'{streamflow.__version__} {job.identity}'.encode()).hexdigest()[:32]}.json"
+
+
+def _finished(job: Job, records: Path) -> Outcome | None:
+    """The outcome of an earlier run, if its record is whole and its outputs are as it left them."""
+    try:
+        record = json.loads(_record_of(job, records).read_text())
+        return Outcome(job, record["result"], skipped=True) if record["outputs"] == file_identity(job.outputs) else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def run_jobs(jobs: Sequence[Job], records: Path | None, scheduler: str | None = None) -> Iterator[Outcome]:
     """Yield each job's outcome as it comes. The folder `records` remembers finished jobs from run to run."""
-
-    def record_of(job: Job) -> Path:
-        assert records is not None
-        return records / f"{hashlib.sha256(f'{streamflow.__version__} {job.identity}'.encode()).hexdigest()[:32]}.json"
-
     waiting = []
     for job in jobs:
-        try:
-            record = json.loads(record_of(job).read_text()) if records else {}
-            earlier = (
-                Outcome(job, record["result"], skipped=True)
-                if record["outputs"] == file_identity(job.outputs)
-                else None
-            )
-        except (OSError, ValueError, KeyError, TypeError):
-            earlier = None
-        if earlier:
+        if records and (earlier := _finished(job, records)):
             yield earlier
         else:
             waiting.append(job)
     here = (Outcome(job, *_attempt(job.work)) for job in waiting)
     for outcome in _on_cluster(waiting, scheduler) if scheduler and waiting else here:
         if records and outcome.error is None:
-            with replacing(record_of(outcome.job)) as scratch:
+            with replacing(_record_of(outcome.job, records)) as scratch:
                 record = {"version": 1, "outputs": file_identity(outcome.job.outputs), "result": outcome.result}
                 scratch.write_text(json.dumps(record))
         yield outcome

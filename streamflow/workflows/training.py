@@ -10,7 +10,7 @@ from streamflow.engine import Block, Channel, Operator, Source, StreamflowError
 from streamflow.engine.errors import blaming, one_of, positive, whole
 from streamflow.engine.operator import run_blocks, run_whole
 from streamflow.engine.schema import same_rate
-from streamflow.kernels.gpu import BackendError, require_cupy
+from streamflow.kernels.gpu import BACKENDS, BackendError, require_cupy
 from streamflow.learning import Model
 from streamflow.learning.dataset import FEWEST_ROWS, build_dataset
 from streamflow.learning.fit import METHODS, Settings, fit
@@ -148,7 +148,7 @@ def _check_method(
         check_keep(pca, dimension)
     if epsilon is not None:
         positive("epsilon", epsilon, zero=True)
-    if one_of("backend", backend, ("auto", "cpu", "gpu")) == "gpu":
+    if one_of("backend", backend, BACKENDS) == "gpu":
         try:
             require_cupy()
         except BackendError as error:
