@@ -11,6 +11,7 @@ import pyarrow as pa
 from streamflow.engine.block import Array, Block, describe, frozen, labelled
 from streamflow.engine.errors import StreamflowError, positive
 from streamflow.engine.schema import Channel, Schema
+from streamflow.engine.timebase import confirm_rate
 
 FORMAT_VERSION = 1
 METADATA_KEY = b"streamflow"
@@ -140,6 +141,8 @@ def from_arrow(data: Any, rate: float | None) -> Block:
         time = clock_seconds(table["time"], zero)
     else:
         time = to_numpy(table["time"])
+    if rate is not None and "time" in table.column_names:
+        confirm_rate(time, rate)
     fields = [field for field in table.schema if field.name != "time"]
     for field in fields:
         if not is_numeric(field.type):

@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamflow.engine.errors import StreamflowError, unknown
 from streamflow.engine.schema import Channel, Schema
-from streamflow.engine.timebase import fit_grid
+from streamflow.engine.timebase import confirm_rate, fit_grid
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 Array = NDArray[Any]
+# Readers and operators that multiply data keep a block to about this many bytes.
+BLOCK_BYTES = 16 << 20
 
 
 def frozen(array: Array) -> Array:
@@ -32,6 +34,8 @@ def _column(name: str, values: ArrayLike, size: int | None) -> Array:
     if array.ndim not in ((1,) if size is None else (1, 2)) or size not in (None, len(array)):
         raise StreamflowError(f"{name!r} has shape {array.shape}; it needs one entry for each time stamp")
     dtype = np.bool_ if array.dtype.kind == "b" else np.float64
+    if array is not values and isinstance(values, np.ma.MaskedArray):
+        return frozen(np.where(np.ma.getmaskarray(values), dtype is np.float64 and np.nan, array.astype(dtype)))
     # The caller may reuse a writable buffer while this block waits in a queue.
     if array.flags.writeable or array.dtype != dtype:
         return frozen(array.astype(dtype, order="C"))
@@ -39,11 +43,14 @@ def _column(name: str, values: ArrayLike, size: int | None) -> Array:
 
 
 class Block:
-    """Times in seconds, and one read-only array for each channel: `block["v_out"]`, `block[10:20]`, `len(block)`."""
+    """Times in seconds, and one read-only array for each channel: `block["v_out"]`, `block[10:20]`, `len(block)`.
+
+    A masked value becomes NaN, or false in a flag. Rows that `block[mask]` leaves out make a gap.
+    """
 
     __slots__ = ("_columns", "_schema", "_size", "_time")
     _columns: dict[str, Array]
-    _schema: Schema | None
+    _schema: Schema | None  # after `add`, that of the block before, until `schema` is asked for
     _size: int
     _time: Array
 
@@ -100,14 +107,16 @@ class Block:
         if self._schema is None:
             grid = fit_grid(self._time)
             self._schema = Schema(describe(self), grid.rate, max_gap=grid.max_gap)
+        elif not conforms(self, self._schema):
+            self._schema = self._schema.with_channels(describe(self, self._schema))
         return self._schema
 
     def add(self, columns: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Block:
-        """A block with these channels added or replaced."""
+        """A block with these channels added or replaced. The time base and the units are kept."""
         merged = dict(self._columns)
         for name, values in {**(columns or {}), **named}.items():
             merged[name] = _column(name, values, self._size)
-        return assemble(self._time, merged)
+        return assemble(self._time, merged, self._schema)
 
     def __len__(self) -> int:
         return self._size
@@ -124,8 +133,12 @@ class Block:
         if not isinstance(key, slice | np.ndarray):
             raise TypeError("index a block with a channel's name, a slice or a mask")
         columns = {name: frozen(values[key]) for name, values in self._columns.items()}
-        contiguous = isinstance(key, slice) and key.step in (None, 1)
-        schema = self._schema if contiguous or self._schema is None else self._schema.with_rate(None)
+        if isinstance(key, slice) and key.step in (None, 1):
+            schema = self._schema
+        elif isinstance(key, np.ndarray) and key.dtype == bool:
+            schema = self.schema
+        else:
+            schema = self._schema and self._schema.with_rate(None)
         return assemble(frozen(self._time[key]), columns, schema)
 
     def __repr__(self) -> str:
@@ -146,7 +159,14 @@ def labelled(block: Block, schema: Schema) -> Block:
 
 
 def as_block(data: Any, rate: float | None = None) -> Block:
-    return data if isinstance(data, Block) else Block.from_arrow(data, rate)
+    if not isinstance(data, Block):
+        return Block.from_arrow(data, rate)
+    return data if rate is None else labelled(data, data.schema.with_rate(confirm_rate(data.time, rate)))
+
+
+def block_rows(numbers_a_row: int) -> int:
+    """How many rows of that width make a block of BLOCK_BYTES."""
+    return max(1, BLOCK_BYTES // (8 * max(numbers_a_row, 1)))
 
 
 def stack(block: Block, names: Sequence[str]) -> Array:
@@ -163,11 +183,29 @@ def unstack(matrix: Array, channels: Sequence[Channel]) -> dict[str, Array]:
     return {c.name: row if c.dtype is float else frozen(row != 0) for c, row in zip(channels, rows, strict=True)}
 
 
-def describe(block: Block) -> list[Channel]:
+def describe(block: Block, known: Schema | None = None) -> list[Channel]:
+    """The block's channels as its arrays show them, with the units of those that `known` holds."""
     return [
-        Channel(name, "", values.shape[1] if values.ndim == 2 else None, bool if values.dtype.kind == "b" else float)
+        Channel(
+            name,
+            known[name].unit if known is not None and name in known else "",
+            values.shape[1] if values.ndim == 2 else None,
+            bool if values.dtype.kind == "b" else float,
+        )
         for name, values in block.columns.items()
     ]
+
+
+def conforms(block: Block, schema: Schema) -> bool:
+    """Whether the block holds just the schema's channels. Every block of a run is asked, so this builds nothing."""
+    columns, layout = block._columns, schema.layout
+    if len(columns) != len(layout):
+        return False
+    for name, kind, width in layout:
+        values = columns.get(name)
+        if values is None or values.dtype.kind != kind or (values.shape[1] if values.ndim == 2 else None) != width:
+            return False
+    return True
 
 
 def check_block(block: object, schema: Schema) -> None:

@@ -81,10 +81,7 @@ class FunctionOperator(Operator):
         self._function = function
 
     def start(self, schema: Schema) -> Schema:
-        found = describe(self.process(Block.empty(schema)))
-        return schema.with_channels(
-            Channel(c.name, schema[c.name].unit, c.width, c.dtype) if c.name in schema else c for c in found
-        )
+        return schema.with_channels(describe(self.process(Block.empty(schema)), schema))
 
     def process(self, block: Block) -> Block:
         result = self._function(block)

@@ -72,6 +72,21 @@ class Schema:
     def names(self) -> tuple[str, ...]:
         return tuple(self._by_name)
 
+    @cached_property
+    def layout(self) -> tuple[tuple[str, str, int | None], ...]:
+        """Each channel's name, NumPy kind and width."""
+        return tuple((c.name, "b" if c.dtype is bool else "f", c.width) for c in self.channels)
+
+    @cached_property
+    def row_size(self) -> int:
+        """The numbers in one sample, its time included."""
+        return 1 + sum(channel.width or 1 for channel in self.channels)
+
+    @property
+    def loses_rows(self) -> bool:
+        """Whether `max_gap` lets rows of an even stream be absent without a gap."""
+        return self.rate is not None and self.longest_step > GAP_STEPS / self.rate
+
     @property
     def longest_step(self) -> float:
         """The longest time between two samples that is not a gap."""

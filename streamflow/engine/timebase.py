@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamflow.engine.errors import StreamflowError
-from streamflow.engine.schema import GAP_STEPS, Schema
+from streamflow.engine.errors import StreamflowError, positive
+from streamflow.engine.schema import GAP_STEPS, Schema, same_rate
 
 JITTER = 0.01
 
@@ -62,6 +62,16 @@ def fit_grid(time: NDArray[Any], slop: float = 0.0) -> Grid:
         return uneven
     doubt = 2 * max(jitter, float(np.spacing(np.abs(time).max()))) / (lengths.max() - 1) / step
     return Grid(rate=_roundest_rate(step, max(doubt, 1e-12)))
+
+
+def confirm_rate(time: NDArray[Any], rate: float) -> float:
+    """Return `rate` if the stamps bear it out, allowing for jitter and gaps. Stamps outrank what a caller says."""
+    steps, found = np.diff(time) * positive("rate", rate), fit_grid(time).rate
+    usual = steps[steps <= GAP_STEPS]
+    if not len(steps) or (same_rate(found, rate) if found else len(usual) and abs(usual.mean() - 1) < 0.02):
+        return float(rate)
+    shown = f"a rate of {found:g} Sa/s" if found else f"uneven steps of about {np.median(steps) / rate:.3g} s"
+    raise StreamflowError(f"the time stamps show {shown}, not the {rate:g} Sa/s given: leave out rate=, or the stamps")
 
 
 def _roundest_rate(step: float, doubt: float) -> float:

@@ -56,5 +56,5 @@ class Map(Operator):
     def process(self, block: Block) -> Block:
         for name, function in self._functions.items():
             values = function(block)
-            block = block.add({name: np.full(len(block), values) if np.ndim(values) == 0 else values})
+            block = block.add({name: np.repeat(values, len(block)) if np.ndim(values) == 0 else values})
         return block

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamflow as sf
-from streamflow.operators import Scale
+from streamflow.operators import Map, Scale
 from tests.support import block
 
 
@@ -56,3 +56,29 @@ def test_stamps_printed_with_seven_digits_give_the_exact_rate(rate, first, size)
 
 def test_uneven_stamps_have_no_rate():
     assert sf.Block(np.cumsum(np.random.default_rng(0).uniform(1, 2, 100)), {}).schema.rate is None
+
+
+def test_a_masked_value_is_missing_however_it_comes_in():
+    masked = np.ma.masked_equal([1, -999, 3], -999)
+    plain = block(x=[0, 0, 0])
+    for made in (block(z=masked), plain.add(z=masked), Map(z=lambda b: masked[: len(b)])(plain)):
+        np.testing.assert_array_equal(made["z"], [1, np.nan, 3])
+    assert block(ok=masked < 9)["ok"].tolist() == [True, False, True]
+    assert np.isnan(Map(z=lambda b: np.ma.masked)(plain)["z"]).all()
+
+
+def test_adding_a_channel_keeps_the_units_and_the_time_base():
+    schema = sf.Schema([sf.Channel("v", "V")], rate=10, origin=1.7e9)
+    added = sf.Block([0, 0.1], {"v": [1, 2]}, schema).add(ok=[True, False])
+    assert added[:1].schema == added.schema == schema.add(sf.Channel("ok", dtype=bool))
+
+
+@pytest.mark.parametrize("make", [dict, lambda table: sf.Block(table["time"], {"x": table["x"]})])
+@pytest.mark.parametrize("jitter", [0, 0.1])
+def test_a_rate_must_agree_with_the_stamps(make, jitter):
+    time = (np.arange(500) + np.random.default_rng(0).uniform(-jitter, jitter, 500)) / 100
+    data = make({"time": time, "x": time})
+    assert Scale("x")(data, rate=100).schema.rate == 100
+    for wrong in (50, 90, 120, 1000):
+        with pytest.raises(sf.StreamflowError, match=f"not the {wrong} Sa/s given"):
+            Scale("x")(data, rate=wrong)
