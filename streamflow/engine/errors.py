@@ -10,6 +10,8 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+# A node that calls sys.exit has failed like any other.
+NODE_FAILURES = (Exception, SystemExit)
 
 
 class StreamflowError(Exception):
@@ -19,7 +21,8 @@ class StreamflowError(Exception):
 def blame(node: str, error: BaseException) -> StreamflowError:
     """Return `error` as a StreamflowError that names the node."""
     kind = "" if isinstance(error, StreamflowError | OSError) else f"{type(error).__name__}: "
-    blamed = StreamflowError(f"{node}: {kind}{error}")
+    cause = f"it called sys.exit({error.code!r})" if isinstance(error, SystemExit) else f"{kind}{error}"
+    blamed = StreamflowError(f"{node}: {cause}")
     blamed.__cause__ = error
     return blamed
 
@@ -28,7 +31,7 @@ def blame(node: str, error: BaseException) -> StreamflowError:
 def blaming(node: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:
+    except NODE_FAILURES as error:
         raise blame(node, error) from error
 
 
@@ -49,9 +52,11 @@ def positive(name: str, value: Any, *, zero: bool = False) -> float:
     return float(value)
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise StreamflowError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if int(value) > most:
+        raise StreamflowError(f"{name} is {value:,}, over the limit of {most:,}")
     return int(value)
 
 

@@ -6,16 +6,18 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from time import perf_counter
 
 import numpy as np
 
 from streamflow.engine.block import Array, Block, assemble, stack, unstack
-from streamflow.engine.errors import StreamflowError, blame, whole
+from streamflow.engine.errors import NODE_FAILURES, StreamflowError, blame, whole
 from streamflow.engine.operator import Operator, SampleOperator
 from streamflow.engine.report import NodeReport
-from streamflow.engine.schema import Channel
+from streamflow.engine.schema import Channel, Schema
 from streamflow.engine.stages import Collector, OperatorStage, Stage
+from streamflow.engine.timebase import GapFinder
 
 
 class Feedback(SampleOperator):
@@ -31,7 +33,7 @@ class Feedback(SampleOperator):
             raise StreamflowError(f"{self.name}: a cycle with no delay cannot be computed; give delay=1 or more")
         if not math.isfinite(initial):
             raise StreamflowError(f"{self.name}: initial must be a finite number, not {initial!r}")
-        self.delay, self.initial = whole("delay", delay), float(initial)
+        self.delay, self.initial = whole("delay", delay, most=1 << 24), float(initial)
         self.writes = [Channel(channel, unit)]
         self._line: deque[float] = deque(maxlen=self.delay)
         self.flush()
@@ -60,15 +62,18 @@ class Return:
 class LoopStage:
     """Runs a row of operators one sample at a time, and hands their outputs on in whole blocks."""
 
-    def __init__(self, operators: Sequence[Operator], outputs: Sequence[Stage], returns: Sequence[Return]) -> None:
+    def __init__(
+        self, operators: Sequence[Operator], given: Schema, outputs: Sequence[Stage], returns: Sequence[Return]
+    ) -> None:
+        self._holes = GapFinder(given.with_rate(given.rate)) if given.loses_rows else None
         self._operators, self._outputs, self._returns = operators, outputs, returns
         for edge in returns:
             edge.feedback.flush()
         self._steppers = [op for op in operators if isinstance(op, SampleOperator)]
         # The general path: private stages, whose output is gathered before it is handed on.
         self._stages = [
-            OperatorStage(NodeReport(output.report.name), operator, output.schema)
-            for operator, output in zip(operators, outputs, strict=True)
+            OperatorStage(NodeReport(output.report.name), operator, before, output.schema)
+            for operator, before, output in zip(operators, [given, *(o.schema for o in outputs)], outputs, strict=False)
         ]
         self._gathered = [Collector() for _ in operators]
         for position, stage in enumerate(self._stages):
@@ -77,10 +82,14 @@ class LoopStage:
                 self._stages[position - 1].connect(stage)
 
     def push(self, block: Block) -> None:
-        if len(self._steppers) == len(self._operators):
-            self._push_rows(block)
-        else:
-            self._push_blocks(block)
+        push = self._push_rows if len(self._steppers) == len(self._operators) else self._push_blocks
+        # A delay counts samples, so a loop restarts even at a hole that `max_gap` allows.
+        cuts = self._holes.find(block.time) if self._holes else []
+        for number, (start, stop) in enumerate(pairwise([0, *cuts, len(block)])):
+            if number:
+                self._drain()
+            if stop > start:
+                push(block[start:stop] if cuts else block)
 
     def _push_rows(self, block: Block) -> None:
         """Every operator reads from and writes to one shared row of numbers."""
@@ -115,7 +124,7 @@ class LoopStage:
                 for append, position in returns:
                     append(item(position))
                 record[:] = row
-        except Exception as error:
+        except NODE_FAILURES as error:
             raise blame(report.name, error) from error
 
         columns = {**block.columns, **unstack(table[:, len(given) :], written)}

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamflow.engine.block import Array, Block, as_block, assemble, describe, labelled, stack, unstack
 from streamflow.engine.errors import StreamflowError, blaming
+from streamflow.engine.lost_rows import Treatment
 from streamflow.engine.nodes import Node
 from streamflow.engine.report import NodeReport
 from streamflow.engine.schema import Channel, Schema
@@ -20,6 +21,9 @@ class Operator(Node):
 
     lookahead: float = 0.0
     """Seconds by which the output trails the input. It is known after `start`."""
+    lost_rows: Treatment = "restart"
+    """Where `max_gap` lets rows of an even stream be absent: "restart" flushes the operator there, and "nan" or "line"
+    gives it rows of NaN or of straight lines in their place, which are then left out of its output."""
 
     def start(self, schema: Schema) -> Schema:
         """Check the input, forget all history and return the output's schema."""
@@ -97,23 +101,35 @@ class Chain(Operator):
         self.operators = operators
 
     def start(self, schema: Schema) -> Schema:
+        self._schemas = [schema]
         for operator in self.operators:
-            schema = started(operator, schema)
+            self._schemas.append(started(operator, self._schemas[-1]))
         self.lookahead = sum(operator.lookahead for operator in self.operators)
-        return schema
+        self._connect()
+        return self._schemas[-1]
+
+    def _connect(self) -> None:
+        self._inlet, self._output = Inlet(NodeReport("input"), self._schemas[0]), Collector()
+        last: Stage = self._inlet
+        for operator, made in zip(self.operators, self._schemas[1:], strict=True):
+            stage = OperatorStage(NodeReport(operator.name), operator, last.schema, made)
+            last.connect(stage)
+            last = stage
+        last.connect(self._output)
+
+    def _ready(self) -> Block | None:
+        blocks = self._output.take()
+        return Block.concat(blocks) if blocks else None
 
     def process(self, block: Block) -> Block | None:
-        ready: Block | None = block
-        for operator in self.operators:
-            ready = operator.process(ready) if ready else None
-        return ready
+        self._inlet.push(block)
+        return self._ready()
 
     def flush(self) -> Block | None:
-        ready: Block | None = None
-        for operator in self.operators:
-            parts = [part for part in (operator.process(ready) if ready else None, operator.flush()) if part]
-            ready = Block.concat(parts) if parts else None
-        return ready
+        self._inlet.end()
+        rest = self._ready()
+        self._connect()
+        return rest
 
 
 def links(item: Operator | Callable[[Block], Any]) -> Sequence[Operator]:
@@ -140,20 +156,12 @@ def started(operator: Operator, schema: Schema, name: str | None = None) -> Sche
 
 def run_blocks(operator: Operator, schema: Schema, blocks: Iterable[Block]) -> Iterator[Block]:
     """Stream blocks through an operator as a graph would. The first block yielded is empty and bears the schema."""
-    inlet = Inlet(NodeReport("input"), schema)
-    last: Stage = inlet
-    for link in links(operator):
-        stage = OperatorStage(NodeReport(link.name), link, started(link, last.schema))
-        last.connect(stage)
-        last = stage
-    output = Collector()
-    last.connect(output)
-    yield Block.empty(last.schema)
-    for block in blocks:
-        inlet.push(block)
-        yield from (labelled(ready, last.schema) for ready in output.take())
-    inlet.end()
-    yield from (labelled(ready, last.schema) for ready in output.take())
+    chain = Chain(links(operator))
+    made = chain.start(schema)
+    yield Block.empty(made)
+    yield from (labelled(ready, made) for block in blocks if (ready := chain.process(block)))
+    if rest := chain.flush():
+        yield labelled(rest, made)
 
 
 def run_whole(operator: Operator, schema: Schema, blocks: Iterable[Block]) -> Block:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
 from time import perf_counter
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
-from streamflow.engine.block import Block, check_block
-from streamflow.engine.errors import blame, blaming
+import numpy as np
+
+from streamflow.engine.block import Array, Block, assemble, block_rows, check_block, conforms
+from streamflow.engine.errors import NODE_FAILURES, StreamflowError, blame, blaming
+from streamflow.engine.lost_rows import LostRows, Processor
 from streamflow.engine.report import NodeReport
 from streamflow.engine.schema import Schema
 from streamflow.engine.timebase import GapFinder
-
-if TYPE_CHECKING:
-    from streamflow.engine.operator import Operator
 
 
 class Port(Protocol):
@@ -22,11 +24,13 @@ class Port(Protocol):
 
 
 class Stage:
-    """A node's output, fanned out to the ports that follow it."""
+    """A node's output: every block is checked, cut at its gaps, and fanned out to the ports that follow."""
 
     def __init__(self, report: NodeReport, schema: Schema) -> None:
         self.report, self.schema = report, schema
         self.ports: list[Port] = []
+        self.clock = GapFinder(schema)
+        self._unbroken = False  # samples have gone out since the last gap
 
     def connect(self, port: Port) -> None:
         self.ports.append(port)
@@ -35,21 +39,48 @@ class Stage:
         self.emit(block)
 
     def emit(self, block: Block | None) -> None:
-        if block:
-            self.check(block)
-            self.report.samples_out += block._size
-            for port in self.ports:
-                port.push(block)
+        if block is None:
+            return
+        schema = self.schema
+        try:
+            if block.__class__ is not Block or not conforms(block, schema):
+                if isinstance(block, Block) and not block._size:
+                    return
+                check_block(block, schema)
+            if not block._size:
+                return
+            cuts = self.clock.find(block._time)
+        except StreamflowError as error:
+            raise blame(self.report.name, error) from error
+        if block._schema is not schema:
+            block = assemble(block._time, block._columns, schema)
+        if cuts:
+            return self._send_cut(block, cuts)
+        self._unbroken = True
+        self.report.samples_out += block._size
+        for port in self.ports:
+            port.push(block)
 
-    def check(self, block: Block) -> None:
-        if not self.report.samples_out:
-            with blaming(self.report.name):
-                check_block(block, self.schema)
+    def _send_cut(self, block: Block, cuts: list[int]) -> None:
+        for number, (start, stop) in enumerate(pairwise([0, *cuts, block._size])):
+            if number:
+                self._mark_gap()
+            if stop > start:
+                self._unbroken = True
+                self.report.samples_out += stop - start
+                for port in self.ports:
+                    port.push(block[start:stop])
+
+    def _mark_gap(self) -> None:
+        """A gap that came down the stream is found again in the stamps after it, and counts once."""
+        if self._unbroken:
+            self._unbroken = False
+            self.report.gaps += 1
+            for port in self.ports:
+                port.gap()
 
     def gap(self) -> None:
-        self.report.gaps += 1
-        for port in self.ports:
-            port.gap()
+        self._mark_gap()
 
     def end(self) -> None:
         for port in self.ports:
@@ -57,53 +88,100 @@ class Stage:
 
 
 class Inlet(Stage):
-    """Where a source's blocks enter: time is checked, and blocks are cut at gaps."""
-
-    def __init__(self, report: NodeReport, schema: Schema) -> None:
-        super().__init__(report, schema)
-        self.clock = GapFinder(schema)
+    """Where a source's blocks enter. A block that states units must state the stream's."""
 
     def push(self, block: Block) -> None:
-        if not block._size:
-            return
-        try:
-            cuts = self.clock.find(block._time)
-        except Exception as error:
-            raise blame(self.report.name, error) from error
-        if not cuts:
-            return self.emit(block)
-        start = 0
-        for cut in cuts:
-            self.emit(block[start:cut])
-            self.gap()
-            start = cut
-        self.emit(block[start:])
+        if block._schema is not self.schema and block._schema is not None:
+            for channel in block._schema.channels:
+                unit = self.schema[channel.name].unit if channel.name in self.schema else ""
+                if unit and channel.unit and unit != channel.unit:
+                    raise StreamflowError(f"{self.report.name}: {channel.name} changes from {unit} to {channel.unit}")
+        self.emit(block)
 
 
 class OperatorStage(Stage):
-    def __init__(self, report: NodeReport, operator: Operator, schema: Schema) -> None:
+    """Runs an operator that turns a stream of `given` into one of `schema`."""
+
+    def __init__(self, report: NodeReport, operator: Processor, given: Schema, schema: Schema) -> None:
         super().__init__(report, schema)
-        self._process, self._flush = operator.process, operator.flush
+        runs: Processor | LostRows = LostRows(operator, given, schema) if given.loses_rows else operator
+        self._process, self._flush = runs.process, runs.flush
+        self._same_clock = (given.rate, given.max_gap) == (schema.rate, schema.max_gap)
+        self._uneven = self._same_clock and schema.rate is None
+        self._passed: Array | None = None  # the last stamps, if they went through untouched and unread
+        self._owed: float | None = None  # the first uneven stamp that went in and has not come out
+        self._most_rows, self._most_seconds = _portion(given, schema)
 
     def push(self, block: Block) -> None:
+        if block._size <= self._most_rows:
+            return self._run(block)
+        for piece in self._portions(block):
+            self._run(piece)
+
+    def _portions(self, block: Block) -> Iterator[Block]:
+        start = 0
+        while start < len(block):
+            stop = start + int(self._most_rows)
+            if self._most_seconds:
+                stop = int(np.searchsorted(block.time, block.time[start] + self._most_seconds, "right"))
+            yield block[start:stop]
+            start = stop
+
+    def _run(self, block: Block) -> None:
         report = self.report
         began = perf_counter()
         try:
             ready = self._process(block)
-        except Exception as error:
+        except NODE_FAILURES as error:
             raise blame(report.name, error) from error
         report.seconds += perf_counter() - began
         report.samples_in += block._size
-        if ready is None or not report.samples_out:
-            self.emit(ready)
-        elif ready._size:  # emit(), written out: with one-sample blocks the call is a third of the cost
-            report.samples_out += ready._size
+        untouched = ready.__class__ is Block and ready._time is block._time and self._same_clock  # type: ignore[union-attr]
+        if untouched and self._passed is not None and (ready is block or conforms(ready, self.schema)):  # type: ignore[arg-type]
+            # These stamps and the last ones were checked upstream. With one-sample blocks, this halves the cost.
+            assert ready is not None
+            if ready._schema is not self.schema:
+                ready = assemble(ready._time, ready._columns, self.schema)
+            self._passed, self._unbroken = block._time, True
+            report.samples_out += block._size
             for port in self.ports:
                 port.push(ready)
+            return
+        self._catch_up()
+        if self._uneven and isinstance(ready, Block | None):
+            self._emit_uneven(block.time, ready)
+        else:
+            self.emit(ready)
+        self._passed = block._time if untouched else None
+
+    def _catch_up(self) -> None:
+        if self._passed is not None:
+            self.clock.last, self._passed = self._passed.item(-1), None
+
+    def _emit_uneven(self, given: Array, ready: Block | None) -> None:
+        """Uneven stamps cannot show a short hole, so it is found by which of the given ones are left out."""
+        if not ready:
+            self._owed = given.item(0) if self._owed is None else self._owed
+            return
+        places = np.minimum(np.searchsorted(given, ready.time), len(given) - 1)
+        held = ready.time < given[0]
+        if not (held | (given[places] == ready.time)).all():  # it makes stamps of its own
+            self._owed = None
+            return self.emit(ready)
+        owed = given[0] if self._owed is None else self._owed
+        follows = np.diff(np.where(held, -1, places)) <= 1
+        for start, stop in pairwise([0, *(np.flatnonzero(~follows) + 1).tolist(), len(ready)]):
+            if start or ready.time[0] > owed:
+                self._mark_gap()
+            self.emit(ready[start:stop])
+        after = int(np.searchsorted(given, ready.time[-1], "right"))
+        self._owed = given.item(after) if after < len(given) else None
 
     def drain(self) -> None:
         with blaming(self.report.name):
             rest = self._flush()
+        self._catch_up()
+        self._owed = None
         self.emit(rest)
 
     def gap(self) -> None:
@@ -113,6 +191,16 @@ class OperatorStage(Stage):
     def end(self) -> None:
         self.drain()
         super().end()
+
+
+def _portion(given: Schema, made: Schema) -> tuple[float, float]:
+    """The most rows, or else seconds, to give at once to an operator whose output is far larger than its input."""
+    if made.rate and not given.rate:
+        return 1, block_rows(made.row_size) / made.rate
+    ratio = made.rate / given.rate if made.rate and given.rate else 1.0
+    if ratio * made.row_size <= 4 * given.row_size:
+        return np.inf, 0.0
+    return max(1, int(block_rows(made.row_size) / ratio)), 0.0
 
 
 class Collector:

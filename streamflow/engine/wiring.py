@@ -89,7 +89,7 @@ def wire(
             if vertex in looped:
                 stages[vertex] = Stage(report, vertex.schema)
             else:
-                stages[vertex] = OperatorStage(report, node, vertex.schema)
+                stages[vertex] = OperatorStage(report, node, inputs[0].schema, vertex.schema)
                 inputs[0].connect(stages[vertex])
         else:
             inputs[0].connect(outlet(vertex))
@@ -100,5 +100,6 @@ def wire(
             for vertex in row
             if isinstance(vertex.node, Feedback) and vertex.fed_by
         ]
-        stages[row[0].parents[0]].connect(LoopStage(operators, [stages[vertex] for vertex in row], returns))
+        head = stages[row[0].parents[0]]
+        head.connect(LoopStage(operators, head.schema, [stages[vertex] for vertex in row], returns))
     return {vertex: stage for vertex, stage in stages.items() if isinstance(stage, Inlet)}

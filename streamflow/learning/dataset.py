@@ -8,6 +8,7 @@ import numpy as np
 
 from streamflow.engine import Block, StreamflowError
 from streamflow.engine.block import Array, stack
+from streamflow.engine.schema import GAP_STEPS
 
 FOLDS = 4
 STRETCH = 100
@@ -74,7 +75,9 @@ def build_dataset(
     names = [*inputs, *targets]
     samples = np.concatenate([stack(capture, names) for capture in captures])
     owner = np.repeat(np.arange(len(captures)), [len(capture) for capture in captures])
-    follows = np.concatenate([np.diff(c.time, prepend=-np.inf) <= c.schema.longest_step for c in captures])
+    follows = np.concatenate(
+        [np.diff(c.time, prepend=-np.inf) <= GAP_STEPS / c.schema.require_rate() for c in captures]
+    )
     finite = np.isfinite(samples)
     readable, index = finite[:, : len(inputs)].all(axis=1), np.arange(len(samples))
     run_start = np.maximum.accumulate(np.where(readable, np.where(follows, 0, index), index + 1))

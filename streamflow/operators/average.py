@@ -25,6 +25,8 @@ class Average(Centred):
     gaps the window shrinks on both sides, so the phase stays zero. Flags and vectors pass unchanged.
     """
 
+    lost_rows = "line"
+
     def __init__(self, window: float, channels: Sequence[str] | None = None) -> None:
         self._window, self._channels = positive("window", window), channels
 

@@ -7,12 +7,12 @@ import numpy as np
 from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import Array, assemble, frozen
 from streamflow.engine.errors import positive
-from streamflow.engine.join import interpolate, locate
+from streamflow.engine.interpolation import interpolate, locate
 from streamflow.kernels.averaging import mean_at
 from streamflow.operators.average import Average, window_weights
 from streamflow.operators.centred import Centred
 
-MOST_AT_ONCE = 1 << 27
+MOST_AT_ONCE = 1 << 25
 
 
 class Resample(Centred):
@@ -22,11 +22,17 @@ class Resample(Centred):
     much faster, by computing only the means that are kept. A flag is true where both of its neighbours are.
     """
 
+    lost_rows = "line"
+
     def __init__(self, rate: float, average: float | None = None) -> None:
         self._rate = positive("rate", rate)
         self._window = None if average is None else positive("average", average)
 
     def start(self, schema: Schema) -> Schema:
+        if schema.rate and self._rate > MOST_AT_ONCE * schema.rate:
+            raise StreamflowError(
+                f"from {schema.rate:g} to {self._rate:g} Sa/s is over the limit of {MOST_AT_ONCE:,} samples for one"
+            )
         self._first_pass: Average | None = None
         self._core, self._fringe, self.lookahead = 0, 0.0, 0.0
         if self._window and schema.rate:

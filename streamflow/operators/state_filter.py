@@ -21,6 +21,8 @@ class StateFilter(SampleOperator):
     deviations. That is an error, or with `restart` a row of NaN, a count and a fresh start.
     """
 
+    lost_rows = "nan"
+
     def __init__(
         self,
         model: Dynamics,
