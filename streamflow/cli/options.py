@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from streamflow.engine import StreamflowError
-from streamflow.engine.wiring import same_file
+from streamflow.engine.output import check_writable, file_keys
 
 PREFIXES = {"n": "e-9", "u": "e-6", "µ": "e-6", "μ": "e-6", "m": "e-3", "": "", "k": "e3", "M": "e6", "G": "e9"}
 
@@ -72,16 +72,14 @@ def pairs(name: str, texts: Iterable[str] | None, read: Callable[[str], Any] = s
 
 def check_outputs(outputs: Sequence[Path | None], inputs: Iterable[Path]) -> None:
     """For files that no graph writes: refuse early one that cannot be written, or that is an input too."""
-    from streamflow.engine.output import check_writable
-
-    taken = list(inputs)
+    taken = {key for path in inputs for key in file_keys(path)}
     for path in filter(None, outputs):
-        if any(same_file(path, other) for other in taken):
+        if taken.intersection(keys := file_keys(path)):
             raise StreamflowError(
                 f"that would overwrite {path}, which is an input or another output: choose another name"
             )
         check_writable(path)
-        taken.append(path)
+        taken.update(keys)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

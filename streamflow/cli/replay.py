@@ -106,8 +106,8 @@ def _replay_many(
         )
         work = partial(_replay_one, list(map(str, inputs)), own, reading, rate, speed)
         written = [path for path in (own.out, own.plot) if path]
-        check_outputs(written, [*model, *(path for each in paths for path in each)])
         jobs.append(Job(files[0], work, repr((work.args, file_identity([*inputs, *model]))), written))
+    check_outputs([path for job in jobs for path in job.outputs], [*model, *(path for each in paths for path in each)])
     repeatable = folders and not (outputs.mqtt or outputs.to)
     outcomes = work_through(jobs, folders[0] / ".jobs" if repeatable else None, scheduler, "Replaying")
     for outcome in (outcome for outcome in outcomes if outcome.error is None):

@@ -1,12 +1,17 @@
 """Replacing a file so that a failure never harms the earlier one."""
 
 import os
+import shutil
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from streamflow.engine.errors import StreamflowError
+
+# Seconds between the attempts to replace a file that is in use.
+RETRIES = (0.05, 0.1, 0.25, 0.5, 1.0, 0.0)
 
 
 def scratch_beside(path: Path) -> Path:
@@ -26,6 +31,40 @@ def check_writable(path: Path) -> None:
     scratch_beside(path).unlink()
 
 
+def file_keys(path: Path) -> list[object]:
+    """Two paths are one file if they share a key, also through a link or in another letter case."""
+    keys: list[object] = [os.path.normcase(os.path.realpath(path))]
+    with suppress(OSError):
+        found = path.stat()
+        keys += [(found.st_dev, found.st_ino)] if found.st_ino else []
+    return keys
+
+
+def unused_name(path: Path, word: str) -> Path:
+    """X.word.parquet, or X.word2.parquet and so on if that is taken."""
+    number = 1
+    while (name := path.with_name(f"{path.stem}.{word}{number if number > 1 else ''}{path.suffix}")).exists():
+        number += 1
+    return name
+
+
+class KeptElsewhere(StreamflowError):
+    """The output is whole, but under another name."""
+
+
+def put_in_place(scratch: Path, path: Path) -> None:
+    """Rename `scratch` to `path`. Windows refuses that while a viewer or a virus scanner holds either file open."""
+    for pause in RETRIES:
+        with suppress(PermissionError):
+            return os.replace(scratch, path)
+        time.sleep(pause)
+    other = unused_name(path, "new")
+    shutil.copyfile(scratch, other)
+    with suppress(PermissionError):
+        scratch.unlink()
+    raise KeptElsewhere(f"cannot replace {path}, which another program may hold open: the output is in {other}")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path that becomes `path` only if the body succeeds."""
@@ -34,6 +73,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        os.replace(scratch, path)
+        put_in_place(scratch, path)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(PermissionError):
+            scratch.unlink(missing_ok=True)
