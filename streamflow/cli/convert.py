@@ -70,4 +70,5 @@ def convert(
         elif average is not None:
             stream |= Average(average)
     stream.to(Parquet(out, journal=False), *([Plot(plot)] if plot else []))
-    conclude(run_graph(graph, "Converting"), [f"wrote {out}"])
+    report = run_graph(graph, "Converting")
+    conclude(report, [] if report.cut_short else [f"wrote {out}"])

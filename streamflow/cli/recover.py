@@ -11,4 +11,4 @@ def recover(path: Annotated[Path, typer.Argument(metavar="X.parquet", help="The 
     from streamflow import sinks
 
     for file, rows in sinks.recover(path).items():
-        print(f"recovered {rows:,} rows into {file}")
+        print(f"recovered {rows:,} rows into {file}" if rows else f"the journal of {file} held no rows, and is removed")

@@ -18,11 +18,15 @@ class StreamflowError(Exception):
     """A mistake in a graph, a setting or the data. The message names the cause and the way out."""
 
 
+def cause_of(error: BaseException) -> str:
+    if isinstance(error, SystemExit):
+        return f"it called sys.exit({error.code!r})"
+    return str(error) if isinstance(error, StreamflowError | OSError) else f"{type(error).__name__}: {error}"
+
+
 def blame(node: str, error: BaseException) -> StreamflowError:
     """Return `error` as a StreamflowError that names the node."""
-    kind = "" if isinstance(error, StreamflowError | OSError) else f"{type(error).__name__}: "
-    cause = f"it called sys.exit({error.code!r})" if isinstance(error, SystemExit) else f"{kind}{error}"
-    blamed = StreamflowError(f"{node}: {cause}")
+    blamed = StreamflowError(f"{node}: {cause_of(error)}")
     blamed.__cause__ = error
     return blamed
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent import futures
 from typing import Any
 
 from streamflow.engine.block import Block
@@ -17,6 +17,9 @@ from streamflow.engine.report import Report
 from streamflow.engine.runner import Runner, stop_on_signals
 from streamflow.engine.schema import Schema
 from streamflow.engine.wiring import Vertex, check_files
+from streamflow.engine.workers import on_daemon_thread
+
+JOIN_WAIT = 2.0
 
 
 class Graph:
@@ -38,12 +41,13 @@ class Graph:
         """Run to the end of the sources, or until Ctrl-C, SIGTERM or `stop`. Raises `RunError` if a node fails.
 
         Returns once every sink is flushed and closed. `progress` gets the report so far, ten times a second.
+        A second Ctrl-C waits for nothing: it raises KeyboardInterrupt, and recordings stay in their journals.
         """
         runner = self._new_runner()
         # A thread of its own lets this work inside a running loop too, as in Jupyter.
-        with stop_on_signals(runner), ThreadPoolExecutor(1, "streamflow") as pool:
-            result = pool.submit(asyncio.run, runner.run(progress))
-            while not wait([result], timeout=0.1).done:  # Windows delivers Ctrl-C only between waits
+        with stop_on_signals(runner):
+            result = on_daemon_thread("runner", asyncio.run, runner.run(progress))
+            while not futures.wait([result], timeout=0.1).done:  # Windows delivers Ctrl-C only between waits
                 pass
             return result.result()
 
@@ -56,10 +60,10 @@ class Graph:
     def stop(self) -> None:
         """Ask the run to finish cleanly. Safe from any thread, and from inside a node."""
         if self._runner is not None:
-            self._runner.interrupt()
+            self._runner.interrupt(on_purpose=True)
 
     def _new_runner(self) -> Runner:
-        if self._runner is not None and not self._runner.finished:
+        if self._runner is not None and not self._runner.finished.is_set():
             raise StreamflowError("this graph is already running")
         if not self._vertices:
             raise StreamflowError("the graph is empty: begin with graph.source(...)")
@@ -73,7 +77,7 @@ class Graph:
         return f"{node.name}#{twins + 1}" if twins else node.name
 
     def _add(self, vertex: Vertex) -> Stream:
-        check_files([*self._vertices, vertex])
+        check_files(vertex, self._vertices)
         self._vertices.append(vertex)
         return Stream(self, vertex)
 
@@ -117,13 +121,30 @@ class Stream:
         return self
 
     def join(
-        self, other: Stream, *, channels: Sequence[str] | None = None, suffix: str = "", how: str = "linear"
+        self,
+        other: Stream,
+        *,
+        channels: Sequence[str] | None = None,
+        suffix: str = "",
+        how: str = "linear",
+        wait: float | None = None,
     ) -> Stream:
-        """Add `other`'s channels at this stream's times, interpolated (`linear`) or at their last value (`hold`)."""
+        """Add `other`'s channels at this stream's times. They are NaN, and counted, where `other` has no samples.
+
+        Args:
+            other: A stream of the same graph. Where both know their origin, they are aligned by Unix time.
+            channels: The channels to take. Default: all.
+            suffix: Added to their names.
+            how: "linear" interpolates, and "hold" takes the last value.
+            wait: Seconds after which the join goes on without a live `other` that has fallen silent.
+                Default: 2 s, plus two of its steps and its look-ahead.
+        """
+        step = 1 / other.schema.rate if other.schema.rate else other.schema.max_gap or 0.0
+        wait = JOIN_WAIT + 2 * step + other.lookahead if wait is None else wait
         with blaming("Join"):
             if other._graph is not self._graph:
                 raise StreamflowError("the two streams belong to different graphs")
-            join = Join(self.schema, other.schema, channels, suffix, how)
+            join = Join(self.schema, other.schema, channels, suffix, how, wait)
         lookahead = max(self.lookahead, other.lookahead + (1 / other.schema.rate if other.schema.rate else 0.0))
         parents = [self._vertex, other._vertex]
         return self._graph._add(Vertex(self._graph._name(join), join, join.schema, parents, lookahead))

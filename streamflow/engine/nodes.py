@@ -47,6 +47,7 @@ class Source(Edge):
     """Gives a `schema` and yields `blocks()`, from a plain or an async generator."""
 
     schema: Schema
+    """A live source that learns its `origin` as it runs replaces this before it yields its first block."""
     live: bool = False
     """True if the data cannot wait, as from a bench."""
     progress: float | None = None
@@ -77,15 +78,21 @@ class RunContext:
     report: Callable[[], Report]
     """The figures of the run so far."""
 
+    @property
+    def cut_short(self) -> bool:
+        """Whether this stream has an end and was interrupted before it, so that an earlier output should stay."""
+        return not self.live and self.report().cut_short
+
 
 class Sink(Edge):
     """Takes blocks in `write`. `open`, `write`, `close` and `abort` may be plain or async."""
 
     schema: Schema
+    """The stream's. Its `origin` is that of this run from the first `write` on."""
     overflow: Literal["block", "drop_oldest", "auto"] = "block"
     """What a full queue does. `auto` blocks unless the source is live."""
     capacity: int = 1 << 18
-    """The queue's length in samples."""
+    """The queue's length in samples. A wide stream's queue is shorter: at most 64 MB."""
     linger: float = 0.0
     """Seconds to gather samples between two writes."""
 

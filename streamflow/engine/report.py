@@ -33,6 +33,8 @@ class Report:
     progress: float | None = None
     interrupted: bool = False
     """The run was stopped by Ctrl-C, SIGTERM or `Graph.stop`."""
+    cut_short: bool = False
+    """Ctrl-C, SIGTERM or a cancellation stopped a source that has an end, before that end."""
 
     @property
     def dropped(self) -> int:

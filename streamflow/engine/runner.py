@@ -7,15 +7,22 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
-from streamflow.engine.block import Block
+from streamflow.engine.block import Block, conforms
+from streamflow.engine.errors import blame
+from streamflow.engine.join import JoinStage
 from streamflow.engine.nodes import Edge, RunContext, Sink, Source
 from streamflow.engine.report import NodeReport, Report, RunError
+from streamflow.engine.schema import Schema
+from streamflow.engine.stages import Stage
 from streamflow.engine.wiring import Vertex, wire
 from streamflow.engine.workers import SinkWorker, SourceWorker, in_thread
 
 # How long a source that does not answer a stop is waited for, in seconds.
 STOP_GRACE = 2.0
+# A launcher may pass one Ctrl-C on as two, so even the second leaves this long to finish.
+LAST_GRACE = 1.0
 
 
 class Runner:
@@ -28,23 +35,41 @@ class Runner:
             for vertex in vertices
             if isinstance(vertex.node, Source)
         }
-        self._sinks = {
-            vertex: SinkWorker(vertex.node, self._reports[vertex], vertex.live)
-            for vertex in vertices
-            if isinstance(vertex.node, Sink)
-        }
         for vertex in vertices:
             vertex.node.counts.clear()
             if isinstance(vertex.node, Edge):
                 vertex.node.stopping.clear()
-        self._inlets = wire(vertices, self._reports, self._sinks.__getitem__)
+            if isinstance(vertex.node, Sink):
+                vertex.node.schema = vertex.schema
+        self._sinks = {
+            vertex: SinkWorker(vertex.node, self._reports[vertex], vertex.live, partial(self._wall_origin, vertex))
+            for vertex in vertices
+            if isinstance(vertex.node, Sink)
+        }
+        self._stages = wire(vertices, self._reports, self._sinks.__getitem__, self._origin)
+        self._joins = {vertex: stage for vertex, stage in self._stages.items() if isinstance(stage, JoinStage)}
         self._errors: list[BaseException] = []
         self._upstream_failed = False
         self._stopped_at: float | None = None
         self._began = time.perf_counter()
-        self.interrupted = self.finished = False
+        self.interrupted = self.cut_short = self.abandoned = False
+        self.finished = threading.Event()
 
-    def interrupt(self) -> None:
+    def _origin(self, vertex: Vertex) -> float | None:
+        """A stream's origin in this run: its source's, unless an operator on the way declares another."""
+        if not vertex.parents:
+            return self._sources[vertex].origin
+        parent = vertex.parents[0]
+        return self._origin(parent) if vertex.schema.origin == parent.schema.origin else vertex.schema.origin
+
+    def _wall_origin(self, vertex: Vertex) -> float | None:
+        origin = self._origin(vertex)
+        return self._sources[vertex.root].arrival_origin if origin is None else origin
+
+    def interrupt(self, on_purpose: bool = False) -> None:
+        """`on_purpose` is for a program that ends its own run, whose outputs are then complete."""
+        if not (on_purpose or self.interrupted):
+            self.cut_short = any(not (w.source.live or w.mailbox.closed) for w in self._sources.values())
         self.interrupted = True
         for vertex in self._sinks:
             self._sinks[vertex].sink.stopping.set()
@@ -65,6 +90,10 @@ class Runner:
                 node.counts = {event: n for event, n in node.counts.items() if event != "dropped"}
                 node.dropped = sink.mailbox.dropped + lost + (sink.unwritten if sink.mailbox.closed else 0)
                 node.samples_out -= lost
+            elif vertex in self._joins and self._upstream_failed:
+                node.dropped = node.samples_in - node.samples_out
+            elif source := self._sources.get(vertex):
+                node.dropped = source.mailbox.dropped
             nodes.append(node)
         inlets = [self._reports[vertex] for vertex in self._sources]
         shares = [worker.source.progress for worker in self._sources.values()]
@@ -75,6 +104,7 @@ class Runner:
             gaps=sum(inlet.gaps for inlet in inlets),
             progress=None if None in shares else min(share or 0.0 for share in shares),
             interrupted=self.interrupted,
+            cut_short=self.cut_short,
         )
 
     async def run(self, progress: Callable[[Report], None] | None) -> Report:
@@ -86,11 +116,11 @@ class Runner:
                     progress(self.report())
         except BaseException:
             self.interrupt()
-            while not (await asyncio.wait([work], timeout=0.1))[0]:
+            while not self.abandoned and not (await asyncio.wait([work], timeout=0.1))[0]:
                 self._abandon_stuck_sources()
             raise
         finally:
-            self.finished = True
+            self.finished.set()
         work.result()
         if self._errors:
             raise RunError(self._errors, self.report()) from self._errors[0]
@@ -121,37 +151,43 @@ class Runner:
     def _read(self, worker: SourceWorker, loop: asyncio.AbstractEventLoop) -> None:
         try:
             worker.run(loop)
-        except Exception as error:
-            self._fail(error)
+        except BaseException as error:
+            self._fail(error if isinstance(error, Exception) else blame(worker.report.name, error))
         finally:
             worker.mailbox.close()
 
     def _compute(self) -> None:
-        active = [(self._inlets[vertex], worker) for vertex, worker in self._sources.items()]
+        active = [(self._stages[vertex], worker) for vertex, worker in self._sources.items()]
         try:
             while active:
                 self._arrived.clear()
                 # Serving the source that is furthest behind keeps a join's buffers short.
                 active.sort(key=lambda pair: float("-inf") if pair[0].clock.last is None else pair[0].clock.last)
-                served = False
+                served, unleashed = False, self._past_silent_joins()
                 for position, (inlet, worker) in enumerate(active[:]):
-                    if position and not worker.source.live:
+                    if position and not worker.source.live and inlet not in unleashed:
                         continue
                     blocks = worker.mailbox.take()
                     if blocks is None:
                         inlet.end()
                         active.remove((inlet, worker))
                     elif blocks and worker.source.live:
-                        blocks = [Block.concat(blocks)]  # larger blocks let a graph that fell behind catch up
+                        blocks = _merged(blocks, inlet.schema)
                     for block in blocks or ():
                         inlet.push(block)
                     served |= blocks != []
                 if not served:
-                    self._arrived.wait()
+                    self._arrived.wait(0.1 if self._joins else None)
         except BaseException as error:
             self._fail(error)
             for worker in self._sources.values():
                 worker.mailbox.close()
+
+    def _past_silent_joins(self) -> list[Stage]:
+        """The inlets that no longer wait for a live source to catch up."""
+        for join in self._joins.values():
+            join.poll()
+        return [self._stages[vertex.root] for vertex, join in self._joins.items() if join.silent]
 
     def _fail(self, error: BaseException) -> None:
         self._errors.append(error)
@@ -176,11 +212,27 @@ class Runner:
                 worker.mailbox.close()
 
 
+def _merged(blocks: list[Block], schema: Schema) -> list[Block]:
+    """Larger blocks let a graph that fell behind catch up. A wrong one stays apart, for its inlet to refuse."""
+    alike = all(conforms(b, schema) and (b._schema is None or b._schema is blocks[0]._schema) for b in blocks)
+    return [Block.concat(blocks)] if alike else blocks
+
+
 @contextmanager
 def stop_on_signals(runner: Runner) -> Iterator[None]:
-    """Turn Ctrl-C and SIGTERM into a clean stop. Only the main thread receives signals."""
+    """Turn Ctrl-C and SIGTERM into a clean stop, and a second one into KeyboardInterrupt, in the main thread."""
+    received = 0
+
+    def handle(*_: object) -> None:
+        nonlocal received
+        received += 1
+        runner.interrupt()
+        if received > 1 and not runner.finished.wait(LAST_GRACE if received == 2 else 0):
+            runner.abandoned = True
+            raise KeyboardInterrupt
+
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, lambda *_: runner.interrupt()) for number in numbers}
+    previous = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
     finally:

@@ -10,6 +10,8 @@ from streamflow.engine.errors import StreamflowError, positive
 from streamflow.engine.schema import GAP_STEPS, Schema, same_rate
 
 JITTER = 0.01
+# Stamps beyond this many seconds (the year 2001) are Unix time.
+EPOCH = 1e9
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from pathlib import Path
 
 from streamflow.engine.errors import StreamflowError, blaming
 from streamflow.engine.feedback import Feedback, LoopStage, Return
-from streamflow.engine.join import Join, JoinStage
+from streamflow.engine.join import Join, JoinStage, origin_shift
 from streamflow.engine.nodes import Node, Sink, Source
 from streamflow.engine.operator import Operator, started
+from streamflow.engine.output import file_keys
 from streamflow.engine.report import NodeReport
 from streamflow.engine.schema import Schema
 from streamflow.engine.stages import Inlet, OperatorStage, Port, Stage
@@ -35,20 +34,23 @@ class Vertex:
     def live(self) -> bool:
         return self.node.live if isinstance(self.node, Source) else any(parent.live for parent in self.parents)
 
+    @property
+    def root(self) -> Vertex:
+        """The source whose clock this stream is on."""
+        return self.parents[0].root if self.parents else self
 
-def same_file(a: Path, b: Path) -> bool:
-    return a.resolve() == b.resolve() or (a.exists() and b.exists() and os.path.samefile(a, b))
 
-
-def check_files(vertices: Sequence[Vertex]) -> None:
-    for writer in (vertex for vertex in vertices if isinstance(vertex.node, Sink)):
-        for other in vertices:
-            for path in writer.node.files if other is not writer else ():
-                if any(same_file(path, used) for used in other.node.files):
-                    use = "writes too" if isinstance(other.node, Sink) else "reads as its input"
-                    raise StreamflowError(
-                        f"{writer.name} would overwrite {path}, which {other.name} {use}: choose another output"
-                    )
+def check_files(added: Vertex, vertices: Sequence[Vertex]) -> None:
+    """Raise if a sink would write a file that another node uses."""
+    keys = {key: path for path in added.node.files for key in file_keys(path)}
+    for other in vertices if keys else ():
+        writer, user = (added, other) if isinstance(added.node, Sink) else (other, added)
+        if isinstance(writer.node, Sink):
+            for path in (keys[key] for used in other.node.files for key in file_keys(used) if key in keys):
+                use = "writes too" if isinstance(user.node, Sink) else "reads as its input"
+                raise StreamflowError(
+                    f"{writer.name} would overwrite {path}, which {user.name} {use}: choose another output"
+                )
 
 
 def loops(vertices: Sequence[Vertex]) -> list[list[Vertex]]:
@@ -67,9 +69,12 @@ def loops(vertices: Sequence[Vertex]) -> list[list[Vertex]]:
 
 
 def wire(
-    vertices: Sequence[Vertex], reports: dict[Vertex, NodeReport], outlet: Callable[[Vertex], Port]
-) -> dict[Vertex, Inlet]:
-    """Start every operator afresh and connect the stages. Returns each source's inlet."""
+    vertices: Sequence[Vertex],
+    reports: dict[Vertex, NodeReport],
+    outlet: Callable[[Vertex], Port],
+    origin: Callable[[Vertex], float | None],
+) -> dict[Vertex, Stage]:
+    """Start every operator afresh and connect the stages. `origin` gives a stream's origin once it has begun."""
     rows = loops(vertices)
     looped = {vertex for row in rows for vertex in row}
     stages: dict[Vertex, Stage] = {}
@@ -78,7 +83,7 @@ def wire(
         if isinstance(node, Source):
             stages[vertex] = Inlet(report, vertex.schema)
         elif isinstance(node, Join):
-            stages[vertex] = join = JoinStage(report, node)
+            stages[vertex] = join = _join_stage(report, node, vertex.parents, origin)
             inputs[0].connect(join.left)
             inputs[1].connect(join.right)
         elif isinstance(node, Operator):
@@ -102,4 +107,13 @@ def wire(
         ]
         head = stages[row[0].parents[0]]
         head.connect(LoopStage(operators, head.schema, [stages[vertex] for vertex in row], returns))
-    return {vertex: stage for vertex, stage in stages.items() if isinstance(stage, Inlet)}
+    return stages
+
+
+def _join_stage(
+    report: NodeReport, join: Join, sides: Sequence[Vertex], origin: Callable[[Vertex], float | None]
+) -> JoinStage:
+    left, right = sides
+    # A capture that is played beside a bench starts with it, whenever it was recorded.
+    shift = (lambda: origin_shift(origin(left), origin(right))) if left.root.live and right.root.live else None
+    return JoinStage(report, join, (left.live, right.live), shift)

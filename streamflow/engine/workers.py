@@ -5,20 +5,25 @@ import inspect
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from concurrent.futures import Future, wait
-from time import perf_counter
+from dataclasses import replace
+from time import perf_counter, time
 from typing import Any
 
-from streamflow.engine.block import Block, check_block, labelled
-from streamflow.engine.errors import blaming
+from streamflow.engine.block import Block, block_rows, check_block, labelled
+from streamflow.engine.errors import StreamflowError, blame, blaming, cause_of
 from streamflow.engine.mailbox import Mailbox
 from streamflow.engine.nodes import RunContext, Sink, Source
 from streamflow.engine.report import NodeReport
+from streamflow.engine.schema import Schema
+from streamflow.engine.timebase import EPOCH
 
 SOURCE_CAPACITY = 1 << 18
+# However wide the stream, a queue holds no more than this many full blocks.
+QUEUED_BLOCKS = 4
 
 
-def in_thread(name: str, function: Callable[..., Any], *args: Any) -> asyncio.Future[Any]:
-    """Run on a daemon thread, so that a source stuck in a read cannot keep the process alive."""
+def on_daemon_thread(name: str, function: Callable[..., Any], *args: Any) -> Future[Any]:
+    """Run on a thread that cannot keep the process alive, however it is stuck."""
     future: Future[Any] = Future()
     future.set_running_or_notify_cancel()
 
@@ -26,27 +31,54 @@ def in_thread(name: str, function: Callable[..., Any], *args: Any) -> asyncio.Fu
         try:
             future.set_result(function(*args))
         except BaseException as error:
-            future.set_exception(error if isinstance(error, Exception) else RuntimeError(f"{name}: {error!r}"))
+            future.set_exception(error if isinstance(error, Exception) else blame(name, error))
 
     threading.Thread(target=work, name=f"streamflow {name}", daemon=True).start()
-    return asyncio.wrap_future(future)
+    return future
+
+
+def in_thread(name: str, function: Callable[..., Any], *args: Any) -> asyncio.Future[Any]:
+    return asyncio.wrap_future(on_daemon_thread(name, function, *args))
 
 
 def _submit(awaitable: Awaitable[Any], loop: asyncio.AbstractEventLoop) -> Future[Any]:
     async def result() -> Any:
-        return await awaitable
+        try:
+            return await awaitable
+        except SystemExit as error:  # asyncio would let it end the loop, and the whole run with it
+            raise StreamflowError(cause_of(error)) from error
 
     return asyncio.run_coroutine_threadsafe(result(), loop)
+
+
+def _capacity(samples: int, schema: Schema) -> int:
+    return min(samples, QUEUED_BLOCKS * block_rows(schema.row_size))
 
 
 class SourceWorker:
     def __init__(self, source: Source, report: NodeReport, arrived: threading.Event) -> None:
         self.source, self.report = source, report
-        self.mailbox = Mailbox(SOURCE_CAPACITY, arrived=arrived)
+        self.mailbox = Mailbox(_capacity(SOURCE_CAPACITY, source.schema), arrived=arrived)
         self.putting = False
+        self.origin: float | None = None
+        """The Unix time of time 0, as the source or its stamps state it. Known from the first block on."""
+        self.arrival_origin: float | None = None
+        """The same for a live source, as judged from when that block came."""
+        self._begun = False
+
+    def _put(self, block: Block) -> None:
+        if not isinstance(block, Block):
+            check_block(block, self.source.schema)
+        if not block._size:
+            return
+        if not self._begun:
+            self._begun, stated = True, self.source.schema.origin
+            self.origin = 0.0 if stated is None and block.time[0] > EPOCH else stated
+            self.arrival_origin = time() - block.time.item(-1) if self.source.live else None
+        self.mailbox.put(block)
 
     def run(self, loop: asyncio.AbstractEventLoop) -> None:
-        source, report, stopped, put = self.source, self.report, self.source.stopping.is_set, self.mailbox.put
+        source, report, stopped, put = self.source, self.report, self.source.stopping.is_set, self._put
         with blaming(report.name):
             made = source.blocks()
             blocks = self._awaited(made, loop) if isinstance(made, AsyncIterator) else made
@@ -54,11 +86,8 @@ class SourceWorker:
                 began = perf_counter()
                 for block in blocks:
                     report.seconds += perf_counter() - began
-                    if block.__class__ is not Block:
-                        check_block(block, source.schema)
                     self.putting = True
-                    if block._size:
-                        put(block)
+                    put(block)
                     self.putting = False
                     if stopped():
                         break
@@ -66,9 +95,10 @@ class SourceWorker:
             finally:
                 if inspect.isgenerator(blocks):
                     blocks.close()
-            self.putting = True
             for block in source.flush():
+                self.putting = True
                 put(block)
+                self.putting = False
 
     def _awaited(self, blocks: AsyncIterator[Block], loop: asyncio.AbstractEventLoop) -> Iterator[Block]:
         while True:
@@ -84,9 +114,10 @@ class SourceWorker:
 class SinkWorker:
     """The port that feeds a sink's queue, and the thread that empties it."""
 
-    def __init__(self, sink: Sink, report: NodeReport, live: bool) -> None:
-        self.sink, self.report = sink, report
-        self.mailbox = Mailbox(sink.capacity, sink.overflow == "drop_oldest" or (sink.overflow == "auto" and live))
+    def __init__(self, sink: Sink, report: NodeReport, live: bool, origin: Callable[[], float | None]) -> None:
+        self.sink, self.report, self._origin = sink, report, origin
+        drops = sink.overflow == "drop_oldest" or (sink.overflow == "auto" and live)
+        self.mailbox = Mailbox(_capacity(sink.capacity, sink.schema), drops)
         self.complete = False
         self.unwritten = 0
 
@@ -117,15 +148,17 @@ class SinkWorker:
                     mailbox.arrived.wait()
                     continue
                 self.unwritten = sum(block._size for block in blocks)
+                if not self.report.samples_out:
+                    sink.schema = replace(sink.schema, origin=self._origin())
                 self._call(sink.write, labelled(Block.concat(blocks), sink.schema))
                 self.report.samples_out += self.unwritten
                 self.unwritten = 0
                 if sink.linger:
                     mailbox.urgent.wait(sink.linger)
-        except Exception as error:
+        except BaseException as error:
             mailbox.close()
             self.unwritten += sum(map(len, mailbox.take() or ()))
-            failed(error)
+            failed(error if isinstance(error, Exception) else blame(self.report.name, error))
             self._call(sink.abort)
         else:
             self._call(sink.close if self.complete else sink.abort)

@@ -11,7 +11,8 @@ import pyarrow.parquet as pq
 
 from streamflow.engine import StreamflowError
 from streamflow.engine.arrow import stored_schema
-from streamflow.engine.output import replacing
+from streamflow.engine.block import block_rows
+from streamflow.engine.output import replacing, unused_name
 
 SUFFIX = ".journal"
 ROW_GROUP = 1 << 17
@@ -25,12 +26,21 @@ def unfinished_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.unfinished")
 
 
-def unused_name(path: Path, word: str) -> Path:
-    """X.word.parquet, or X.word2.parquet and so on if that is taken."""
-    number = 1
-    while (name := path.with_name(f"{path.stem}.{word}{number if number > 1 else ''}{path.suffix}")).exists():
-        number += 1
-    return name
+def restore(file: IO[bytes], path: Path) -> IO[bytes]:
+    """Make a file again that was deleted while open, and return the new one, open at its end."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    made = path.open("x+b", buffering=0)
+    file.seek(0)
+    while data := file.read(1 << 20):
+        _write_all(made, data)
+    file.close()
+    return made
+
+
+def _write_all(file: IO[bytes], data: pa.Buffer | bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        rest = rest[file.write(rest) :]
 
 
 class RowGroups:
@@ -42,12 +52,13 @@ class RowGroups:
         self._writer = pq.ParquetWriter(self._file, schema, use_dictionary=False, write_page_checksum=True)
         self._waiting: list[pa.RecordBatch] = []
         self._waiting_rows = self.rows = 0
+        self._enough = min(ROW_GROUP // 2, 2 * block_rows(len(schema)))
 
     def write(self, batch: pa.RecordBatch) -> None:
         self._waiting.append(batch)
         self._waiting_rows += len(batch)
         self.rows += len(batch)
-        if self._waiting_rows >= ROW_GROUP // 2 or len(self._waiting) >= 1024:
+        if self._waiting_rows >= self._enough or len(self._waiting) >= 1024:
             self._flush()
 
     def _flush(self) -> None:
@@ -82,28 +93,29 @@ def refuse_pending(journal: Path) -> StreamflowError:
 class Journal:
     """With `durable`, it is forced to the disk every second, to outlast a power cut as well as a killed process."""
 
-    def __init__(self, recording: Path, schema: pa.Schema, durable: bool) -> None:
+    def __init__(self, recording: Path, durable: bool) -> None:
         self.path, self._durable, self._synced = journal_of(recording), durable, time.monotonic()
         try:
-            self._file = self.path.open("xb", buffering=0)
+            self._file: IO[bytes] = self.path.open("x+b", buffering=0)
         except FileExistsError:
             raise refuse_pending(self.path) from None
         try:
             _lock(self._file)
-            self._append(schema.serialize())
         except OSError:
             self.close(keep=False)
             raise
 
-    def _append(self, message: pa.Buffer) -> None:
-        rest = memoryview(message)
-        while rest:
-            rest = rest[self._file.write(rest) :]
+    def keep_in_place(self) -> None:
+        if not self.path.exists():
+            self._file = restore(self._file, self.path)
+            _lock(self._file)
 
     def write(self, batch: pa.RecordBatch) -> None:
+        if not self._file.tell():  # the schema holds the origin, which comes with the first samples
+            _write_all(self._file, batch.schema.serialize())
         # Short records, because one that is cut off is lost whole.
         for start in range(0, len(batch), 4096):
-            self._append(batch.slice(start, 4096).serialize())
+            _write_all(self._file, batch.slice(start, 4096).serialize())
         if self._durable and time.monotonic() - self._synced > 1:
             os.fsync(self._file.fileno())
             self._synced = time.monotonic()
@@ -136,29 +148,41 @@ def _recover_one(journal: Path) -> int:
             _lock(file)
         except OSError:
             raise StreamflowError(f"{target} is still being recorded: stop that run first") from None
+        if not journal.stat().st_size:  # killed before its first sample
+            file.close()
+            unfinished_of(target).unlink(missing_ok=True)
+            journal.unlink()
+            return 0
         try:
             reader = pa.ipc.open_stream(file)
         except (pa.ArrowException, OSError) as error:
             raise StreamflowError(f"{journal} holds nothing readable ({error}): delete it") from error
         stored_schema(reader.schema)
         unfinished_of(target).unlink(missing_ok=True)
-        with replacing(target) as scratch:
-            writer, last = RowGroups(scratch, reader.schema), float("-inf")
-            try:
-                while (batch := _next_batch(reader, last)) is not None:
-                    writer.write(batch)
-                    last = batch["time"][-1].as_py()
-            finally:
-                writer.close()
-            if target.exists():
-                target.rename(unused_name(target, "earlier"))
+        rows = _rewrite(reader, target)
         unread = journal.stat().st_size - file.tell()
     if unread > 4096 * 8 * len(reader.schema):  # more than a cut-off record: damage, and perhaps data behind it
         kept = journal.rename(unused_name(target.with_suffix(".bin"), "damaged"))
         raise StreamflowError(
-            f"recovered {writer.rows:,} rows into {target}, but the journal is damaged after them: kept as {kept}"
+            f"recovered {rows:,} rows into {target}, but the journal is damaged after them: kept as {kept}"
         )
     journal.unlink()
+    return rows
+
+
+def _rewrite(reader: pa.ipc.RecordBatchStreamReader, target: Path) -> int:
+    if (batch := _next_batch(reader, float("-inf"))) is None:
+        return 0
+    with replacing(target) as scratch:
+        writer = RowGroups(scratch, reader.schema)
+        try:
+            while batch is not None:
+                writer.write(batch)
+                batch = _next_batch(reader, batch["time"][-1].as_py())
+        finally:
+            writer.close()
+        if target.exists():
+            target.rename(unused_name(target, "earlier"))
     return writer.rows
 
 

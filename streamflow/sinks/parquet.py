@@ -1,26 +1,33 @@
 """Recording to Parquet."""
 
 import contextlib
+import logging
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from streamflow.engine import Block, RunContext, Schema, Sink, StreamflowError
 from streamflow.engine.arrow import arrow_schema, to_batch
 from streamflow.engine.errors import positive
-from streamflow.engine.output import check_writable, scratch_beside
-from streamflow.sinks.journal import SUFFIX, Journal, RowGroups, refuse_pending, unfinished_of, unused_name
+from streamflow.engine.output import KeptElsewhere, check_writable, put_in_place, scratch_beside, unused_name
+from streamflow.engine.report import NOTE
+from streamflow.sinks.journal import SUFFIX, Journal, RowGroups, journal_of, refuse_pending, restore, unfinished_of
 from streamflow.wire.flat import flat_schema, flatten
+
+log = logging.getLogger("streamflow")
 
 
 class Parquet(Sink):
-    """Record every sample. `path` is replaced only by a run that ends well or is stopped; a run that fails keeps its
-    rows in X.partial.parquet.
+    """Record every sample. An earlier file is replaced only by a run that ends well, or a live one that is stopped.
+    Otherwise the new rows are kept in X.partial.parquet.
 
-    Meanwhile the rows also go to a journal, from which `recover` makes the file after a kill or a full disk.
-    With `rotate`, `path` is a folder that gets a new file for every so many seconds of data.
+    Args:
+        path: The file, or with `rotate` a folder.
+        rotate: Begin a new file for every so many seconds of data. Default: one file.
+        journal: Also write the rows to a journal, from which `recover` makes the file after a kill or a full disk.
     """
 
     linger = 0.2
@@ -36,34 +43,42 @@ class Parquet(Sink):
     def start(self, schema: Schema) -> None:
         self._flat = flat_schema(schema)
 
+    def check(self) -> None:
+        """Raise if the recording cannot begin. A run does so as it opens; call it sooner if its source takes long."""
+        if not self._rotate:
+            check_writable(self._path)
+            if self._journalled and journal_of(self._path).exists():
+                raise refuse_pending(journal_of(self._path))
+            return
+        check_writable(self._path / "part.parquet")
+        for journal in self._path.glob(f"*{SUFFIX}"):
+            raise refuse_pending(journal)
+        if any(self._path.glob("*.parquet")):
+            raise StreamflowError(f"{self._path} already holds a recording: choose an empty folder")
+
     def open(self, context: RunContext) -> None:
-        if context.live and self._flat.origin is None:
-            self._flat = replace(self._flat, origin=context.started)
-        self._arrow, self._live = arrow_schema(self._flat), context.live
-        self._part, self._zero, self._period = 0, None, 0
-        if self._rotate and self._path.is_dir():
-            for journal in self._path.glob(f"*{SUFFIX}"):
-                raise refuse_pending(journal)
-            if any(self._path.glob("*.parquet")):
-                raise StreamflowError(f"{self._path} already holds a recording: choose an empty folder")
+        self.check()
+        self._context, self._arrow = context, arrow_schema(self._flat)
+        self._part, self._period = 0, 0
+        self._zero: float | None = None
         self._begin()
 
     def _begin(self) -> None:
         self._target = self._path / f"part-{self._part:06}.parquet" if self._rotate else self._path
-        check_writable(self._target)
         self._writer: RowGroups | None = None
-        self._journal = Journal(self._target, self._arrow, self._live) if self._journalled else None
+        self._held: IO[bytes] | None = None  # keeps the unfinished file's bytes, should its folder be removed
+        self._removed = self._open = False
+        check_writable(self._target)
+        self._journal = Journal(self._target, self._context.live) if self._journalled else None
         # Under a journal the name is fixed, so that recovery can clear the file away.
         self._scratch = unfinished_of(self._target) if self._journal else scratch_beside(self._target)
-        try:
-            self._writer = RowGroups(self._scratch, self._arrow)
-        except OSError as error:
-            raise self._give_up(error) from error
+        self._open = True
 
     def write(self, block: Block) -> None:
+        if self._zero is None:
+            self._zero, self._arrow = block.time[0], arrow_schema(replace(self._flat, origin=self.schema.origin))
         block = flatten(block, self._flat)
         while self._rotate:
-            self._zero = self._zero if self._zero is not None else block.time[0]
             periods = np.floor((block.time - self._zero) / self._rotate + 1e-9)
             cut = int(np.searchsorted(periods, self._period, side="right"))
             if cut == len(block):
@@ -75,59 +90,89 @@ class Parquet(Sink):
         self._append(block)
 
     def _append(self, block: Block) -> None:
-        assert self._writer is not None
         try:
-            batch = to_batch(block, self._arrow)
+            writer, batch = self._opened(), to_batch(block, self._arrow)
             if self._journal:
                 self._journal.write(batch)
-            self._writer.write(batch)
+            writer.write(batch)
         except OSError as error:
             raise self._give_up(error) from error
+
+    def _opened(self) -> RowGroups:
+        """The writer, in a folder that is made again if it has vanished."""
+        if not self._removed and not (self._scratch if self._writer else self._target.parent).exists():
+            self._removed = True
+            self._target.parent.mkdir(parents=True, exist_ok=True)
+            lost = "; the files before it are gone" if self._part else ""
+            self._remark(f"the folder of {self._target} was removed or emptied, and this file is made again{lost}")
+        if self._journal:
+            self._journal.keep_in_place()
+        if self._writer is None:
+            self._writer = RowGroups(self._scratch, self._arrow)
+            self._held = self._scratch.open("rb")
+        return self._writer
+
+    def _remark(self, text: str) -> None:
+        log.warning("%s", text)
+        self.counts[NOTE + text] += 1
+
+    def _release(self, keep_journal: bool) -> None:
+        self._open = False
+        if self._held:
+            self._held.close()
+        with contextlib.suppress(OSError):
+            self._scratch.unlink()
+        if self._journal:
+            self._journal.close(keep=keep_journal)
 
     def _give_up(self, error: OSError) -> StreamflowError:
         """Keep the journal, and free the room that the unfinished file takes."""
         if self._writer is not None:
             with contextlib.suppress(OSError):
                 self._writer.close()
-        self._writer = None
-        self._scratch.unlink(missing_ok=True)
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        if self._journal is None:
-            return StreamflowError(f"cannot write {self._target}: {cause}")
-        self._journal.close(keep=True)
+        self._release(keep_journal=True)
+        failure = f"cannot write {self._target}: {os.strerror(error.errno) if error.errno else error}"
+        if self._journal is None or not self._journal.path.exists():
+            self.counts["dropped"] += self._writer.rows if self._writer else 0
+            return StreamflowError(f"{failure}. Its rows are lost")
         return StreamflowError(
-            f"cannot write {self._target}: {cause}. What was written is kept: "
-            f"make room, then run `streamflow recover {self._target}`"
+            f"{failure}. What was written is kept: make room, then run `streamflow recover {self._target}`"
         )
 
-    def _finish(self, target: Path | None) -> None:
-        assert self._writer is not None
+    def _finish(self, target: Path) -> None:
         try:
-            self._writer.close()
-            if target is None:
-                self._scratch.unlink()
-            else:
-                if self._live or target.exists():  # the only other copy is about to go
-                    with self._scratch.open("rb+") as written:
-                        os.fsync(written.fileno())
-                os.replace(self._scratch, target)
+            self._opened().close()
+            assert self._held is not None
+            if not self._scratch.exists():
+                self._held = restore(self._held, self._scratch)
+            self._held.close()
+            if self._context.live or target.exists():  # the only other copy is about to go
+                with self._scratch.open("rb+") as written:
+                    os.fsync(written.fileno())
+            put_in_place(self._scratch, target)
         except OSError as error:
             raise self._give_up(error) from error
-        self._writer = None
-        if self._journal:
-            self._journal.close(keep=False)
+        except KeptElsewhere as kept:
+            if not self._rotate:
+                self._release(keep_journal=False)
+                raise
+            self._remark(str(kept))  # the folder still reads as one capture, so the recording goes on
+        self._release(keep_journal=False)
 
     def close(self) -> None:
-        assert self._writer is not None
-        spare = not self._writer.rows and self._target.exists()
-        self.counts[f"no samples came, so {self._target} is left as it was"] += spare
-        self._finish(None if spare else self._target)
+        if self._target.exists() and self._writer is None:
+            self.counts[f"no samples came, so {self._target} is left as it was"] += 1
+            self._release(keep_journal=False)
+        elif self._target.exists() and self._context.cut_short:
+            self.abort()
+        else:
+            self._finish(self._target)
 
     def abort(self) -> None:
-        if self._writer is None:
+        if not self._open:
             return
-        if not self._writer.rows:
-            return self._finish(None)
-        target = self._target if self._rotate else unused_name(self._target, "partial")
-        self.counts[f"rows kept in {target}"] += self._writer.rows
+        if self._writer is None:
+            return self._release(keep_journal=False)
+        target, rows = self._target if self._rotate else unused_name(self._target, "partial"), self._writer.rows
         self._finish(target)
+        self.counts[f"rows kept in {target}"] += rows

@@ -17,7 +17,7 @@ class Plot(Sink):
     and its untrusted stretches. By default there is a panel for each channel, up to twelve.
     """
 
-    overflow = "drop_oldest"
+    overflow = "auto"
     capacity = 1 << 22
 
     def __init__(
@@ -35,6 +35,7 @@ class Plot(Sink):
 
     def open(self, context: RunContext) -> None:
         check_writable(self._path)
+        self._context = context
         self._envelope = Envelope(self._panels, self.schema.longest_step, 2000)
         self.linger = 0.2 if context.live else 0.0
 
@@ -43,6 +44,9 @@ class Plot(Sink):
 
     def close(self) -> None:
         time = self._envelope.time
+        if self._context.cut_short and self._path.exists():
+            self.counts[f"the run was cut short, so {self._path} is left as it was"] += 1
+            return
         if not len(time):
             self.counts["no samples came, so nothing is drawn"] += 1
             return

@@ -9,11 +9,9 @@ from streamflow.engine import StreamflowError
 from streamflow.engine.arrow import clock_seconds, clock_zero, is_clock, to_numpy
 from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of, unknown
+from streamflow.engine.timebase import EPOCH
 from streamflow.sources.files.labels import A_SECOND, is_index_name, is_time_name, tidy_unit
 from streamflow.sources.files.raw import RawTable, ReadOptions
-
-# Seconds beyond this (the year 2001) are Unix time.
-EPOCH = 1e9
 
 
 class NoTimeBase(StreamflowError):
