@@ -19,7 +19,7 @@ class Sensor:
         if (self.bits is None) != (self.span is None):
             raise StreamflowError("an ADC needs both bits and span=(low, high)")
         if self.span is not None:
-            whole("bits", self.bits)
+            whole("bits", self.bits, most=52)
             positive("the width of span", self.span[1] - self.span[0])
 
 

@@ -11,6 +11,8 @@ from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of, positive
 
+STIFFEST = 10**6
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -86,7 +88,12 @@ def pack(circuit: Circuit, load: float, averaged: bool = False) -> tuple[Array, 
         for g, (following, guard) in enumerate(mode.guards.items()):
             matrix[2 * n + g], link[g] = guard, names.index(following)
         link[-2:] = names.index(mode.toggled), mode.gate
-    fastest = float(np.abs(np.linalg.eigvals(rows[:, :n])).max())
+    fastest = float(np.abs(np.linalg.eigvals(rows[:, :n])).max()) if np.isfinite(rows).all() else np.inf
+    if fastest > STIFFEST * circuit.frequency:
+        raise StreamflowError(
+            f"the circuit has a time constant of {1 / fastest:.3g} s, over {STIFFEST:,} times shorter than its "
+            "switching period: check its values and their prefixes"
+        )
     return rows, links, 1 / max(fastest, 1e-3 * circuit.frequency)
 
 

@@ -3,6 +3,8 @@
 import logging
 import os
 import sys
+import threading
+import warnings
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -23,8 +25,9 @@ from streamflow.cli import (
     sweep,
     train,
 )
-from streamflow.cli.console import Messages, say
+from streamflow.cli.console import Messages, keep_secret, say, tell
 from streamflow.cli.options import with_groups
+from streamflow.engine.errors import cause_of
 
 __all__ = ["main"]
 
@@ -40,13 +43,14 @@ def _top(
 ) -> None:
     """Streaming estimation for switched power converters. Begin with `streamflow demo`."""
     if version or context.invoked_subcommand is None:
-        print(f"streamflow {streamflow.__version__}" if version else context.get_help())
+        tell(f"streamflow {streamflow.__version__}" if version else context.get_help())
         raise typer.Exit
 
 
 def status(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status. A user's mistake is a line on stderr."""
     log, handler = logging.getLogger("streamflow"), Messages()
+    keep_secret(arguments)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
@@ -57,11 +61,14 @@ def status(arguments: Sequence[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it exits
         return 0
     except (streamflow.StreamflowError, OSError, MemoryError) as error:
-        say(f"error: {error or 'out of memory'}")
+        say(f"error: {str(error) or 'out of memory'}")
         return 1
     except Exception as error:
         if not hasattr(error, "format_message"):  # typer does not export the class of its usage errors
-            raise
+            if os.environ.get("STREAMFLOW_DEBUG"):
+                raise
+            say(f"error: {cause_of(error)}. This was not foreseen; with STREAMFLOW_DEBUG=1 it shows where it arose.")
+            return 1
         context = getattr(error, "ctx", None)
         say(f"error: {error.format_message()} See `{context.command_path if context else 'streamflow'} --help`.")
         return 2
@@ -73,4 +80,12 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Windows console may lack a character of a channel's name
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(status(sys.argv[1:]))
+    if not os.environ.get("STREAMFLOW_DEBUG"):  # what libraries and their threads have to say is one line each
+        logging.lastResort = Messages(logging.WARNING)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        threading.excepthook = lambda raised: say(f"warning: {raised.exc_type.__name__}: {raised.exc_value}")
+    code = status(sys.argv[1:])
+    if code == 130 and any(thread.name == "streamflow runner" for thread in threading.enumerate()):
+        say("stopped at once; `streamflow recover` finishes a recording that was under way")
+        os._exit(code)  # whatever kept the run from stopping could hold up the interpreter's exit too
+    sys.exit(code)

@@ -5,14 +5,16 @@ from typing import Annotated
 
 import typer
 
-from streamflow.cli.console import print_table
+from streamflow.cli.console import print_table, tell
 from streamflow.cli.options import Backend, Lags, PlotFile, Scheduler, Seed, items, number_option, text_option
-from streamflow.cli.reading import Preparing
+from streamflow.cli.reading import Preparing, expanded
 from streamflow.engine.errors import one_of, positive, whole
 
 
 def compare(
-    files: Annotated[list[str] | None, typer.Argument(metavar="[CAPTURE]...", help="Your own captures.")] = None,
+    files: Annotated[
+        list[str] | None, typer.Argument(metavar="[CAPTURE]...", help="Your own captures.", callback=expanded)
+    ] = None,
     *,
     inputs: Annotated[str | None, text_option("With captures: the channels to estimate from.", "A,B,...")] = None,
     target: Annotated[str | None, text_option("With captures: the channel to estimate.", "NAME")] = None,
@@ -59,5 +61,5 @@ def compare(
     draw_comparison(rows, table.plot)
     lines = [[*key, *score_cells(group)] for key, group in grouped(rows, "data_set", "estimator").items()]
     print_table(["data", "estimator", *SCORE_HEADINGS], lines, left=2)
-    print(f"wrote {table.out} and {table.plot}")
+    tell(f"wrote {table.out} and {table.plot}")
     raise typer.Exit(table.failed)

@@ -1,6 +1,7 @@
 """What commands print. Results go to stdout, and progress and remarks to stderr. No text is read as markup."""
 
 import logging
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,24 +9,48 @@ from contextlib import contextmanager
 import typer
 
 from streamflow.engine import Graph, Report, RunError
+from streamflow.engine.text import one_line, shown
+
+_passwords: list[str] = []
 
 
-def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+def keep_secret(arguments: Iterable[str]) -> None:
+    """Note what looks like USER:PASSWORD@HOST, so that it stays hidden even in a URL that is too broken to parse."""
+    found = (re.match(r"(?s)(?:.*?://)?(?![A-Za-z]:[\\/])[^:/\\]*:(.+)@", argument) for argument in arguments)
+    _passwords[:] = [form for each in found if each for form in (each[1], repr(each[1])[1:-1])]
+
+
+def _safe(text: object) -> str:
+    text = str(text)
+    for password in _passwords:
+        text = text.replace(f":{password}@", ":***@")
+    return shown(text)
+
+
+def tell(result: object) -> None:
+    print(_safe(result), flush=True)
+
+
+def say(remark: object) -> None:
+    print(_safe(remark), file=sys.stderr, flush=True)
 
 
 class Messages(logging.Handler):
+    """Shows a log record as one message, with no stack trace."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        say(
+            ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage().partition("\nTraceback")[0]
+        )
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
     """The first `left` columns are aligned to the left, and the others to the right."""
-    lines = [headings, *rows]
+    lines = [list(map(one_line, line)) for line in (headings, *rows)]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     for line in lines:
         cells = [c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(zip(line, widths, strict=True))]
-        print("  ".join(cells).rstrip())
+        tell("  ".join(cells).rstrip())
 
 
 @contextmanager
@@ -41,7 +66,7 @@ def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
     ) as bar:
         task = bar.add_task("", total=None)
         yield lambda text, done: bar.update(
-            task, description=text, completed=done or 0, total=None if done is None else 1
+            task, description=one_line(_safe(text)), completed=done or 0, total=None if done is None else 1
         )
 
 
@@ -62,11 +87,11 @@ def run_graph(graph: Graph, title: str) -> Report:
 
 def conclude(report: Report, lines: Iterable[str] = (), endless: bool = False) -> None:
     """Print the closing summary. Stopping a run that has an end is a failure."""
-    print(report)
+    tell(report)
     ending = "stopped after" if report.interrupted else "done:"
     losses = f"{report.gaps:,} gaps, {report.dropped:,} dropped"
-    print(f"{ending} {report.samples:,} samples in {report.seconds:.1f} s, {losses}")
+    tell(f"{ending} {report.samples:,} samples in {report.seconds:.1f} s, {losses}")
     for line in lines:
-        print(line)
+        tell(line)
     if report.interrupted and not endless:
         raise typer.Exit(130)

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from streamflow.cli.console import conclude, progress_bar, run_graph, say
+from streamflow.cli.console import conclude, progress_bar, run_graph, say, tell
 from streamflow.cli.options import text_option
 from streamflow.cli.outputs import Outputs
 from streamflow.engine import Graph
@@ -46,7 +46,7 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
             training, reference.INPUTS, reference.TARGET, average=reference.AVERAGE, rate=reference.RATE, progress=show
         )
     model.save(model_file)
-    print(model.report, end="\n\n", flush=True)
+    tell(f"{model.report}\n")
 
     say("3/3 Replaying the capture through the model")
     with ExitStack() as stack:
@@ -60,7 +60,7 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
         graph, scores = outputs.graph(Replay(capture))
         conclude(run_graph(graph, "Replaying"), [score.summary() for score in scores])
         if received:
-            print(f"a subscriber to {url} received {received.result(30):,} rows")
+            tell(f"a subscriber to {url} received {received.result(30):,} rows")
         else:
-            print('MQTT was left out: pip install ".[broker]" brings the embedded broker')
-    print(f"wrote {capture}, {model_file}, {outputs.out} and {outputs.plot}")
+            tell('MQTT was left out: pip install ".[broker]" brings the embedded broker')
+    tell(f"wrote {capture}, {model_file}, {outputs.out} and {outputs.plot}")

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from streamflow.cli.console import print_table, run_graph
+from streamflow.cli.console import print_table, run_graph, tell
 from streamflow.cli.options import FileRate, PlotFile, flag
 from streamflow.cli.reading import Captures, Reading
 from streamflow.engine import Block, Graph, RunContext, Sink
@@ -64,13 +64,13 @@ def inspect(
             "origin": source.schema.origin,
             "gaps": report.gaps,
         }
-        print(json.dumps({**facts, "channels": channels, "notes": source.notes}, indent=2))
+        tell(json.dumps({**facts, "channels": channels, "notes": source.notes}, indent=2))
         return
-    print(
-        f"{', '.join(files)}: {source.format}, {report.samples:,} samples",
-        f"at {rate:.7g} Sa/s" if rate else "at uneven times",
+    tell(
+        f"{', '.join(files)}: {source.format}, {report.samples:,} samples "
+        + (f"at {rate:.7g} Sa/s" if rate else "at uneven times")
     )
-    print(f"from {start:.9g} s to {end:.9g} s: duration {end - start:.9g} s, {report.gaps:,} gaps\n")
+    tell(f"from {start:.9g} s to {end:.9g} s: duration {end - start:.9g} s, {report.gaps:,} gaps\n")
     numbers = ("min", "max", "mean")
     lines = [
         [c["name"], c["unit"], *("-" if c[n] is None else f"{c[n]:.6g}" for n in numbers), f"{c['missing']:,}"]
@@ -78,4 +78,4 @@ def inspect(
     ]
     print_table(["channel", "unit", *numbers, "missing"], lines, left=2)
     for number, note in enumerate(source.notes):
-        print(f"{'' if number else chr(10)}note: {note}")
+        tell(f"{'' if number else chr(10)}note: {note}")

@@ -1,5 +1,7 @@
 """The options that say how to read a capture."""
 
+import glob
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,8 +13,20 @@ from streamflow.cli.options import FileRate, Window, flag, items, number, number
 if TYPE_CHECKING:
     from streamflow.sources import Replay
 
+
+def expanded(files: list[str] | None) -> list[str]:
+    """Windows' shells pass *.csv on as it is. A file that really has such a name is left alone."""
+
+    def matches(name: str) -> list[str]:
+        is_pattern = {"*", "?"} & set(name) and "://" not in name and not os.path.lexists(name)
+        return (is_pattern and sorted(glob.glob(name.replace("[", "[[]")))) or [name]
+
+    return [match for name in files or () for match in matches(name)]
+
+
 Captures = Annotated[
-    list[str], typer.Argument(metavar="CAPTURE...", help="Parquet, Arrow, text, MATLAB or TDMS files.")
+    list[str],
+    typer.Argument(metavar="CAPTURE...", help="Parquet, Arrow, text, MATLAB or TDMS files.", callback=expanded),
 ]
 
 

@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
+from streamflow.cli.console import tell
+
 
 def recover(path: Annotated[Path, typer.Argument(metavar="X.parquet", help="The recording, or its folder.")]) -> None:
     """Make the Parquet file of a recording that was killed or ran out of disk."""
     from streamflow import sinks
 
     for file, rows in sinks.recover(path).items():
-        print(f"recovered {rows:,} rows into {file}" if rows else f"the journal of {file} held no rows, and is removed")
+        tell(f"recovered {rows:,} rows into {file}" if rows else f"the journal of {file} held no rows, and is removed")

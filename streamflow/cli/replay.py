@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from streamflow.cli.console import conclude, run_graph
+from streamflow.cli.console import conclude, run_graph, tell
 from streamflow.cli.options import FileRate, Scheduler, Speed, check_outputs
 from streamflow.cli.outputs import Outputs, scheme_of
 from streamflow.cli.reading import Captures, Reading
@@ -111,6 +111,6 @@ def _replay_many(
     repeatable = folders and not (outputs.mqtt or outputs.to)
     outcomes = work_through(jobs, folders[0] / ".jobs" if repeatable else None, scheduler, "Replaying")
     for outcome in (outcome for outcome in outcomes if outcome.error is None):
-        print(f"{outcome.job.name}: {outcome.result}")
+        tell(f"{outcome.job.name}: {outcome.result}")
     if any(outcome.error for outcome in outcomes):
         raise typer.Exit(1)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from streamflow.cli.console import conclude, run_graph
+from streamflow.cli.console import conclude, run_graph, tell
 from streamflow.cli.options import PlotFile, Seed, Speed, flag, items, number, number_option, pairs, text_option
 from streamflow.engine import Graph
 from streamflow.engine.errors import one_of, unknown, whole
@@ -111,6 +111,6 @@ def simulate(
         stream = stream | Select(*channels) | Resample(rate, average=1 / plant.frequency)
         stream.to(board := Board(framing))
         command = f"streamflow serial {board.port} --framing {framing} --channels {','.join(channels)} --rate {rate:g}"
-        print(f"A board is sending on {board.port}. Listen to it with:\n  {command} --live", flush=True)
+        tell(f"A board is sending on {board.port}. Listen to it with:\n  {command} --live")
     stream.to(*([Parquet(out, journal=serial)] if out else []), *([Plot(plot)] if plot else []))
     conclude(run_graph(graph, "Simulating"), endless=serial)

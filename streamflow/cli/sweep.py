@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamflow.cli.console import print_table
+from streamflow.cli.console import print_table, tell
 from streamflow.cli.options import Backend, PlotFile, Scheduler, Seed, items, number, text_option
 from streamflow.cli.reading import Captures, Preparing
 from streamflow.engine.errors import one_of, whole
@@ -56,5 +56,5 @@ def sweep(
         [str(row["lags"]), f"{row['regressors']:,}", str(row["pca"] or "none"), *score_cells([row])] for row in rows
     ]
     print_table(["lags", "N", "PCA", *SCORE_HEADINGS], lines, left=0)
-    print(f"wrote {table.out} and {table.plot}")
+    tell(f"wrote {table.out} and {table.plot}")
     raise typer.Exit(table.failed)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamflow.cli.console import progress_bar, say
+from streamflow.cli.console import progress_bar, say, tell
 from streamflow.cli.options import Backend, Lags, PlotFile, Seed, check_outputs, items, number_option, text_option
 from streamflow.cli.reading import Captures, Preparing
 
@@ -61,7 +61,7 @@ def train(
             say(f"note: {label(source)}: {note}")
     model.save(out)
     assert model.report is not None
-    print(model.report)
+    tell(model.report)
     if plot:
         draw_training(model.report, plot)
-    print(f"wrote {out}" + (f" and {plot}" if plot else ""))
+    tell(f"wrote {out}" + (f" and {plot}" if plot else ""))

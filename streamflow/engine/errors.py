@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, TypeVar
 
+from streamflow.engine.text import shown
+
 T = TypeVar("T")
 # A node that calls sys.exit has failed like any other.
 NODE_FAILURES = (Exception, SystemExit)
@@ -16,6 +18,9 @@ NODE_FAILURES = (Exception, SystemExit)
 
 class StreamflowError(Exception):
     """A mistake in a graph, a setting or the data. The message names the cause and the way out."""
+
+    def __str__(self) -> str:
+        return shown(super().__str__())
 
 
 def cause_of(error: BaseException) -> str:

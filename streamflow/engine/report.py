@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from streamflow.engine.errors import StreamflowError, unknown
+from streamflow.engine.text import one_line
 
 # A count whose name begins so is a remark, and is printed below the table.
 NOTE = "note: "
@@ -57,7 +58,8 @@ class Report:
                 f"{node.name:<{width}} {node.samples_in:>11,} {node.samples_out:>11,} {node.dropped:>8,} "
                 f"{node.gaps:>5,} {node.seconds:>8.3f}  {events}".rstrip()
             )
-        return "\n".join([*lines, *(event for node in self.nodes for event in node.counts if event.startswith(NOTE))])
+        notes = [event for node in self.nodes for event in node.counts if event.startswith(NOTE)]
+        return "\n".join(map(one_line, [*lines, *notes]))
 
 
 class RunError(StreamflowError):

@@ -13,6 +13,9 @@ from streamflow.engine.schema import GAP_STEPS
 FOLDS = 4
 STRETCH = 100
 FEWEST_ROWS = 20
+# Training works on square matrices of the regressor's length, and holds several copies of all the regressors.
+LONGEST_REGRESSOR, MOST_NUMBERS = 4096, 1 << 28
+LARGEST_VALUE = 1e30
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,9 @@ def build_dataset(
         [np.diff(c.time, prepend=-np.inf) <= GAP_STEPS / c.schema.require_rate() for c in captures]
     )
     finite = np.isfinite(samples)
+    for name, peak in zip(names, np.abs(samples).max(axis=0, initial=0.0, where=finite), strict=True):
+        if peak > LARGEST_VALUE:
+            raise StreamflowError(f"channel {name!r} reaches {peak:.3g}, which no measurement does: check its scale")
     readable, index = finite[:, : len(inputs)].all(axis=1), np.arange(len(samples))
     run_start = np.maximum.accumulate(np.where(readable, np.where(follows, 0, index), index + 1))
     rows = np.flatnonzero((index - run_start >= lags - 1) & finite.all(axis=1))
@@ -91,6 +97,11 @@ def build_dataset(
             f"training needs {FEWEST_ROWS}. Record for longer, or use fewer lags"
         )
     kept = rows if len(rows) <= most else thin(rows, samples, most)
+    if len(kept) * len(inputs) * lags > MOST_NUMBERS:
+        raise StreamflowError(
+            f"{len(kept):,} regressors of {lags:,} lags are over the limit of {MOST_NUMBERS:,} numbers: "
+            f"use fewer lags, or --max-regressors {MOST_NUMBERS // (len(inputs) * lags)}"
+        )
     regressors = np.empty((len(kept), len(inputs), lags))
     for lag in range(lags):
         regressors[:, :, lag] = samples[kept - lag, : len(inputs)]

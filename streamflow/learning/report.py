@@ -7,6 +7,7 @@ import numpy as np
 
 from streamflow.engine import Channel
 from streamflow.engine.block import Array
+from streamflow.engine.text import one_line
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import HeldOut
 from streamflow.learning.dataset import Dataset, persistence, spreads
@@ -57,7 +58,7 @@ class TrainingReport:
                 "  inputs that matter: " + ", ".join(f"{name} {100 * share:.0f} %" for name, share in ranked),
             ]
         remarks = [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
-        return "\n".join([*lines, "", *remarks]).rstrip()
+        return "\n".join(map(one_line, [*lines, "", *remarks])).rstrip()
 
 
 def importance(data: Dataset, baseline: Baseline, inputs: Sequence[Channel]) -> dict[str, float]:

@@ -66,13 +66,13 @@ class Arx(SampleOperator):
         g: float = 1e6,
         r: float = 0.095,
     ) -> None:
-        self._na, n = na, whole("na", na) + whole("nb", nb)
+        self._na, n = na, whole("na", na, most=1000) + whole("nb", nb, most=1000)
         self._update = update if isinstance(update, Schedule) else one_of("update", update, KINDS)
         if partial is not None and whole("partial", partial) > n:
             raise StreamflowError(f"partial is {partial}, but there are only {n} coefficients")
         self._initial = np.zeros(n) if initial is None else matrix("initial", initial, n)
         threshold = np.inf if detect is None else positive("detect", detect)
-        sizes = na, whole("delay", delay, 0), partial or n // 2, whole("prefilter", prefilter)
+        sizes = na, whole("delay", delay, 0, 1 << 20), partial or n // 2, whole("prefilter", prefilter, most=1 << 20)
         self._settings = np.array([*sizes, positive("g", g), positive("r", r), threshold, 0, 0, 0], float)
         self._longest = max(n + delay, prefilter)
         self._names = [*(f"a{i + 1}" for i in range(na)), *(f"b{i + 1}" for i in range(nb))]

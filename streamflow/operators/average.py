@@ -5,15 +5,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamflow.engine import Block, Schema
+from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import Array, frozen
 from streamflow.engine.errors import positive
 from streamflow.kernels.averaging import mean_over_time, sliding_mean
 from streamflow.operators.centred import Centred, chosen_floats
 
+MOST_WINDOW = 1 << 26
+
 
 def window_weights(window: float, rate: float) -> tuple[int, float]:
     """Whole samples on each side of the centre, and the weight of the next one. A sample stands for one step."""
+    if window * rate > MOST_WINDOW:
+        raise StreamflowError(
+            f"a window of {window:g} s at {rate:g} Sa/s is over the limit of {MOST_WINDOW:,} samples: resample first"
+        )
     side = max(0.0, round((window * rate - 1) / 2, 9))
     return math.floor(side), side % 1
 

@@ -27,7 +27,7 @@ class Despike(Centred):
         threshold: float = 4.0,
         least: float = 0.0,
     ) -> None:
-        if whole("window", window, 3) % 2 == 0:
+        if whole("window", window, 3, most=100_001) % 2 == 0:
             raise StreamflowError(f"window must be an odd number of samples, not {window}")
         self._channels, self._reach = channels, window // 2
         self._limits = positive("threshold", threshold, zero=True), positive("least", least, zero=True)

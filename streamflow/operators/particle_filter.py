@@ -28,7 +28,7 @@ class ParticleFilter(StateFilter):
 
     def __init__(self, model: Dynamics, *, particles: int = 50, seed: int = 0, **settings: Any) -> None:
         super().__init__(model, **settings)
-        self._count, self._seed = whole("particles", particles, 2), whole("seed", seed, 0)
+        self._count, self._seed = whole("particles", particles, 2, 1 << 24), whole("seed", seed, 0)
 
     def _reset(self) -> None:
         super()._reset()

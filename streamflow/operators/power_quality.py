@@ -28,7 +28,7 @@ class PowerQuality(Operator):
         current_rms: str | None = None,
     ) -> None:
         self._names, self._frequency = (voltage, current, current_rms or current), positive("frequency", frequency)
-        self._cycles = max(1, round(0.2 * frequency)) if cycles is None else whole("cycles", cycles)
+        self._cycles = max(1, round(0.2 * frequency)) if cycles is None else whole("cycles", cycles, most=10_000)
 
     @staticmethod
     def class_d_limits(power: float) -> Array:

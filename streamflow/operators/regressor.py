@@ -20,7 +20,7 @@ class Regressor(Operator):
         self._names = [channels] if isinstance(channels, str) else list(channels)
         if not self._names:
             raise StreamflowError("a regressor needs at least one channel")
-        self._history, self._output = np.empty((len(self._names), whole("lags", lags))), output
+        self._history, self._output = np.empty((len(self._names), whole("lags", lags, most=1 << 20))), output
 
     def start(self, schema: Schema) -> Schema:
         schema.require(*self._names)

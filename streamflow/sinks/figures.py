@@ -8,6 +8,7 @@ from typing import Any
 
 from streamflow.engine.errors import one_of
 from streamflow.engine.output import replacing
+from streamflow.engine.text import shown
 
 STYLE = {
     "text.usetex": False,
@@ -44,6 +45,7 @@ def figure(path: Path, width: float, height: float) -> Iterator[Any]:
         # A $ in a channel's name is only a $. As a setting, this would reach figures that other threads draw.
         for text in drawn.findobj(Text):
             text.set_parse_math(False)
+            text.set_text(shown(text.get_text()))
         with replacing(path) as scratch:
             drawn.savefig(scratch, format=kind)
 

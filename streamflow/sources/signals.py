@@ -5,18 +5,23 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from streamflow.engine import Block, Channel, Schema
+from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.block import frozen
 from streamflow.engine.errors import positive
 from streamflow.sources.pacing import PacedSource
 from streamflow.sources.waveforms import Waveform, evaluate
 
 BLOCK = 4096
+# Beyond this, a time stamp in double precision no longer shows its step to 1 %.
+MOST_SAMPLES = 1e13
 
 
 def sample_count(seconds: float, rate: float) -> int:
     """How many of the times k/rate lie before `seconds`."""
-    return max(1, math.ceil(positive("seconds", seconds) * positive("rate", rate) - 1e-6))
+    count = positive("seconds", seconds) * positive("rate", rate)
+    if count > MOST_SAMPLES:
+        raise StreamflowError(f"{seconds:g} s at {rate:g} Sa/s is over the limit of {MOST_SAMPLES:.0e} samples")
+    return max(1, math.ceil(count - 1e-6))
 
 
 class Signals(PacedSource):

@@ -14,10 +14,11 @@ from streamflow.engine.block import Array, frozen
 from streamflow.engine.errors import whole
 from streamflow.kernels.switching import sample_periods, sense_all
 from streamflow.sources.pacing import PacedSource
-from streamflow.sources.signals import sample_count
+from streamflow.sources.signals import MOST_SAMPLES, sample_count
 from streamflow.sources.waveforms import Waveform, evaluate
 
 BLOCK = 1 << 16
+MOST_A_PERIOD = 1 << 22
 
 
 class Simulate(PacedSource):
@@ -44,6 +45,11 @@ class Simulate(PacedSource):
         super().__init__(speed)
         check_supply(circuit, v_in)
         self._circuit, self._rate, self._count = circuit, rate, sample_count(seconds, rate)
+        if rate > MOST_A_PERIOD * circuit.frequency or seconds * circuit.frequency > MOST_SAMPLES:
+            raise StreamflowError(
+                f"{seconds:g} s of switching at {circuit.frequency:g} Hz, sampled at {rate:g} Sa/s, is over "
+                f"the limit of {MOST_A_PERIOD:,} samples a period or of {MOST_SAMPLES:.0e} periods"
+            )
         self._initial, self._seed = initial_state(circuit, initial), whole("seed", seed, 0)
         self._drives: dict[str, Waveform] = {
             "duty": duty,

@@ -13,6 +13,7 @@ from streamflow.engine.errors import one_of, positive, whole
 Waveform: TypeAlias = float | Callable[[Array], Array]
 # An edge that falls on a sample belongs to that sample, whichever way its time was rounded.
 NUDGE = 1e-12
+MOST_LEVELS = 1 << 24
 
 
 def evaluate(name: str, waveform: Waveform, time: Array) -> Array:
@@ -45,6 +46,8 @@ class Aprbs:
 
     def __call__(self, time: Array) -> Array:
         while self._ends[-1] <= time.max(initial=0.0) + NUDGE:
+            if len(self._ends) > MOST_LEVELS:
+                raise StreamflowError(f"the dwell is so short that it makes over {MOST_LEVELS:,} levels: lengthen it")
             levels, dwells = self._random.uniform(*self._bounds, size=(len(self._ends) + 255, 2)).T
             self._levels = np.append(self._levels, levels)
             self._ends = np.append(self._ends, self._ends[-1] + np.cumsum(dwells))

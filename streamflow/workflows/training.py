@@ -12,7 +12,7 @@ from streamflow.engine.operator import run_blocks, run_whole
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.gpu import BACKENDS, BackendError, require_cupy
 from streamflow.learning import Model
-from streamflow.learning.dataset import FEWEST_ROWS, build_dataset
+from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset
 from streamflow.learning.fit import METHODS, Settings, fit
 from streamflow.learning.pca import check_keep
 from streamflow.operators import Average, Resample, Select
@@ -106,7 +106,12 @@ def train(
         raise StreamflowError("give at least one input and one target")
     if twice := [name for name in names if names.count(name) > 1]:
         raise StreamflowError(f"{twice[0]!r} is named twice among the inputs and targets")
-    _check_method(method, coverage, pca, epsilon, whole("lags", lags) * len(input_names), backend)
+    if (dimension := whole("lags", lags) * len(input_names)) > LONGEST_REGRESSOR:
+        raise StreamflowError(
+            f"{lags:,} lags of {len(input_names)} input(s) are over the limit of {LONGEST_REGRESSOR:,} in all: "
+            "use fewer lags, at a lower rate"
+        )
+    _check_method(method, coverage, pca, epsilon, dimension, backend)
     average = None if average is None else positive("average", average)
     rate = None if rate is None else positive("rate", rate)
 

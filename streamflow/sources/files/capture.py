@@ -1,5 +1,6 @@
 """One file or table as a schema and blocks."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,6 +53,8 @@ def open_raw(path: Path, options: ReadOptions) -> RawTable:
 
 class Capture:
     def __init__(self, data: Any, options: ReadOptions) -> None:
+        if isinstance(data, str) and re.match(r"\w\w+://", data):
+            raise StreamflowError(f"{data} is a URL, and a file is needed: record it first with `streamflow subscribe`")
         self.path = Path(data) if isinstance(data, str | Path) else None
         self._options = options
         with self._reading():

@@ -63,8 +63,9 @@ class TextFile:
             head = file.read(4096)
         try:
             self._recode = codecs.lookup(options.encoding).name if options.encoding else _wide_encoding(head)
+            "".encode(self._recode or "utf-8")  # refuses codecs such as hex, which are not for text
         except LookupError:
-            raise StreamflowError(f"there is no encoding {options.encoding!r}") from None
+            raise StreamflowError(f"there is no text encoding {options.encoding!r}") from None
         if self._recode is None and b"\0" in head.rstrip(b"\0"):
             raise StreamflowError("it is binary, and not Parquet, Arrow, MATLAB or TDMS: export it as CSV")
         self._layout = find_layout(self._head(), options)
