@@ -57,7 +57,8 @@ class BoundsIndex:
     """upper(p) = min_i (x_i + epsilon + gamma*|p - p_i|) and lower(p) = max_i (x_i - epsilon - gamma*|p - p_i|).
 
     Exact to rounding, in the Euclidean norm. `threads` defaults to every core. `backend` is `cpu`, `gpu`, or
-    `auto`, which takes a GPU only for the batch sizes at which a short measurement finds it faster.
+    `auto`, which takes a GPU only for the batch sizes at which a short measurement finds it faster, and
+    goes on with the CPU if the GPU fails.
     `precision="float32"` lets a GPU trade exactness for speed; the CPU is always exact.
     """
 
@@ -79,9 +80,10 @@ class BoundsIndex:
         self._range = values.max(), values.min()
         self._hints = np.zeros(2, np.int64)
         self._device = gpu.open_device(backend, points, values, precision)
-        self._gpu_from = 0.0 if backend == "gpu" else np.inf
+        self._backend, self._gpu_from = backend, 0.0 if backend == "gpu" else np.inf
         if self._device is not None and backend == "auto":
-            self._gpu_from = gpu.break_even(self._on_cpu, self._on_gpu, points)
+            with gpu.attempting(backend):
+                self._gpu_from = gpu.break_even(self._on_cpu, self._on_gpu, points)
 
     def bounds(self, queries: ArrayLike) -> tuple[Array, Array]:
         """(lower, upper) for each row of `queries`, or for a single vector. Both are NaN for a non-finite query."""
@@ -91,10 +93,16 @@ class BoundsIndex:
             raise ValueError(f"queries must have {dimension} columns like the regressors, not shape {rows.shape}")
         # numba compiles again for a read-only array.
         matrix = (rows if rows.flags.writeable else rows.copy()).reshape(-1, dimension)
-        lower, upper = self._on_gpu(matrix) if len(matrix) >= self._gpu_from else self._on_cpu(matrix)
+        lower, upper = self._on_gpu_or_cpu(matrix) if len(matrix) >= self._gpu_from else self._on_cpu(matrix)
         lower -= self._epsilon
         upper += self._epsilon
         return (lower, upper) if rows.ndim == 2 else (lower[0], upper[0])
+
+    def _on_gpu_or_cpu(self, queries: Array) -> tuple[Array, Array]:
+        with gpu.attempting(self._backend):
+            return self._on_gpu(queries)
+        self._gpu_from = np.inf
+        return self._on_cpu(queries)
 
     def _on_gpu(self, queries: Array) -> tuple[Array, Array]:
         assert self._device is not None
@@ -134,15 +142,17 @@ def gamma_star(
     epsilon, threads = _non_negative("epsilon", epsilon), _thread_count(threads)
     device = gpu.open_device(backend, points, values, "float64")
     if device is not None and backend == "gpu":
-        return device.gamma_star(epsilon)
+        with gpu.attempting(backend):
+            return device.gamma_star(epsilon)
     tree = build_tree(points, values, 0.0)
     rows = np.arange(len(points))
     # A scattered sample first: it finds a slope near the final one, which prunes the full pass.
     sample = rows[:: max(1, len(rows) // 256)].copy()
     gamma = steepest_pair(tree, epsilon, sample, 0.0)
     again = partial(steepest_pair, tree, epsilon, sample, gamma)
-    if device is not None and gpu.wins_gamma(device, epsilon, again, len(sample) * threads):
-        return device.gamma_star(epsilon)
+    with gpu.attempting(backend):
+        if device is not None and gpu.wins_gamma(device, epsilon, again, len(sample) * threads):
+            return device.gamma_star(epsilon)
     found = [gamma]
 
     def batch(start: int) -> None:

@@ -1,8 +1,10 @@
 """The host side of `bounds.cu`, through CuPy."""
 
+import logging
 import threading
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib.resources import files
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 
 from streamflow.kernels.jit import Array
 
+log = logging.getLogger("streamflow")
 THREADS, TILE, CHUNK = 128, 8, 64
 # Queries a launch, and the blocks that it takes to keep a large device busy.
 LAUNCH, BLOCKS = 4096, 512
@@ -20,6 +23,21 @@ C_TYPES = {"float32": "float", "float64": "double"}
 
 class BackendError(RuntimeError):
     """The GPU was asked for and cannot be used."""
+
+
+@contextmanager
+def attempting(backend: str) -> Iterator[None]:
+    """Whatever goes wrong on the device, such as no NVRTC or no memory, is an error for `gpu`. For `auto` the body is
+    left, and the caller goes on with the CPU."""
+    try:
+        yield
+    except BackendError:
+        if backend == "gpu":
+            raise
+    except Exception as error:
+        if backend == "gpu":
+            raise BackendError(f"the gpu backend failed ({error!r}): use the cpu backend") from error
+        log.warning("the GPU failed (%r), so the CPU is used", error)
 
 
 def source(precision: str) -> str:
@@ -33,7 +51,8 @@ def require_cupy() -> Any:
         import cupy
     except ImportError as error:
         raise BackendError(
-            'the gpu backend needs CuPy and a CUDA device: pip install ".[gpu]", or use the cpu backend'
+            'the gpu backend needs CuPy and a CUDA device: pip install ".[gpu]" (".[gpu13]" for CUDA 13), '
+            "or use the cpu backend"
         ) from error
     try:
         if cupy.cuda.runtime.getDeviceCount() == 0:
@@ -108,12 +127,9 @@ def open_device(backend: str, points: Array, targets: Array, precision: str) -> 
         raise ValueError(f"backend must be auto, cpu or gpu, not {backend!r}")
     if precision not in C_TYPES:
         raise ValueError(f"precision must be float64 or float32, not {precision!r}")
-    try:
+    with attempting(backend):
         return None if backend == "cpu" else Device(points, targets, precision)
-    except BackendError:
-        if backend == "gpu":
-            raise
-        return None
+    return None
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -85,6 +85,23 @@ def test_gpu_with_no_device_is_an_error_and_auto_is_not(monkeypatch):
         gamma_star([[0]], [0], epsilon=0, backend="gpu")
 
 
+@pytest.mark.parametrize("part", ["empty", "RawKernel", "launch"])
+def test_auto_goes_on_with_the_cpu_whatever_fails(monkeypatch, part):
+    def fail(*_):
+        raise MemoryError("the device is full")
+
+    monkeypatch.setitem(sys.modules, "cupy", cupy_on_cpu)
+    monkeypatch.setattr(cupy_on_cpu, *(("RawKernel", lambda *_: fail) if part == "launch" else (part, fail)))
+    points, targets, queries = data(50, 3, 4)
+    expected = brute_bounds(points, targets, queries, 1, 0)
+    np.testing.assert_allclose(BoundsIndex(points, targets, gamma=1, epsilon=0).bounds(queries), expected)
+    assert gamma_star(points, targets, epsilon=0) == pytest.approx(brute_gamma(points, targets, 0))
+    monkeypatch.setattr(gpu, "break_even", lambda *_: 1)  # as if it failed only later
+    np.testing.assert_allclose(BoundsIndex(points, targets, gamma=1, epsilon=0).bounds(queries), expected)
+    with pytest.raises(gpu.BackendError, match="device is full"):
+        BoundsIndex(points, targets, gamma=1, epsilon=0, backend="gpu").bounds(queries)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux only")
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("architecture", [53, 62, 72, 87, 75, 86, 89, 90])  # Jetson Nano, TX2, Xavier, Orin; desktops
