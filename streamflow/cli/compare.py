@@ -36,8 +36,9 @@ def compare(
 ) -> None:
     """Compare the estimators: on the direct-filter paper's simulated SEPIC, or on your captures.
 
-    Each capture is tested after training on the others; a single one is cut at 70 %. The EKF and the particle filter
-    (PF) need the circuit, so they run on the paper's data alone. A repeated run skips what is done.
+    Each capture is tested after training on the others: over ten go in ten groups, and a single one is cut at 70 %.
+    The EKF and the particle filter (PF) need the circuit, so they run on the paper's data alone. A repeated run skips
+    what is done.
     """
     from streamflow.cli.jobs import SCORE_HEADINGS, Study, score_cells
     from streamflow.kernels.gpu import BACKENDS

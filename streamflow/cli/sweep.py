@@ -39,7 +39,7 @@ def sweep(
     from streamflow.kernels.gpu import BACKENDS
     from streamflow.workflows.figures import draw_sweep
     from streamflow.workflows.study import sweep_jobs
-    from streamflow.workflows.trials import splits
+    from streamflow.workflows.trials import Split, splits
 
     windows, sizes = (
         [_count(name, item) for item in items(text)] for name, text in (("lags", lags), ("N", regressors))
@@ -49,7 +49,8 @@ def sweep(
         raise typer.BadParameter("--lags, --regressors and --pca each need at least one value.")
     settings = whole("seed", seed, 0), one_of("backend", backend, BACKENDS)
     table = Study("sweep", out, plot, files)
-    split = splits(table.read(files, reading, inputs, target))[-1]
+    captures = table.read(files, reading, inputs, target)
+    split = Split(captures[:-1], captures[-1:]) if len(captures) > 1 else splits(captures)[0]
     rows = table.run(sweep_jobs(split, windows, sizes, pcas, *settings), scheduler)
     draw_sweep(rows, table.plot)
     lines = [

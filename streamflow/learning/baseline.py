@@ -46,6 +46,19 @@ class Baseline:
     def __call__(self, regressors: Array) -> Array:
         return respond(affine(regressors, self.centre, self.weights), self.biases, self.outer)
 
+    def widened(self, columns: Array, centre: Array) -> Baseline:
+        """The same function of a longer regressor, in which this one's entries are `columns`."""
+        weights, centre = np.zeros((len(self.weights), len(centre))), centre.copy()
+        weights[:, columns], centre[columns] = self.weights, self.centre
+        return replace(self, centre=centre, weights=weights)
+
+    def narrowed(self) -> tuple[Array | None, Baseline]:
+        """The columns that it uses and the same function of those alone, where they are few."""
+        columns = np.flatnonzero(self.weights.any(axis=0))
+        if not 0 < 3 * len(columns) < len(self.centre):
+            return None, self
+        return columns, replace(self, centre=self.centre[columns], weights=self.weights.take(columns, axis=1))
+
     def gradients(self, regressors: Array) -> Array:
         a = affine(regressors, self.centre, self.weights)[:, 1:] + self.biases[1:]
         return self.weights[0] + (self.outer * (1 + a / np.sqrt(a * a + 1)) / 2) @ self.weights[1:]

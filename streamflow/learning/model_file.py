@@ -20,6 +20,7 @@ from streamflow.learning.model import Head, Model
 from streamflow.learning.support import Support
 
 FORMAT, VERSION = "streamflow-model", 1
+MOST_INFLATION = 20
 
 # The shape of each part's arrays: d is the regressor's length, and other letters must agree within the part.
 SHAPES: dict[type, dict[str, str]] = {
@@ -82,6 +83,12 @@ def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
     return Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, support)
 
 
+def _check_size(archive: zipfile.ZipFile, size: int) -> None:
+    """A model is stored as it is, and measured numbers hardly compress."""
+    if (unpacked := sum(entry.file_size for entry in archive.infolist())) > max(MOST_INFLATION * size, 16 << 20):
+        raise ValueError(f"it would unpack to {unpacked >> 20:,} MB, over {MOST_INFLATION} times its size")
+
+
 def read_model(path: Path) -> Model:
     try:
         file = path.open("rb")
@@ -92,17 +99,17 @@ def read_model(path: Path) -> Model:
             if file.read(2) != b"PK":
                 raise ValueError("it does not begin as a model does")
             file.seek(0)
-            if damaged := zipfile.ZipFile(file).testzip():
-                raise ValueError(f"the checksum of {damaged} is wrong")
-            file.seek(0)
-            arrays = dict(np.load(file, allow_pickle=False))
-        header = json.loads(arrays["header"].tobytes())
-        if header["format"] != FORMAT:
-            raise ValueError("its header names another format")
-        if header["version"] <= VERSION:
-            return _parse(arrays, header)
+            with np.load(file, allow_pickle=False) as arrays:
+                _check_size(arrays.zip, path.stat().st_size)
+                header = json.loads(arrays["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise ValueError("its header names another format")
+                if damaged := arrays.zip.testzip():
+                    raise ValueError(f"the checksum of {damaged} is wrong")
+                if header["version"] <= VERSION:
+                    return _parse(arrays, header)
     except (StreamflowError, ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, RuntimeError,
-            zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
+            MemoryError, zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
         raise StreamflowError(f"{path} is damaged or is not a streamflow model ({error}): train it again") from error
     raise StreamflowError(
         f"{path} has model format version {header['version']}, newer than this release reads: upgrade streamflow"

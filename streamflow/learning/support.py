@@ -1,7 +1,7 @@
 """Telling whether a regressor resembles the training data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ RANGE_MARGIN = 0.05
 # A limit is this quantile of the held-out values, times this margin.
 QUANTILE, MARGIN = 0.998, 1.25
 AXES = 4
+# An input is predicted from at most this many others, so that the cost grows with the inputs and not their square.
+COMPANIONS = 3
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Monitor:
         self._support, self._index = support, nearest(support.points, threads)
         self._limits, self._floor = support.limits.ravel(), np.zeros(support.limits.size)
         self._state = np.zeros((2, len(support.predictors)))
+        self._predictors = [predictor.narrowed() for predictor in support.predictors]
 
     def forget(self) -> None:
         self._state[:] = 0.0
@@ -62,12 +65,21 @@ class Monitor:
     def __call__(self, regressors: Array) -> Array:
         support = self._support
         errors = np.empty((len(regressors), len(support.predictors)))
-        for c, predictor in enumerate(support.predictors):
-            errors[:, c] = (regressors[:, support.watched[c]] - predictor(regressors)) / support.usual[c]
+        for c, (columns, predictor) in enumerate(self._predictors):
+            seen = regressors if columns is None else regressors.take(columns, axis=1)
+            errors[:, c] = (regressors[:, support.watched[c]] - predictor(seen)) / support.usual[c]
         statistics = surprise(errors, support.memory, self._state).reshape(len(regressors), self._limits.size)
         distance = self._index.bounds(affine(regressors, support.centre, support.axes))[1]
         in_range = within(regressors, support.low, support.high)
         return in_range & (distance <= support.radius) & within(statistics, self._floor, self._limits)
+
+
+def _companions(whole: Problem, first: int, lags: int) -> Array:
+    """The regressor's columns for the input that begins at `first`, and for those that go with it most closely."""
+    closeness = np.abs(whole.covariance[first]).reshape(-1, lags).max(axis=1)
+    closeness[first // lags] = np.inf
+    inputs = np.sort(np.argsort(-closeness, kind="stable")[: COMPANIONS + 1])
+    return (lags * inputs[:, None] + np.arange(lags)).ravel()
 
 
 def learn_support(data: Dataset, seed: int, spread: Mapper) -> Support:
@@ -85,10 +97,12 @@ def learn_support(data: Dataset, seed: int, spread: Mapper) -> Support:
     varied = (spreads(windows) > 0) & (persistence(windows) > 0.3)
     for first in lags * np.flatnonzero(varied) if lags > 1 else ():
         newest = data.regressors[:, first]
-        search = Search(data, newest, seed, spread, hidden=np.arange(first, first + lags - 1), effort=0.4)
+        columns = _companions(whole, int(first), lags)
+        few, own = replace(data, regressors=data.regressors.take(columns, axis=1)), int(np.searchsorted(columns, first))
+        search = Search(few, newest, seed, spread, hidden=np.arange(own, own + lags - 1), effort=0.4)
         best = search.best()
         watched.append(first)
-        predictors.append(search.refit(best.kind, members=1))
+        predictors.append(search.refit(best.kind, members=1).widened(columns, whole.centre))
         errors.append(newest - best.held_out)
     held_out = np.reshape(errors, (len(watched), len(windows))).T
     # The floor keeps rounding in noise-free data from looking like a change.

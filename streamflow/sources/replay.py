@@ -16,6 +16,8 @@ from streamflow.sources.files.joined import Joined, renamed
 from streamflow.sources.files.raw import ReadOptions
 from streamflow.sources.pacing import PacedSource
 
+MOST_JOINED = 128
+
 
 class Replay(PacedSource):
     """Read a capture in bounded memory: flat out, or at `speed` times real time.
@@ -29,7 +31,8 @@ class Replay(PacedSource):
     The rest settle what a file leaves open, and an error names the one that is needed. `rate`: where there is no
     time base. `time`: the time column, or "none". `time_unit`: s, ms, us or ns. `run`: which of several, from 1.
     `duplicates`: mean, first or last of rows with one stamp. `uneven`: fit no rate. `max_gap`: the longest step
-    that is not a gap. `encoding`, `decimal`: for text. `variable`: MATLAB variables, or a TDMS group.
+    that is not a gap (see `Operator.lost_rows`). `encoding`, `decimal`: for text.
+    `variable`: MATLAB variables, or a TDMS group.
     """
 
     def __init__(
@@ -72,6 +75,10 @@ class Replay(PacedSource):
         items = data if isinstance(data, list | tuple) else [data]
         if not items:
             raise StreamflowError("give at least one file")
+        if len(items) > MOST_JOINED:
+            raise StreamflowError(
+                f"{len(items)} files are over the limit of {MOST_JOINED} that can be joined side by side"
+            )
         captures = [Capture(Path(item) if isinstance(item, os.PathLike) else item, options) for item in items]
         self._paths = [capture.path for capture in captures if capture.path]
         self._reader = captures[0] if len(captures) == 1 else Joined(captures)

@@ -19,6 +19,7 @@ from streamflow.workflows.training import prepare, ripple, train
 Row = dict[str, Any]
 # A lone capture is cut here: the first part trains, the rest tests.
 TRAINING_SHARE = 0.7
+MOST_SPLITS = 10
 
 
 @dataclass(frozen=True)
@@ -64,11 +65,17 @@ class Split:
 
 
 def splits(captures: Sequence[Prepared]) -> list[Split]:
-    """Each capture in turn is tested, after training on the others."""
+    """Each capture in turn is tested, after training on the others. Many captures are tested in groups."""
     if not captures:
         raise StreamflowError("no capture could be read")
     if len(captures) > 1:
-        return [Split([other for other in captures if other is not held], [held]) for held in captures]
+        count = min(len(captures), MOST_SPLITS)
+        group = [number * count // len(captures) for number in range(len(captures))]
+
+        def members(held: int, inside: bool) -> list[Prepared]:
+            return [capture for capture, own in zip(captures, group, strict=True) if (own == held) == inside]
+
+        return [Split(members(held, False), members(held, True)) for held in range(count)]
     (only,) = captures
     cut = math.ceil(TRAINING_SHARE * len(only.table))
     return [Split([Prepared(only.name, only.table[:cut], only.epsilon)], [Prepared(only.name, only.table[cut:], None)])]

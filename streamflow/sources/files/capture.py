@@ -19,7 +19,7 @@ from streamflow.engine.timebase import Grid, fit_grid, uneven_grid
 from streamflow.sources.files import columnar
 from streamflow.sources.files.clock import Clock
 from streamflow.sources.files.matlab import read_matlab
-from streamflow.sources.files.raw import MOST_CHANNELS, RawTable, ReadOptions
+from streamflow.sources.files.raw import MOST_CHANNELS, RawTable, ReadOptions, batch_rows
 from streamflow.sources.files.stamps import Mender, Piece, snap
 from streamflow.sources.files.tdms import read_tdms
 from streamflow.sources.files.text import TextFile
@@ -31,7 +31,7 @@ HEAD_ROWS = 50_000
 def open_raw(path: Path, options: ReadOptions) -> RawTable:
     """The format is told by the first bytes; only MATLAB's version 4 has to go by its name."""
     if path.is_dir():
-        return columnar.read_parquet(columnar.parquet_files(path))
+        return columnar.read_folder(path)
     with path.open("rb") as file:
         magic = file.read(8)
     if not magic:
@@ -71,6 +71,8 @@ class Capture:
             grid = self._fit()
             self.schema = Schema(self._channels(head), grid.rate, clock.origin, options.max_gap or grid.max_gap)
         self.format, self.notes = raw.format, raw.notes
+        if self.path and (pending := columnar.pending_note(self.path)):
+            self.notes["journal"] = pending
         self.named = all(raw.columns[i].named for i in self._kept)
 
     @contextmanager
@@ -81,17 +83,18 @@ class Capture:
         except StreamflowError as error:
             raise type(error)(f"{prefix}{error}") from error
         except FileNotFoundError as error:
-            raise StreamflowError(f"{prefix}no such file") from error
+            pending = self.path and columnar.pending_note(self.path)
+            raise StreamflowError(f"{prefix}no such file" + (f"; {pending}" if pending else "")) from error
         except (OSError, pa.ArrowException) as error:
             cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({str(error).splitlines()[0]})"
             raise StreamflowError(f"{prefix}{cause}") from error
 
     def _head(self) -> list[pa.Array]:
-        batches, rows = [], 0
+        batches, rows, enough = [], 0, min(HEAD_ROWS, 2 * batch_rows(len(self._raw.columns)))
         for columns, _ in self._raw.batches() if self._raw.columns else ():
             batches.append(columns)
             rows += len(columns[0])
-            if rows >= HEAD_ROWS:
+            if rows >= enough:
                 break
         if not rows:
             raise StreamflowError("it is empty: it holds no rows of numbers")

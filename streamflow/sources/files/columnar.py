@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from streamflow.engine import Block, StreamflowError
 from streamflow.engine.arrow import as_table, is_clock, is_numeric, stored_schema, unit_of
 from streamflow.sources.files.labels import is_time_name, split_label
-from streamflow.sources.files.raw import BATCH_ROWS, Batch, Column, RawTable
+from streamflow.sources.files.raw import Batch, Column, RawTable, arrow_width, batch_rows
 
 
 def _raw(kind: str, schema: pa.Schema, rows: int | None, read: Callable[[], Iterable[pa.RecordBatch]]) -> RawTable:
@@ -24,10 +24,10 @@ def _raw(kind: str, schema: pa.Schema, rows: int | None, read: Callable[[], Iter
         columns.append(Column(field.name if whole else name, unit_of(field, stored) or ("" if stored else unit)))
 
     def batches() -> Iterator[Batch]:
-        done = 0
+        done, size = 0, batch_rows(arrow_width(schema))
         for batch in read():
-            for start in range(0, len(batch), BATCH_ROWS):
-                piece = batch.slice(start, BATCH_ROWS)
+            for start in range(0, len(batch), size):
+                piece = batch.slice(start, size)
                 done += len(piece)
                 yield [piece.column(i) for i in kept], done / rows if rows else None
 
@@ -46,14 +46,41 @@ def parquet_files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("*.parquet") if not path.name.startswith("."))
 
 
-def read_parquet(paths: list[Path]) -> RawTable:
+def _facts(schema: pa.Schema) -> dict[str, object]:
+    """What the parts of one recording share."""
+    stored = stored_schema(schema)
+    units: dict[str, object] = {f"the unit of {field.name}": unit_of(field, stored) for field in schema}
+    return units | {"the Unix time of time 0": stored and stored.origin}
+
+
+def read_folder(folder: Path) -> RawTable:
+    paths, pending = parquet_files(folder), pending_note(folder)
     if not paths:
-        raise StreamflowError("the folder holds no Parquet file")
+        raise StreamflowError("the folder holds no Parquet file" + (f"; {pending}" if pending else ""))
+    return read_parquet(paths)
+
+
+def pending_note(path: Path) -> str:
+    """Words on rows of this recording that are only in a journal, if there are any."""
+    journals = sorted(path.glob("*.journal")) if path.is_dir() else [path.with_name(f"{path.name}.journal")]
+    if not (journals and journals[0].exists()):
+        return ""
+    return f"the rows in {journals[0].name} are not read: once its run has ended, run `streamflow recover {path}`"
+
+
+def read_parquet(paths: list[Path]) -> RawTable:
     schema, rows = pq.read_schema(paths[0]), 0
+    facts = _facts(schema)
     for path in paths:
         with pq.ParquetFile(path) as file:
             if not file.schema_arrow.equals(schema):
                 raise StreamflowError(f"{path.name} has other columns than {paths[0].name}")
+            for what, value in _facts(file.schema_arrow).items():
+                if value != facts[what]:
+                    raise StreamflowError(
+                        f"its files disagree on {what}: {facts[what] or 'none'} in {paths[0].name}, and "
+                        f"{value or 'none'} in {path.name}. Give them as separate captures"
+                    )
             rows += file.metadata.num_rows
 
     def read() -> Iterator[pa.RecordBatch]:
@@ -61,7 +88,7 @@ def read_parquet(paths: list[Path]) -> RawTable:
             with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 16, page_checksum_verification=True) as file:
                 # Asked for all row groups at once, pyarrow keeps what it has read until the end.
                 for group in range(file.num_row_groups):
-                    yield from file.iter_batches(BATCH_ROWS, row_groups=[group])
+                    yield from file.iter_batches(batch_rows(arrow_width(schema)), row_groups=[group])
 
     return _raw("Parquet", schema, rows, read)
 

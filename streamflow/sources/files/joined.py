@@ -23,7 +23,8 @@ class Joined:
         self._captures, self._schemas = captures, []
         uses = Counter(name for capture in captures for name in capture.schema.names)
         stems = [c.path.stem if c.path else f"table{number}" for number, c in enumerate(captures, 1)]
-        stems = [stem if stems.count(stem) == 1 else f"{stem}_{number}" for number, stem in enumerate(stems, 1)]
+        twins = Counter(stems)
+        stems = [stem if twins[stem] == 1 else f"{stem}_{number}" for number, stem in enumerate(stems, 1)]
         for capture, stem in zip(captures, stems, strict=True):
             alone = len(capture.schema.channels) == 1
             channels = [

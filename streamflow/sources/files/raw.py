@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from streamflow.engine import Schema
+from streamflow.engine.block import block_rows
 
 BATCH_ROWS = 1 << 18
 MOST_CHANNELS = 4096
@@ -56,10 +57,19 @@ class RawTable:
     """Where a row, counted from 0, stands in the file."""
 
 
+def batch_rows(numbers_a_row: int) -> int:
+    return min(BATCH_ROWS, block_rows(numbers_a_row))
+
+
+def arrow_width(schema: pa.Schema) -> int:
+    return sum(getattr(field.type, "list_size", 1) for field in schema)
+
+
 def table_batches(table: pa.Table) -> Callable[[], Iterator[Batch]]:
     def batches() -> Iterator[Batch]:
-        for start in range(0, len(table), BATCH_ROWS):
-            piece = table.slice(start, BATCH_ROWS)
+        size = batch_rows(arrow_width(table.schema))
+        for start in range(0, len(table), size):
+            piece = table.slice(start, size)
             yield [column.combine_chunks() for column in piece.columns], (start + len(piece)) / len(table)
 
     return batches

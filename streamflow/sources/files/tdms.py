@@ -10,7 +10,7 @@ import pyarrow as pa
 from streamflow.engine import StreamflowError
 from streamflow.engine.errors import import_extra, unknown
 from streamflow.sources.files.labels import tidy_unit
-from streamflow.sources.files.raw import BATCH_ROWS, Batch, Column, RawTable
+from streamflow.sources.files.raw import Batch, Column, RawTable, batch_rows
 
 
 def _choose(file: Any, variable: str | None) -> tuple[str, list[Any], list[str]]:
@@ -49,12 +49,13 @@ def read_tdms(path: Path, variable: str | None) -> RawTable:
     length, start, step = clocks.pop()
 
     def batches() -> Iterator[Batch]:
+        size = batch_rows(len(columns))
         with opener(path) as file:
-            for first in range(0, length, BATCH_ROWS):
-                arrays = (np.asarray(file[group][column.name].read_data(first, BATCH_ROWS)) for column in columns)
+            for first in range(0, length, size):
+                arrays = (np.asarray(file[group][column.name].read_data(first, size)) for column in columns)
                 yield (
                     [pa.array(x.astype(x.dtype.newbyteorder("="))) for x in arrays],
-                    min(1, (first + BATCH_ROWS) / length),
+                    min(1, (first + size) / length),
                 )
 
     raw = RawTable("TDMS", columns, batches, start, step)
