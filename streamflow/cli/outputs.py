@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from streamflow.cli.console import say
-from streamflow.cli.options import Backend, PlotFile, flag, number_option, text_option
+from streamflow.cli.options import Backend, PlotFile, check_outputs, flag, number_option, text_option
 from streamflow.engine import Graph, Sink, Source, Stream, plugin
+from streamflow.engine.schema import same_rate
 
 if TYPE_CHECKING:
+    from streamflow.learning import Model
     from streamflow.sinks.scoring import Score
 
 
@@ -37,6 +39,9 @@ class Outputs:
     model: Annotated[
         Path | None, text_option("Estimate with this model, averaging and resampling as it did.", "FILE")
     ] = None
+    averaged: Annotated[
+        bool | None, flag("--averaged/--raw", "Whether the samples are means already, so that the model takes none.")
+    ] = None
     out: Annotated[Path | None, text_option("Record to this Parquet file.", "PATH")] = None
     rotate: Annotated[float | None, number_option("Make --out a folder, with a new file this often.", "TIME")] = None
     mqtt: Annotated[str | None, text_option("Publish to mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS.", "URL")] = None
@@ -50,21 +55,46 @@ class Outputs:
     to: Annotated[list[str] | None, text_option("Send to a plug-in's sink too.", "SCHEME://...")] = None
     backend: Backend = "auto"
 
+    def check(self) -> None:
+        """Refuse outputs that cannot be written, before a source is opened and its first samples are lost."""
+        from streamflow.sinks import Parquet, Plot
+
+        if self.rotate is not None and self.out is None:
+            raise typer.BadParameter("--rotate needs a folder as --out.")
+        if self.out:
+            Parquet(self.out, rotate=self.rotate).check()
+        if self.plot:
+            check_outputs(Plot(self.plot).files, ())
+
+    def _is_averaged(self, model: "Model", source: Source) -> bool:
+        """A board, or anything at the model's own rate, that is slower than the training captures sends means."""
+        rate = source.schema.rate
+        if self.averaged is not None or not (rate and model.average):
+            return bool(self.averaged)
+        averaged = (source.live or same_rate(rate, model.rate)) and model.trained_faster_than(rate)
+        if model.average * rate > 1.001 and (averaged or source.live or same_rate(rate, model.rate)):
+            window = f"over {model.average:g} s"
+            say(
+                f"note: the samples are taken to be means {window} already; if they are not, give --raw"
+                if averaged
+                else f"note: the samples are averaged {window} first; if they are means already, give --averaged"
+            )
+        return averaged
+
     def graph(self, source: Source, journal: bool = True) -> tuple[Graph, list["Score"]]:
         """The graph, and a score for each target that the source holds."""
         from streamflow.operators import DirectFilter
         from streamflow.sinks import Live, Mqtt, Parquet, Plot
         from streamflow.sinks.scoring import Score
 
-        if self.rotate is not None and self.out is None:
-            raise typer.BadParameter("--rotate needs a folder as --out.")
+        self.check()
         graph, scores = Graph(), []
         stream = graph.source(source)
         shown: Any = None
         if self.model:
             estimator = DirectFilter.load(self.model, backend=self.backend)
             stream = _make_way(stream, [channel.name for channel in estimator.writes])
-            stream |= estimator.prepared(source.schema)
+            stream |= estimator.prepared(source.schema, self._is_averaged(estimator.model, source))
             scores = [Score(target.name) for target in estimator.model.targets if target.name in source.schema]
             shown = [channel.name for channel in (*estimator.model.inputs, *estimator.model.targets)]
         sinks: list[Sink] = [*scores]

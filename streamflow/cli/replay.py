@@ -36,6 +36,7 @@ def replay(
     captures = reading.captures(files)
     if len(captures) > 1 or scheduler:
         return _replay_many(captures, outputs, reading, rate, speed, scheduler)
+    outputs.check()
     source: Source
     if (scheme := scheme_of(files[0])) in ("mqtt", "mqtts"):
         from streamflow.sources import Subscribe

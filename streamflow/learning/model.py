@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamflow.engine import Channel
+from streamflow.engine.schema import same_rate
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import Cones
 from streamflow.learning.support import Support
@@ -30,7 +31,8 @@ class Model:
     """Made by `streamflow.workflows.train`, and run by `streamflow.operators.DirectFilter`.
 
     It takes `inputs` at `rate`, after a moving average over `average` seconds if that is set. `resampled` says
-    whether training brought the captures to that rate. `report` is kept only until the model is saved.
+    whether training brought the captures to that rate. `capture_rate` is the lowest rate that they had before:
+    infinite for uneven stamps, and None where a file does not say. `report` is kept only until the model is saved.
     """
 
     method: str
@@ -42,10 +44,15 @@ class Model:
     _heads: Sequence[Head] = field(repr=False)
     _support: Support = field(repr=False)
     report: TrainingReport | None = field(default=None, repr=False)
+    capture_rate: float | None = None
 
     @property
     def targets(self) -> list[Channel]:
         return [head.target for head in self._heads]
+
+    def trained_faster_than(self, rate: float) -> bool:
+        """Whether the training captures are known to have been sampled faster than `rate`."""
+        return self.capture_rate is not None and self.capture_rate > rate and not same_rate(self.capture_rate, rate)
 
     def save(self, path: str | Path) -> None:
         """Write one versioned file. An earlier file of that name survives if this fails."""

@@ -4,7 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,8 @@ def write_model(model: Model, path: Path) -> None:
         "targets": [[channel.name, channel.unit] for channel in model.targets],
         **{name: getattr(model, name) for name in ("method", "lags", "rate", "average", "resampled")},
     }
+    if model.capture_rate is not None:
+        header["capture_rate"] = model.capture_rate if model.capture_rate < np.inf else None
     parts: dict[str, Any] = {"support": model._support}
     parts |= {f"predictor{i}": predictor for i, predictor in enumerate(model._support.predictors)}
     for i, head in enumerate(model._heads):
@@ -80,7 +82,11 @@ def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
         raise ValueError("support.watched is malformed")
     average = None if header["average"] is None else positive("average", header["average"])
     rate = positive("rate", header["rate"])
-    return Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, support)
+    model = Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, support)
+    if "capture_rate" not in header:
+        return model
+    stated = header["capture_rate"]
+    return replace(model, capture_rate=np.inf if stated is None else positive("capture_rate", stated))
 
 
 def _check_size(archive: zipfile.ZipFile, size: int) -> None:

@@ -60,17 +60,27 @@ class DirectFilter(SampleOperator):
     def files(self) -> list[Path]:
         return [self._path] if self._path else []
 
-    def prepared(self, schema: Schema) -> Operator:
-        """This filter, after the averaging and resampling that bring a stream of `schema` to what the model saw."""
+    def prepared(self, schema: Schema, averaged: bool | None = None) -> Operator:
+        """This filter, after the averaging and resampling that bring a stream to what the model saw.
+
+        Args:
+            schema: The stream's.
+            averaged: Whether its samples are means already, as a board sends them. By default they are taken to be
+                if they come at the model's rate and the model was trained on faster captures.
+        """
         model, rate = self.model, schema.rate
-        if rate and same_rate(rate, model.rate):
-            return Chain([Average(model.average), self]) if model.average else self
+        at_rate = rate is not None and same_rate(rate, model.rate)
+        if averaged is None:
+            averaged = at_rate and model.trained_faster_than(model.rate)
+        window = None if averaged else model.average
+        if at_rate:
+            return Chain([Average(window), self]) if window else self
         if rate and (rate < model.rate or not model.resampled):
             raise StreamflowError(
                 f"the model was trained at a rate of {model.rate:g} Sa/s but the data has {rate:g} Sa/s: "
                 f"record at the model's rate, or train with --rate {min(rate, model.rate):g}"
             )
-        return Chain([Resample(model.rate, model.average), self])
+        return Chain([Resample(model.rate, window), self])
 
     def start(self, schema: Schema) -> Schema:
         for expected in self.model.inputs:
@@ -97,9 +107,9 @@ class DirectFilter(SampleOperator):
                 result = combine(head.baseline(regressors), lower, upper, head.cones.blend)
                 out[:, 4 * i], out[:, 4 * i + 1], out[:, 4 * i + 2] = result.estimate, result.lower, result.upper
                 out[:, 4 * i + 3] = familiar & (lower <= upper)
-            if not familiar.all():
+            if doubted := len(out) - int(out[:, 3::4].all(axis=1).sum()):
                 missing = int(np.isnan(out[:, 0]).sum())
-                self.counts.update({"no estimate": missing, "untrusted": len(out) - int(familiar.sum()) - missing})
+                self.counts.update({"no estimate": missing, "untrusted": doubted - missing})
 
     def flush(self) -> None:
         self._history[:] = np.nan

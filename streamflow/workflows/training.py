@@ -137,7 +137,8 @@ def train(
     settings = Settings(method, coverage or 0.99, pca, epsilons, whole("seed", seed, 0), backend)
     given, wanted = channels[: len(input_names)], channels[len(input_names) :]
     heads, support, report = fit(data, given, wanted, settings, lambda task, done: progress(task, 0.2 + 0.8 * done))
-    return Model(method, given, int(lags), rate or rates[0], average, rate is not None, heads, support, report)
+    slowest = min(source.schema.rate or np.inf for source in sources)
+    return Model(method, given, int(lags), rate or rates[0], average, rate is not None, heads, support, report, slowest)
 
 
 def _check_method(
