@@ -12,6 +12,7 @@ import typer
 from streamflow.cli import app, status
 from streamflow.testing import local_broker
 from tests.support import ROOT
+from tests.surface import PACKAGES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -40,9 +41,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize(
-    "package", ["", ".sources", ".operators", ".sinks", ".circuits", ".workflows", ".learning", ".kernels", ".testing"]
-)
+@pytest.mark.parametrize("package", PACKAGES)
 def test_the_reference_lists_just_the_public_names(package):
     rows = re.findall(
         rf"^\| `{package or 'streamflow'}`[^|]*\|(.*)", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE
