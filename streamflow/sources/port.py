@@ -18,6 +18,10 @@ MOST_BYTES = 64 << 20
 RETRY = 0.2
 # Bytes that come after this long a silence on a fresh port begin a frame.
 QUIET = 0.05
+# A read this long may have left more behind: a terminal hands over 4 kB at a time, however much is waiting.
+FULL_READ = 2048
+# A closing port is read until it has been found empty this often, or for this many seconds.
+EMPTY_READS, LONGEST_DRAIN = 10, 1.0
 
 Piece = tuple[float, bytes, bool | None]
 """When bytes came, the bytes, and after a break in the stream whether they begin a frame (None: no break)."""
@@ -56,6 +60,8 @@ class Port:
                         opened = None
                 return
             except OSError:
+                if self._closing.is_set():
+                    return
                 log.warning("lost the serial port %s; waiting for it to return", self._url)
                 port = self._reopen()
 
@@ -64,10 +70,23 @@ class Port:
         while not self._closing.is_set():
             if data := port.read(1 << 16):
                 yield data
-            if len(data) < 2048:
+            if len(data) < FULL_READ:
                 time.sleep(GATHER)
-        if rest := port.read(1 << 20):
-            yield rest
+        yield from self._drain(port)
+
+    def _drain(self, port: serial.SerialBase) -> Iterator[bytes]:
+        """What is still on its way through the driver or the network."""
+        deadline, empty = time.monotonic() + LONGEST_DRAIN, 0
+        while empty < EMPTY_READS:
+            if data := port.read(1 << 16):
+                yield data
+                empty = 0 if len(data) >= FULL_READ else empty
+            else:
+                empty += 1
+                time.sleep(GATHER)
+            if time.monotonic() > deadline:
+                self._counts["bytes left unread at the stop"] += port.in_waiting
+                return
 
     def _reopen(self) -> serial.SerialBase | None:
         while not self._closing.wait(RETRY):
@@ -106,4 +125,4 @@ class Port:
 
     def close(self) -> None:
         self._closing.set()
-        self._thread.join(1.0)
+        self._thread.join(LONGEST_DRAIN + 1.0)
