@@ -8,6 +8,9 @@ from streamflow.kernels.jit import Array, inline, kernel
 
 CONFIRM, DEEPEST = 4, 256
 NEW, SEARCHING, LOCKED = range(3)
+# What `scan_fixed` remembers: one of the above, the bytes skipped since the last frame, that frame's counter, and
+# whether frames fitted at several offsets when it last had to choose.
+MODE, SKIPPED, COUNTER, TIED = range(4)
 LONGEST_LINE = 4096
 
 
@@ -80,9 +83,10 @@ def _run(data: Array, at: int, frame: Fixed, crc: Crc, most: int, previous: int)
 
 
 @kernel
-def _choose(data: Array, at: int, frame: Fixed, crc: Crc, length: int, skipped: int, final: bool) -> int:
+def _choose(data: Array, at: int, frame: Fixed, crc: Crc, length: int, skipped: int, final: bool) -> tuple[int, bool]:
     """Payload bytes can mimic the markers, so other offsets may look as good as `at`. The longest run wins; in a tie,
-    the one in step with the frames before. Returns its offset from `at`, -1 to wait for data, or -2 for none."""
+    the one in step with the frames before. Returns its offset from `at`, -1 to wait for data, or -2 for none; and
+    whether there was a tie."""
     longest, winner, ties, undecided = 0, 0, 0, False
     for offset in range(length):
         run, broken = _run(data, at + offset, frame, crc, DEEPEST, -1)
@@ -94,18 +98,15 @@ def _choose(data: Array, at: int, frame: Fixed, crc: Crc, length: int, skipped: 
             ties += 1
             winner = offset if (skipped + offset) % length == 0 else winner
     if ties == 0 or longest < DEEPEST:
-        return winner
+        return winner, False
     if undecided and not final:
-        return -1
-    return winner if (skipped + winner) % length == 0 else -2
+        return -1, True
+    return (winner if (skipped + winner) % length == 0 else -2), True
 
 
 @kernel
 def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -> tuple[Array, Array, int]:
-    """The bodies of the frames in `data`, the bytes skipped before each, and how many bytes are dealt with.
-
-    state = (NEW, SEARCHING or LOCKED; bytes skipped since the last frame; its counter).
-    """
+    """The bodies of the frames in `data`, the bytes skipped before each, and how many bytes are dealt with."""
     lead = len(frame.header)
     length = lead + frame.body + len(frame.terminator)
     bodies, skips = np.empty((len(data) // length, frame.body), np.uint8), np.zeros(len(data) // length, np.int64)
@@ -113,21 +114,25 @@ def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -
     ahead = 1 if lead + len(frame.counter) > 0 and len(frame.terminator) == 0 and crc.size == 0 else 0
     at = count = 0
     while at + length <= len(data):
-        if state[0] == LOCKED:
-            run, broken = _run(data, at, frame, crc, len(data), state[2])
+        if state[MODE] == LOCKED:
+            run, broken = _run(data, at, frame, crc, len(data), state[COUNTER])
             # A mere jump of the counter leaves the frame before it whole.
             whole = ahead and broken and lead and _run(data, at + run * length, frame, crc, 1, -1)[0] == 1
             take = run if whole or (final and not broken) else max(run - ahead, 0)
             for _ in range(take):
                 for j in range(frame.body):
                     bodies[count, j] = data[at + lead + j]
-                skips[count], state[1], state[2] = state[1], 0, _integer(data, at + lead, frame.counter)
+                skips[count], state[SKIPPED], state[COUNTER] = (
+                    state[SKIPPED],
+                    0,
+                    _integer(data, at + lead, frame.counter),
+                )
                 at, count = at + length, count + 1
             if not broken:
                 break
-            state[0] = SEARCHING
+            state[MODE] = SEARCHING
             continue
-        in_step = state[0] == SEARCHING and state[1] % length == 0
+        in_step = state[MODE] == SEARCHING and state[SKIPPED] % length == 0
         need = (1 if in_step else 2) if crc.size > 1 else (2 if in_step else CONFIRM)
         run, broken = _run(data, at, frame, crc, need, -1)
         if run < need and not broken and not final:
@@ -135,22 +140,25 @@ def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -
         offset = -2
         if run == need:
             bare = lead + len(frame.terminator) + len(frame.counter) + crc.size == 0
-            offset = 0 if in_step or bare or crc.size > 1 else _choose(data, at, frame, crc, length, state[1], final)
+            offset = 0
+            if not (in_step or bare or crc.size > 1):
+                offset, state[TIED] = _choose(data, at, frame, crc, length, state[SKIPPED], final)
         if offset == -1:
             break
         if offset >= 0:
-            state[0], state[2] = LOCKED, -1
+            state[MODE], state[COUNTER] = LOCKED, -1
         step = offset if offset >= 0 else 1 if run < need else length * DEEPEST // 2
         step = min(step, len(data) - at)
-        at, state[1] = at + step, state[1] + step
+        at, state[SKIPPED] = at + step, state[SKIPPED] + step
     return bodies[:count], skips[:count], at
 
 
 @kernel
-def scan_cobs(data: Array, size: int, crc: Crc, version: int) -> tuple[Array, int, int]:
-    """The `size`-byte messages with the right version and CRC, the count of others, and the bytes used."""
+def scan_cobs(data: Array, size: int, crc: Crc, version: int) -> tuple[Array, Array, int, int]:
+    """The `size`-byte messages with the right version and CRC, their ends, the count of others, the bytes used."""
     bodies = np.empty((len(data) // (size + 2) + 1, size), np.uint8)
     message, check = np.empty(size + 1, np.uint8), np.arange(size - crc.size, size)
+    ends = np.empty(len(bodies), np.int64)
     count = damaged = start = 0
     for end in range(len(data)):
         if data[end]:
@@ -174,11 +182,12 @@ def scan_cobs(data: Array, size: int, crc: Crc, version: int) -> tuple[Array, in
         ):
             for j in range(size):
                 bodies[count, j] = message[j]
+            ends[count] = end + 1
             count += 1
         elif end > start:
             damaged += 1
         start = end + 1
-    return bodies[:count], damaged, start
+    return bodies[:count], ends[:count], damaged, start
 
 
 @kernel
@@ -234,30 +243,29 @@ def _is_number(data: Array, at: int, stop: int) -> bool:
 
 
 @kernel
-def scan_lines(data: Array, fields: int) -> tuple[Array, Array, int, int, int]:
-    """Sort whole lines into rows of `fields` numbers, messages (printable, and mostly not numbers) and damaged rows.
+def scan_lines(data: Array, fields: int) -> tuple[Array, Array, Array, int]:
+    """Pick out the whole lines that are plain rows of `fields` numbers.
 
-    Returns the rows' numbers as text with spaces between, the damaged rows before each row and after the last,
-    the number of messages, the number of damaged rows, and the bytes used.
+    Returns their numbers as text with spaces between, where each row ends, the (start, end) of every other line that
+    is not blank, and the bytes used.
     """
-    text, lost = np.empty(len(data) + 1, np.uint8), np.zeros(len(data) // (2 * fields) + 2, np.int64)
-    size = rows = messages = damaged = start = 0
+    text, ends = np.empty(len(data) + 1, np.uint8), np.empty(len(data) // (2 * fields) + 1, np.int64)
+    others = np.empty((len(data) // 2 + 1, 2), np.int64)
+    size = rows = other = start = 0
     for end in range(len(data)):
         if data[end] != 10 and data[end] != 13:
             continue
         numbers = words = commas = holes = 0
-        written, token, printable, leads = size, start, True, False
+        written, token = size, start
         for at in range(start, end + 1):
             byte = data[at]
             comma = byte == 44 or byte == 59
             if at < end and not (comma or byte == 32 or byte == 9):
-                printable &= 32 <= byte < 127 or byte == 27
                 text[written] = byte
                 written += 1
                 continue
             if at > token:
                 number = _is_number(data, token, at)
-                leads |= numbers + words == 0 and (number or 48 <= data[token] <= 57)
                 numbers, words, commas = numbers + number, words + (not number), 0
                 text[written] = 32
                 written += 1
@@ -265,12 +273,10 @@ def scan_lines(data: Array, fields: int) -> tuple[Array, Array, int, int, int]:
             holes += comma and (commas > 1 or numbers + words == 0)
             token = at + 1
         if numbers == fields and words == 0 and holes == 0 and end - start <= LONGEST_LINE:
+            ends[rows] = end + 1
             size, rows = written, rows + 1
-        elif numbers + words:
-            if printable and not leads and words >= numbers:
-                messages += 1
-            else:
-                lost[rows] += 1
-                damaged += 1
+        elif numbers + words + holes:
+            others[other, 0], others[other, 1] = start, end + 1
+            other += 1
         start = end + 1
-    return text[:size], lost[: rows + 1], messages, damaged, start
+    return text[:size], ends[:rows], others[:other], start

@@ -12,8 +12,9 @@ from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import assemble, frozen, unstack
 from streamflow.engine.errors import one_of, positive, whole
 from streamflow.sources.port import Piece, Port
-from streamflow.wire.decoders import CobsDecoder, Decoder, FixedDecoder, Frames, LinesDecoder, SampleClock
+from streamflow.wire.decoders import CobsDecoder, Decoder, FixedDecoder, Frames, SampleClock
 from streamflow.wire.frames import COUNTERS, FRAMINGS, Body, cobs_body, marker
+from streamflow.wire.lines import LinesDecoder
 
 log = logging.getLogger("streamflow")
 
@@ -78,7 +79,7 @@ class Serial(Source):
         self._decoder: Decoder
         if framing == "lines":
             modulus = 2 ** int(one_of("counter", counter, COUNTERS)[4:]) if counter else 0
-            self._decoder = LinesDecoder(self.counts, len(channels), modulus)
+            self._decoder = LinesDecoder(self.counts, channels, modulus)
             self._wanted = f"lines of {len(channels) + bool(counter)} numbers"
         else:
             body = cobs_body(dtypes) if framing == "cobs" else Body(dtypes, counter, crc, byte_order, word_order)

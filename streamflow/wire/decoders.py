@@ -1,27 +1,33 @@
 """Bytes in any split to rows of numbers. Buffers stay bounded whatever comes in."""
 
 from collections import Counter
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from streamflow.engine.block import Array
-from streamflow.kernels.framing import LONGEST_LINE, NEW, Fixed, scan_cobs, scan_fixed, scan_lines
+from streamflow.kernels.framing import COUNTER, MODE, NEW, SKIPPED, TIED, Fixed, scan_cobs, scan_fixed
 from streamflow.wire.frames import COBS_VERSION, Body
 
 
-@dataclass(frozen=True)
-class Frames:
-    """One row of `values` a frame, with its counter if it has one, or else the frames judged lost before it."""
+class Frames(NamedTuple):
+    """What was found, with one entry a frame in each array."""
 
     values: Array
     counters: Array | None
     lost: Array
+    """The frames judged lost before this one, from the damage seen."""
+    ends: Array
+    """The bytes fed since the last restart, up to this frame's end."""
+    announced: Array
+    """Whether a message, as of a board that boots, came just before."""
 
 
 class Decoder:
     modulus = 0
     """Where the counter wraps; 0 without one."""
+    ambiguous = False
+    """Whether frames fit at more than one offset, with nothing to tell which is right."""
 
     def __init__(self, counts: Counter[str]) -> None:
         self._counts = counts
@@ -29,14 +35,14 @@ class Decoder:
 
     def restart(self, at_boundary: bool = False) -> None:
         """Forget what is buffered. `at_boundary` says that the next byte is known to begin a frame."""
-        self.buffer = b""
+        self.buffer, self._position = b"", 0
         self._joined = at_boundary
 
     def feed(self, data: bytes, final: bool = False) -> Frames:
         """With `final`, also give up frames that wait for a later one to confirm them."""
         self.buffer += data
         frames, used = self._scan(np.frombuffer(self.buffer, np.uint8), final)
-        self.buffer = self.buffer[used:]
+        self.buffer, self._position = self.buffer[used:], self._position + used
         return frames
 
     def _scan(self, data: Array, final: bool) -> tuple[Frames, int]:
@@ -52,16 +58,23 @@ class FixedDecoder(Decoder):
 
     def restart(self, at_boundary: bool = False) -> None:
         super().restart()
-        self._state = np.array([NEW, 0, -1], np.int64)
+        self._state = np.zeros(4, np.int64)
+        self._state[MODE], self._state[COUNTER] = NEW, -1
+        self._at_boundary = at_boundary
 
     def _scan(self, data: Array, final: bool) -> tuple[Frames, int]:
+        last_end = self._position - self._state[SKIPPED]
         bodies, skipped, used = scan_fixed(data, self._frame, self._body.crc, self._state, final)
+        ends = last_end + np.cumsum(skipped + self.length)
+        if not self._joined:
+            in_step = self._at_boundary and len(bodies) and not skipped[0]
+            self.ambiguous = bool(self._state[TIED]) and not in_step
         if len(bodies) and not self._joined:
             self._counts["bytes before the first frame"] += int(skipped[0])
             self._joined, skipped[0] = True, 0
         lost = np.where(skipped > 0, np.maximum(1, (2 * skipped + self.length) // (2 * self.length)), 0)
         self._counts["damaged frames"] += int(lost.sum())
-        return Frames(*self._body.unpack(bodies), lost), used
+        return Frames(*self._body.unpack(bodies), lost, ends, np.zeros(len(ends), bool)), used
 
 
 class CobsDecoder(Decoder):
@@ -71,44 +84,16 @@ class CobsDecoder(Decoder):
         super().__init__(counts)
 
     def _scan(self, data: Array, final: bool) -> tuple[Frames, int]:
-        bodies, damaged, used = scan_cobs(data, self._body.size, self._body.crc, COBS_VERSION)
+        bodies, ends, damaged, used = scan_cobs(data, self._body.size, self._body.crc, COBS_VERSION)
         if used and not self._joined:  # the tail of a frame that began before we listened is not damage
-            damaged -= scan_cobs(data[: self.buffer.index(0) + 1], self._body.size, self._body.crc, COBS_VERSION)[1]
+            damaged -= scan_cobs(data[: self.buffer.index(0) + 1], self._body.size, self._body.crc, COBS_VERSION)[2]
             self._joined = True
         self._counts["damaged frames"] += damaged
+        frames = Frames(
+            *self._body.unpack(bodies), np.zeros_like(ends), self._position + ends, np.zeros(len(ends), bool)
+        )
         # Enough of an overlong frame is kept for it to stay too long.
-        return Frames(*self._body.unpack(bodies), np.zeros(len(bodies), int)), max(used, len(data) - 2 * self.length)
-
-
-class LinesDecoder(Decoder):
-    def __init__(self, counts: Counter[str], channels: int, modulus: int) -> None:
-        self._fields, self.modulus = channels + (modulus > 0), modulus
-        super().__init__(counts)
-
-    def restart(self, at_boundary: bool = False) -> None:
-        super().restart(at_boundary)
-        self._owed = 0
-
-    def _scan(self, data: Array, final: bool) -> tuple[Frames, int]:
-        start = 0
-        if not self._joined:  # the tail of a line can look like a whole row with a wrong first number
-            ends = np.flatnonzero((data == 10) | (data == 13))
-            start, self._joined = (int(ends[0]) + 1, True) if len(ends) else (len(data), False)
-            self._counts["bytes before the first frame"] += start
-        text, lost, messages, damaged, used = scan_lines(data[start:], self._fields)
-        self._counts.update({"messages between rows": messages, "damaged frames": damaged})
-        lost[0] += self._owed
-        self._owed = int(lost[-1])
-        values = (np.fromstring(text.tobytes(), sep=" ") if len(text) else np.empty(0)).reshape(-1, self._fields)
-        used += start
-        if len(data) - used > LONGEST_LINE + 1:
-            used = len(data) - 1
-            self.buffer = self.buffer[:used] + b"\xff"  # marks the rest of an overlong line as damaged
-        if not self.modulus:
-            return Frames(values, None, lost[:-1]), used
-        counted = (values[:, 0] == np.floor(values[:, 0])) & (np.abs(values[:, 0]) < 2**32)
-        self._counts["damaged frames"] += int((~counted).sum())
-        return Frames(values[counted, 1:], values[counted, 0].astype(np.int64) % self.modulus, lost[:-1][counted]), used
+        return frames, max(used, len(data) - 2 * self.length)
 
 
 class SampleClock:

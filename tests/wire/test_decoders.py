@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamflow.wire.decoders import CobsDecoder, FixedDecoder, LinesDecoder, SampleClock
+from streamflow.wire.decoders import CobsDecoder, FixedDecoder, SampleClock
 from streamflow.wire.frames import Body, cobs_body, encode
+from streamflow.wire.lines import LinesDecoder
 from tests.support import ROOT, tool
 from tests.wire.frames import frames, values
 
@@ -20,7 +21,7 @@ DECODERS = {
     "simulink": lambda counts: FixedDecoder(counts, Body(FLOATS), b"S", b"E"),
     "checked": lambda counts: FixedDecoder(counts, Body(FLOATS, "uint16", "crc16"), b"\xaa\x55", b""),
     "cobs": lambda counts: CobsDecoder(counts, cobs_body(FLOATS)),
-    "lines": lambda counts: LinesDecoder(counts, 3, 0),
+    "lines": lambda counts: LinesDecoder(counts, ["k", "x", "v"], 0),
 }
 FRAMINGS, CUTS = st.sampled_from(list(DECODERS)), st.lists(st.integers(0, 9000), max_size=30).map(sorted)
 
