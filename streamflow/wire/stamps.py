@@ -1,0 +1,44 @@
+"""A board's own time stamps, such as millis() or micros(), as steps in sample periods."""
+
+import numpy as np
+
+from streamflow.engine.block import Array
+from streamflow.kernels.stamps import follow_stamps
+
+TICKS_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+class Stamps:
+    """The values in `column`, which wrap after `wrap` of `unit`. Time keeps to the grid of `rate` while they allow."""
+
+    def __init__(self, column: int, unit: str, wrap: float, rate: float) -> None:
+        self.column = column
+        self._wrap, self._rate, self._tick = wrap, rate, rate / TICKS_A_SECOND[unit]
+        self._resolution = 0.0 if unit == "s" else 1.0
+        self.modulus = wrap * self._tick
+        """The periods after which the stamp wraps."""
+        self._last: float | None = None
+        self._state = np.zeros(2)
+        # The steps so far, breaks apart: by the stamps, and in whole periods.
+        self._periods = self._expected = 0.0
+
+    def steps(self, stamps: Array, counted: Array) -> tuple[Array, Array]:
+        """Each frame's step, and whether its stamp fell. `counted` is the step by the counter, or the damage seen."""
+        first = stamps[0] - 1 / self._tick if self._last is None else self._last
+        ticks, self._last = np.diff(stamps, prepend=first), stamps.item(-1)
+        with np.errstate(over="ignore"):
+            single = stamps.astype(np.float32)
+        rounding = np.maximum(self._resolution, np.where(single == stamps, np.spacing(np.abs(single)), 0.0))
+        fell = ticks < -rounding
+        periods = np.minimum(np.where(fell, ticks % self._wrap, ticks) * self._tick, 2.0**40)
+        steps = follow_stamps(periods, counted, rounding * self._tick, self._state)
+        usual = periods < 10
+        self._periods += float(periods[usual].sum())
+        self._expected += float(np.rint(steps[usual]).sum())
+        return steps, fell
+
+    @property
+    def wrong_rate(self) -> float | None:
+        """The frames a second by the stamps, if that is not the rate given."""
+        off = abs(self._periods - self._expected) > max(10, 1e-3 * self._expected) and self._periods > 0
+        return self._rate * self._expected / self._periods if off else None
