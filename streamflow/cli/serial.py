@@ -25,11 +25,14 @@ def serial(
     byte_order: Annotated[str, text_option("little or big.", "ORDER")] = "little",
     word_order: Annotated[str | None, text_option("Of 16-bit words, if not as the bytes.", "ORDER")] = None,
     seconds: Annotated[float | None, number_option("Stop after this much data.", "TIME")] = None,
+    time: Annotated[str | None, text_option("Which of --channels is the board's own time stamp.", "NAME")] = None,
+    time_unit: Annotated[str | None, text_option("That stamp's unit: s, ms, us or ns.", "UNIT")] = None,
     probes: Probes,
     outputs: Outputs,
 ) -> None:
     """Read a board's serial stream, and estimate, record, publish and show it until Ctrl-C."""
     from streamflow.sources import Serial
+    from streamflow.sources.port import without_password
 
     dtypes = items(dtype)
     source = Serial(
@@ -46,9 +49,11 @@ def serial(
         byte_order=byte_order,
         word_order=word_order,
         seconds=seconds,
+        time=time,
+        time_unit=time_unit,
         **probes.settings(),
     )
+    graph, scores = outputs.graph(source)  # first, as opening a port resets many a board
     source.open()
-    say(f"listening on {port}; Ctrl-C stops")
-    graph, scores = outputs.graph(source)
+    say(f"listening on {without_password(port)}; Ctrl-C stops")
     conclude(run_graph(graph, "Listening"), [score.summary() for score in scores], endless=True)

@@ -1,14 +1,17 @@
 """A serial port that is read without pause on its own thread, and reopened when it vanishes."""
 
 import logging
+import re
+import sys
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
 
 import serial
 
 from streamflow.engine import StreamflowError
+from streamflow.sources.rfc2217 import Rfc2217
+from streamflow.wire.receiver import Piece
 
 log = logging.getLogger("streamflow")
 
@@ -17,47 +20,62 @@ GATHER = 0.003
 MOST_BYTES = 64 << 20
 RETRY = 0.2
 # Bytes that come after this long a silence on a fresh port begin a frame.
-QUIET = 0.05
+QUIET = 0.04
 # A read this long may have left more behind: a terminal hands over 4 kB at a time, however much is waiting.
 FULL_READ = 2048
 # A closing port is read until it has been found empty this often, or for this many seconds.
 EMPTY_READS, LONGEST_DRAIN = 10, 1.0
+# What a read costs to keep, beyond its bytes; and the most that is handed over at once, which bounds a block.
+OVERHEAD, MOST_TAKEN = 128, 256 << 10
+PASSWORD = re.compile(r"(?<=://)[^/:]*:.*@|[?&](?:pass|pw|token|secret)\w*=[^&]*", re.IGNORECASE | re.DOTALL)
 
-Piece = tuple[float, bytes, bool | None]
-"""When bytes came, the bytes, and after a break in the stream whether they begin a frame (None: no break)."""
+
+def now() -> float:
+    """Seconds that never step and, where the system offers it, go on while the computer sleeps."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) if sys.platform == "linux" else time.perf_counter()
+
+
+def without_password(url: str) -> str:
+    """pyserial has no use for one, and would repeat it in its errors."""
+    return PASSWORD.sub("", url) if "://" in url else url
 
 
 class Port:
     def __init__(self, url: str, baud: int, counts: Counter[str]) -> None:
         self._url, self._baud, self._counts = url, baud, counts
         self._pieces: deque[Piece] = deque()
-        self._size, self._overflowed = 0, False
+        self._size = self._dropped = 0
+        self._emptied = now()  # whatever came before this has been read
         self._lock, self._closing, self.arrived = threading.Lock(), threading.Event(), threading.Event()
         try:
             port = self._open()
-        except (OSError, ValueError) as error:
+        except Exception as error:  # pyserial's handlers of URLs raise all kinds
             from serial.tools.list_ports import comports
 
             present = ", ".join(found.device for found in comports()) or "none"
-            raise StreamflowError(f"cannot open the serial port {url}: {error}. Ports present: {present}") from error
+            raise StreamflowError(
+                f"cannot open the serial port {self._url}: {error}. Ports present: {present}"
+            ) from error
         self._thread = threading.Thread(target=self._read, args=(port,), name="streamflow serial", daemon=True)
         self._thread.start()
 
     def _open(self) -> serial.SerialBase:
-        port = serial.serial_for_url(self._url, self._baud, timeout=0, exclusive=True)
+        kind = Rfc2217 if self._url.lower().startswith("rfc2217://") else serial.serial_for_url
+        port = kind(self._url, self._baud, timeout=0, exclusive=True)
         if hasattr(port, "set_buffer_size"):  # Windows' default of 4 kB is 20 ms at 2 Mbaud
             port.set_buffer_size(rx_size=1 << 20)
         return port
 
     def _read(self, port: serial.SerialBase | None) -> None:
         while port is not None:
-            opened: float | None = time.monotonic()
+            self._emptied = now()
+            self._opened: float | None = self._emptied
             try:
                 with port:
-                    for data in self._reads(port):
-                        now = time.monotonic()
-                        self._keep((now, data, None if opened is None else now - opened > QUIET))
-                        opened = None
+                    while not self._closing.is_set():
+                        if self._read_once(port) < FULL_READ:
+                            time.sleep(GATHER)
+                    self._drain(port)
                 return
             except OSError:
                 if self._closing.is_set():
@@ -65,26 +83,28 @@ class Port:
                 log.warning("lost the serial port %s; waiting for it to return", self._url)
                 port = self._reopen()
 
-    def _reads(self, port: serial.SerialBase) -> Iterator[bytes]:
+    def _read_once(self, port: serial.SerialBase) -> int:
         # Reads never wait: pyserial forgets the bytes it has gathered if the port fails while it waits for more.
-        while not self._closing.is_set():
-            if data := port.read(1 << 16):
-                yield data
-            if len(data) < FULL_READ:
-                time.sleep(GATHER)
-        yield from self._drain(port)
+        began, data = now(), port.read(1 << 16)
+        if data:
+            boundary = None if self._opened is None else self._emptied - self._opened > QUIET
+            self._keep(Piece(self._emptied, now(), data, boundary))
+            self._opened = None
+        if len(data) < FULL_READ:
+            self._emptied = began
+        return len(data)
 
-    def _drain(self, port: serial.SerialBase) -> Iterator[bytes]:
-        """What is still on its way through the driver or the network."""
-        deadline, empty = time.monotonic() + LONGEST_DRAIN, 0
+    def _drain(self, port: serial.SerialBase) -> None:
+        """Read what is still on its way through the driver or the network."""
+        deadline, empty = now() + LONGEST_DRAIN, 0
         while empty < EMPTY_READS:
-            if data := port.read(1 << 16):
-                yield data
-                empty = 0 if len(data) >= FULL_READ else empty
-            else:
+            size = self._read_once(port)
+            if size >= FULL_READ:
+                empty = 0
+            elif not size:
                 empty += 1
                 time.sleep(GATHER)
-            if time.monotonic() > deadline:
+            if now() > deadline:
                 self._counts["bytes left unread at the stop"] += port.in_waiting
                 return
 
@@ -93,6 +113,7 @@ class Port:
             try:
                 port = self._open()
             except (OSError, ValueError):
+                self._emptied = now()
                 continue
             self._counts["reopenings"] += 1
             log.warning("the serial port %s is back", self._url)
@@ -102,26 +123,28 @@ class Port:
     def _keep(self, piece: Piece) -> None:
         with self._lock:
             self._pieces.append(piece)
-            self._size += len(piece[1]) + 128
+            self._size += len(piece.data) + OVERHEAD
             while self._size > MOST_BYTES:
-                lost = len(self._pieces.popleft()[1])
-                self._size, self._overflowed = self._size - lost - 128, True
-                self._counts["bytes dropped because the graph was too slow"] += lost
+                self._dropped += len(self._pop().data)
         self.arrived.set()
 
-    def take(self) -> list[Piece]:
-        """What has come since the last call, joined up between breaks."""
-        self.arrived.clear()
+    def _pop(self) -> Piece:
+        self._size -= len(self._pieces[0].data) + OVERHEAD
+        return self._pieces.popleft()
+
+    def take(self) -> tuple[list[Piece], float]:
+        """The oldest reads that wait, and a time before which everything has now been taken."""
         with self._lock:
-            pieces, self._pieces, self._size = self._pieces, deque(), 0
-            if self._overflowed:
-                pieces[0], self._overflowed = (*pieces[0][:2], False), False
-        runs: list[tuple[float, list[bytes], bool | None]] = []
-        for when, data, boundary in pieces:
-            if boundary is not None or not runs:
-                runs.append((when, [], boundary))
-            runs[-1][1].append(data)
-        return [(when, b"".join(parts), boundary) for when, parts, boundary in runs]
+            emptied, pieces, rest = self._emptied, [], self._size - MOST_TAKEN
+            while self._pieces and self._size > rest:
+                pieces.append(self._pop())
+            if self._dropped:
+                self._counts["bytes dropped because the graph was too slow"] += self._dropped
+                pieces[0], self._dropped = pieces[0]._replace(boundary=False), 0
+            if self._pieces:
+                return pieces, self._pieces[0].since
+            self.arrived.clear()
+            return pieces, emptied
 
     def close(self) -> None:
         self._closing.set()

@@ -1,35 +1,46 @@
 """Samples from a DSP over a serial port."""
 
-import logging
 import math
-import time
-from collections import Counter
+import numbers
+import time as wall
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import assemble, frozen, unstack
-from streamflow.engine.errors import one_of, positive, whole
-from streamflow.sources.port import Piece, Port
-from streamflow.wire.decoders import CobsDecoder, Decoder, FixedDecoder, Frames, SampleClock
+from streamflow.engine.errors import one_of, positive, unknown, whole
+from streamflow.sources.port import Port, now, without_password
+from streamflow.sources.watch import Watch
+from streamflow.wire.decoders import CobsDecoder, Decoder, FixedDecoder
 from streamflow.wire.frames import COUNTERS, FRAMINGS, Body, cobs_body, marker
 from streamflow.wire.lines import LinesDecoder
+from streamflow.wire.receiver import Piece, Receiver
+from streamflow.wire.stamps import TICKS_A_SECOND, Stamps
 
-log = logging.getLogger("streamflow")
-
-# Seconds without a frame after which something is said, and after which time is taken from the wall clock.
-PATIENCE = 3.0
+MOST_BAUD, LEAST_RATE, MOST_RATE = 10**9, 1e-6, 1e9
+BLOCK_BYTES = 1 << 20
+# Where a stamp of each type wraps. The others are taken to come from 32 bits, as those of millis() and micros() do.
+WRAPS = {"int8": 2**8, "uint8": 2**8, "int16": 2**16, "uint16": 2**16}
 
 
 class Serial(Source):
-    """Frames of `channels` at `rate` from a port or a pyserial URL. Lost and damaged frames become gaps in time.
+    """Frames of `channels` from a port or a pyserial URL. Lost and damaged frames become gaps in time.
 
-    `fixed`: header, counter, values, CRC, terminator, all but the values optional. With no marker, counter or CRC
-    given, Simulink's S and E are used if the stream shows them. `lines`: numbers as text, the counter first if there
-    is one. `cobs`: the format of `firmware/streamflow_sender.c`, which has its own counter and CRC.
+    `rate` is in frames a second, and `baud` in bits a second (default 115,200). `framing` is one of:
 
-    `dtype` is one type or one for each channel. A value becomes scale*value + offset. `seconds` ends the stream.
+    - `fixed` (the default): `header`, `counter`, values, `crc`, `terminator`, all but the values optional. With none
+      of them given, Simulink's S and E are used if the stream shows them. `byte_order` is little (the default) or big,
+      and `word_order` that of 16-bit words if it differs.
+    - `lines`: numbers or `name:value` pairs as text, the `counter` first if there is one.
+    - `cobs`: the format of `firmware/streamflow_sender.c`, which has its own counter and CRC.
+
+    `dtype` is one type (default float32) or one for each channel. By channel name, a value becomes
+    `scale`*value + `offset`, in `units`. `time` names the one of `channels` that is the board's own time stamp, in
+    `time_unit` (s, ms, us or ns); it gives the time and is no channel of the stream. `seconds` of data end the stream
+    (default: never). Once a run has its first sample, `schema.origin` is that sample's Unix time.
     """
 
     live = True
@@ -53,16 +64,39 @@ class Serial(Source):
         offset: Mapping[str, float] | None = None,
         units: Mapping[str, str] | None = None,
         seconds: float | None = None,
+        time: str | None = None,
+        time_unit: str | None = None,
     ) -> None:
         if isinstance(channels, str) or not channels:
             raise StreamflowError("channels must be a list of at least one name")
+        if time is not None and time not in channels:
+            raise unknown("channel", time, channels)
+        if (time is None) != (time_unit is None):
+            raise StreamflowError("time and time_unit go together: name the stamp's channel, and give s, ms, us or ns")
+        self._fields = list(channels)
+        self._time = (
+            None if time is None else (self._fields.index(time), one_of("time_unit", time_unit or "", TICKS_A_SECOND))
+        )
+        self._columns = [column for column in range(len(channels)) if not self._time or column != self._time[0]]
+        names = [self._fields[column] for column in self._columns]
+        if not names or time in names:
+            raise StreamflowError("channels must name the time stamp once, and at least one value beside it")
         scale, offset, units = scale or {}, offset or {}, units or {}
-        self.schema = Schema([Channel(name, units.get(name, "")) for name in channels], rate)
+        self.schema = Schema([Channel(name, units.get(name, "")) for name in names], rate)
         self.schema.require(*scale, *offset, *units)
-        self._gains = np.array([[scale.get(name, 1.0), offset.get(name, 0.0)] for name in channels], float).T
-        self._url, self._baud, self._rate = str(port), whole("baud", baud), self.schema.require_rate()
+        for name, value in (*scale.items(), *offset.items()):
+            if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+                raise StreamflowError(f"the scale and offset of {name!r} must be finite numbers, not {value!r}")
+        self._scale = np.array([scale.get(name, 1.0) for name in names], float)
+        self._offset = np.array([offset.get(name, 0.0) for name in names], float)
+        self._url, self._baud, self._rate = without_password(str(port)), whole("baud", baud), self.schema.require_rate()
+        if self._baud > MOST_BAUD:
+            raise StreamflowError(f"baud must be at most {MOST_BAUD:,} bits a second")
+        if not LEAST_RATE <= self._rate <= MOST_RATE:
+            raise StreamflowError(f"rate must be from {LEAST_RATE:g} to {MOST_RATE:g} frames a second, not {rate:g}")
         self._end = math.inf if seconds is None else positive("seconds", seconds) * self._rate - 1e-6
         self._port: Port | None = None
+        self._watch: Watch | None = None
 
         dtypes = [dtype] * len(channels) if isinstance(dtype, str) else list(dtype)
         if len(dtypes) != len(channels):
@@ -75,134 +109,84 @@ class Serial(Source):
         if one_of("framing", framing, FRAMINGS) != "fixed":
             for name in (name for name, value in of_fixed.items() if value is not None):
                 raise StreamflowError(f"the {framing} framing takes no {name}")
-        self._simulink: FixedDecoder | None = None
-        self._decoder: Decoder
+        self._framing, self._dtypes, self._markers = framing, dtypes, (marker(header), marker(terminator))
+        self._no_layout = framing == "fixed" and (header, terminator, counter, crc) == (None,) * 4
         if framing == "lines":
-            modulus = 2 ** int(one_of("counter", counter, COUNTERS)[4:]) if counter else 0
-            self._decoder = LinesDecoder(self.counts, channels, modulus)
-            self._wanted = f"lines of {len(channels) + bool(counter)} numbers"
+            self._modulus = 2 ** int(one_of("counter", counter, COUNTERS)[4:]) if counter else 0
         else:
-            body = cobs_body(dtypes) if framing == "cobs" else Body(dtypes, counter, crc, byte_order, word_order)
-            markers = marker(header), marker(terminator)
-            decoder = CobsDecoder(self.counts, body) if framing == "cobs" else FixedDecoder(self.counts, body, *markers)
-            self._decoder, self._wanted = decoder, f"{framing} frames of {decoder.length} bytes"
-            if framing == "fixed" and (header, terminator, counter, crc) == (None,) * 4:
-                self._simulink = FixedDecoder(self.counts, body, b"S", b"E")
+            self._body = cobs_body(dtypes) if framing == "cobs" else Body(dtypes, counter, crc, byte_order, word_order)
+
+    def _new_receiver(self) -> Receiver:
+        decoder: Decoder
+        if self._framing == "lines":
+            decoder = LinesDecoder(self.counts, self._fields, self._modulus)
+        elif self._framing == "cobs":
+            decoder = CobsDecoder(self.counts, self._body)
+        else:
+            decoder = FixedDecoder(self.counts, self._body, *self._markers)
+        simulink = FixedDecoder(self.counts, self._body, b"S", b"E") if self._no_layout else None
+        stamps = None
+        if self._time:
+            column, unit = self._time
+            stamps = Stamps(column, unit, WRAPS.get(self._dtypes[column], 2**32), self._rate)
+        return Receiver(self.counts, decoder, self._rate, stamps, simulink)
 
     def open(self) -> None:
         """Start listening now, so that nothing is missed while the rest of the graph is prepared. Optional."""
         if self._port is None:
             self._port = Port(self._url, self._baud, self.counts)
-            self._warm()
+            self._compile()
 
-    def _warm(self) -> None:
-        self._decoder.feed(b"\1" * 64 + b"\0\n")
-        self._decoder.restart()
+    def _compile(self) -> None:
+        spare = self._new_receiver()
+        spare.decoder.feed(b"\1" * 64 + b"\0\n")
+        if spare.stamps:
+            spare.stamps.steps(np.zeros(1), np.ones(1))
 
     def blocks(self) -> Iterator[Block]:
-        self._warm()
+        self._compile()
         self.open()
         assert self._port is not None
         self.counts.clear()
-        self._clock = SampleClock(self.counts, self._decoder.modulus, self._rate)
-        self._last_frame: float | None = None
-        self._broken, self._ended, self._undecided = False, False, b""
-        watch = _Watch(self._url, self._wanted, self.counts, self._rate)
+        self.schema = replace(self.schema, origin=None)
+        self._receiver, self._ended = self._new_receiver(), False
+        self._ready: deque[Block] = deque()
+        self._watch = Watch(self._url, self.counts, self._rate, self._receiver, now())
         try:
             while not (self.stopping.is_set() or self._ended):
                 self._port.arrived.wait(0.05)
-                pieces = self._port.take()
-                blocks = [block for piece in pieces for block in self._decode(piece)]
-                watch.see(b"".join(piece[1] for piece in pieces), sum(map(len, blocks)))
-                if blocks:
-                    yield Block.concat(blocks)
+                pieces, until = self._port.take()
+                self._ready.extend(self._receive(pieces, until))
+                self._watch.see(pieces, until)
+                while self._ready:  # a stop may end this generator at any yield, and flush() then gives the rest
+                    yield self._ready.popleft()
         except Exception:
             list(self.flush())
             raise
 
     def flush(self) -> Iterator[Block]:
-        port, self._port = self._port, None
+        port, watch, self._port, self._watch = self._port, self._watch, None, None
         if port is not None:
             port.close()
-            for piece in port.take():
-                yield from self._decode(piece)
-            yield from self._block(self._decoder.feed(self._settle(b"", final=True), final=True), time.monotonic())
+        if port is not None and watch is not None:
+            yield from self._ready
+            while not self._ended and (taken := port.take())[0]:
+                yield from self._receive(*taken)
+            if not self._ended:
+                yield from self._receive([], math.inf)
+            watch.close()
 
-    def _decode(self, piece: Piece) -> Iterator[Block]:
-        when, data, boundary = piece
-        if boundary is not None:
-            yield from self._block(self._decoder.feed(b"", final=True), self._last_frame or when)
-            self._decoder.restart(boundary)
-            self._broken = True
-        data = self._settle(data)
-        yield from self._block(self._decoder.feed(data), when)
-
-    def _settle(self, data: bytes, final: bool = False) -> bytes:
-        """Where no layout was given, hold the first bytes back until they show whether S and E are there."""
-        if self._simulink is None:
-            return data
-        self._undecided += data
-        if len(self._undecided) < 8 * self._simulink.length and not final:
-            return b""
-        data, simulink, self._simulink = self._undecided, self._simulink, None
-        if data.count(b"ES") >= max(1, len(data) // simulink.length // 4) and data.count(b"ES") > len(data) / 4096:
-            self._decoder = simulink
-        elif data:
-            log.warning("these frames have no marker, counter or CRC: a wrong layout or one lost byte goes unnoticed")
-        return data
-
-    def _block(self, frames: Frames, when: float) -> Iterator[Block]:
-        if not len(frames.values) or self._ended:
+    def _receive(self, pieces: Sequence[Piece], until: float) -> Iterator[Block]:
+        places, rows = self._receiver.receive(pieces, until)
+        if not len(places):
             return
-        away = 0.0 if self._last_frame is None else when - self._last_frame
-        numbers, keep = self._clock.number(
-            frames, max(away, 1e-9) if self._broken or away > PATIENCE + 2 / self._rate else 0.0
-        )
-        self._last_frame, self._broken = max(when, time.monotonic()), False
-        wanted = numbers < self._end
-        self._ended = len(numbers) > 0 and numbers[-1] + 1 >= self._end
-        with np.errstate(invalid="ignore"):
-            values = frames.values[keep][wanted] * self._gains[0] + self._gains[1]
-        yield assemble(frozen(numbers[wanted] / self._rate), unstack(values, self.schema.channels))
-
-
-class _Watch:
-    """Says when nothing comes, when what comes makes no frames, and when frames come at another rate."""
-
-    def __init__(self, url: str, wanted: str, counts: Counter[str], rate: float) -> None:
-        self._url, self._wanted, self._counts, self._rate = url, wanted, counts, rate
-        self._since, self._first_frame = time.monotonic(), 0.0
-        self._recent, self._frames, self._said = b"", 0, set[str]()
-
-    def see(self, data: bytes, frames: int) -> None:
-        now = time.monotonic()
-        if frames:
-            self._first_frame = self._first_frame or now
-            self._since, self._recent, self._frames = now, b"", self._frames + frames
-            self._said &= {"rate"}
-            span = now - self._first_frame
-            seen = (self._frames + self._counts["lost frames"]) / (span or 1)
-            if span > 3 * PATIENCE and not 0.7 < seen / self._rate < 1.4:
-                self._say("rate", f"frames come at about {seen:.4g} a second, but the rate given is {self._rate:g}")
-            return
-        if data and not self._recent:
-            self._since = now
-        self._recent = (self._recent + data)[-48:]
-        if now - self._since < PATIENCE + 8 / self._rate:
-            return
-        if not self._recent:
-            return self._say("silent", f"no bytes from {self._url}: is the board sending, and the baud rate right?")
-        text = all(32 <= byte < 127 or byte in b"\r\n\t" for byte in self._recent)
-        message = (
-            f"bytes come from {self._url} but form no {self._wanted}: check the baud rate, framing, channels and "
-            f"dtype. The last were {repr(self._recent.decode()) if text else self._recent[-24:].hex(' ')}"
-        )
-        booting = text and self._counts["messages between rows"] and self._counts["damaged frames"] < 3
-        if not self._frames and not booting:
-            raise StreamflowError(message)
-        self._say("garbled", message)
-
-    def _say(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
-            log.warning("%s", message)
+        if self.schema.origin is None and (first := self._receiver.clock.origin) is not None:
+            self.schema = replace(self.schema, origin=wall.time() - (now() - first))
+        self._ended, wanted = places[-1] + 1 >= self._end, int(np.searchsorted(places, self._end))
+        # What the clock held back can be more than one take.
+        step = max(1, BLOCK_BYTES // rows[0].nbytes)
+        for start in range(0, wanted, step):
+            part = slice(start, min(start + step, wanted))
+            with np.errstate(invalid="ignore", over="ignore"):
+                values = rows[part, self._columns] * self._scale + self._offset
+            yield assemble(frozen(places[part] / self._rate), unstack(values, self.schema.channels))

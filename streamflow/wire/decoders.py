@@ -26,6 +26,8 @@ class Frames(NamedTuple):
 class Decoder:
     modulus = 0
     """Where the counter wraps; 0 without one."""
+    wanted: str
+    """What it looks for, in words."""
     ambiguous = False
     """Whether frames fit at more than one offset, with nothing to tell which is right."""
 
@@ -54,6 +56,7 @@ class FixedDecoder(Decoder):
         markers = (np.frombuffer(part, np.uint8).copy() for part in (header, terminator))
         self._body, self._frame = body, Fixed(next(markers), next(markers), body.size, body.counter, body.check)
         self.modulus, self.length = body.modulus, len(header) + body.size + len(terminator)
+        self.wanted = f"fixed frames of {self.length} bytes"
         super().__init__(counts)
 
     def restart(self, at_boundary: bool = False) -> None:
@@ -81,6 +84,7 @@ class CobsDecoder(Decoder):
     def __init__(self, counts: Counter[str], body: Body) -> None:
         self._body, self.modulus = body, body.modulus
         self.length = body.size + 2 + body.size // 254
+        self.wanted = f"cobs frames of {self.length} bytes"
         super().__init__(counts)
 
     def _scan(self, data: Array, final: bool) -> tuple[Frames, int]:
@@ -94,34 +98,3 @@ class CobsDecoder(Decoder):
         )
         # Enough of an overlong frame is kept for it to stay too long.
         return frames, max(used, len(data) - 2 * self.length)
-
-
-class SampleClock:
-    """Numbers the frames, so that each one lost leaves a hole."""
-
-    def __init__(self, counts: Counter[str], modulus: int, rate: float) -> None:
-        self._counts, self._modulus, self._rate = counts, modulus, rate
-        self._index, self._counter = -1, -1
-
-    def number(self, frames: Frames, away: float = 0.0) -> tuple[Array, Array]:
-        """The sample numbers, and which frames to keep. `away` is the seconds for which the stream was broken off."""
-        missed = round(away * self._rate) if self._index >= 0 else 0
-        if frames.counters is None:
-            steps = frames.lost + 1
-            steps[0] = max(steps[0], missed, 2 if away and self._index >= 0 else 1)
-        else:
-            counters, modulus = frames.counters, self._modulus
-            steps = np.diff(counters, prepend=counters[0] - 1 if self._index < 0 else self._counter) % modulus
-            self._counter = int(counters[-1])
-            # A short counter may have wrapped unseen; skipped bytes and the wall clock tell how often.
-            expected = frames.lost + 1
-            expected[0] = max(expected[0], missed)
-            steps += np.maximum(0, np.round((expected - steps) / modulus).astype(int)) * modulus
-            restarted = (steps > modulus // 2) & (steps > 2 * expected + self._rate)
-            steps[restarted] = np.maximum(expected[restarted], 2)
-            self._counts.update({"counter restarts": int(restarted.sum()), "repeated frames": int((steps == 0).sum())})
-        keep = steps > 0
-        self._counts["lost frames"] += int((steps[keep] - 1).sum())
-        numbers = self._index + np.cumsum(steps)
-        self._index = int(numbers[-1])
-        return numbers[keep], keep

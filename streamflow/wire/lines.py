@@ -37,6 +37,7 @@ class LinesDecoder(Decoder):
 
     def __init__(self, counts: Counter[str], channels: Sequence[str], modulus: int) -> None:
         self._fields, self.modulus = [COUNTER] * (modulus > 0) + list(channels), modulus
+        self.wanted = f"lines of {len(self._fields)} numbers, or of name:value for {', '.join(channels)}"
         known = "|".join(map(re.escape, channels))
         self._pair = re.compile(rf"(?:({known}|[^\s,;:=]+)\s*[:=]\s*)?({VALUE})(?:{SEPARATOR}|$)", re.ASCII)
         self._names_a_channel = re.compile(rf"^>?(?:{known})\s*[:=]|(?<![A-Za-z_])(?:{known})\s*[:=]\s*[-+.\d]").search

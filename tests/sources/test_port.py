@@ -22,18 +22,33 @@ class Driver(serial.SerialBase):
         return next(self.reads, b"") if self.owner and self.owner._closing.is_set() else b""
 
 
-def stopped(monkeypatch, reads):
+def closed(monkeypatch, reads):
     driver, counts = Driver(reads), Counter()
     monkeypatch.setattr(serial, "serial_for_url", lambda *_, **__: driver)
     driver.owner = port = Port("board", 9600, counts)
     port.close()
-    return b"".join(piece[1] for pieces in iter(port.take, []) for piece in pieces), +counts
+    return port, counts
+
+
+def stopped(monkeypatch, reads):
+    port, counts = closed(monkeypatch, reads)
+    return b"".join(piece.data for pieces in iter(lambda: port.take()[0], []) for piece in pieces), +counts
 
 
 @pytest.mark.parametrize("reads", [[b"a" * 4095] * 30, [b"b"] * 500, [b"c" * 4095, b"", b""] * 12])
 def test_a_closing_port_is_read_to_its_end(monkeypatch, reads):
     monkeypatch.setattr(module, "LONGEST_DRAIN", 30)
     assert stopped(monkeypatch, reads) == (b"".join(reads), {})
+
+
+def test_a_backlog_is_handed_over_in_bounded_parts_and_an_overflow_is_counted(monkeypatch):
+    monkeypatch.setattr(module, "MOST_BYTES", 2 << 20)
+    monkeypatch.setattr(module, "LONGEST_DRAIN", 30)
+    port, counts = closed(monkeypatch, [b"x" * 4000] * 1000)
+    takes = list(iter(lambda: port.take()[0], []))
+    sizes = [sum(len(piece.data) for piece in pieces) for pieces in takes]
+    assert max(sizes) < 300_000 < sum(sizes) <= 2 << 20
+    assert (sum(sizes) + counts["bytes dropped because the graph was too slow"], takes[0][0].boundary) == (4e6, False)
 
 
 def test_a_port_that_never_runs_dry_is_left_and_the_rest_counted(monkeypatch):

@@ -10,9 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamflow.wire.decoders import CobsDecoder, FixedDecoder, SampleClock
+from streamflow.wire.decoders import CobsDecoder, FixedDecoder
 from streamflow.wire.frames import Body, cobs_body, encode
 from streamflow.wire.lines import LinesDecoder
+from streamflow.wire.receiver import Piece, Receiver
 from tests.support import ROOT, tool
 from tests.wire.frames import frames, values
 
@@ -30,15 +31,13 @@ def decode(framing, data, cuts=(), counts=None):
     """The sample numbers and the rows."""
     counts = Counter() if counts is None else counts
     decoder = DECODERS[framing](counts)
-    decoder.restart(at_boundary=True)
-    clock, numbers, rows = SampleClock(counts, decoder.modulus, 1000), [np.empty(0)], [np.empty((0, 3))]
-    for piece, final in [*((data[a:b], False) for a, b in pairwise([0, *cuts, None])), (b"", True)]:
-        found = decoder.feed(piece, final)
+    receiver, numbers, rows = Receiver(counts, decoder, 1000), [], []
+    pieces = [[Piece(0, 0, data[a:b], None if k else True)] for k, (a, b) in enumerate(pairwise([0, *cuts, None]))]
+    for piece in [*pieces, []]:
+        numbered, found = receiver.receive(piece, 0 if piece else np.inf)
         assert len(decoder.buffer) < 8192
-        if len(found.values):
-            numbered, keep = clock.number(found)
-            numbers.append(numbered)
-            rows.append(found.values[keep])
+        numbers.append(numbered)
+        rows.append(found)
     return np.concatenate(numbers), np.vstack(rows)
 
 
@@ -77,6 +76,15 @@ def test_joining_mid_frame_when_the_payload_mimics_the_markers(start):
     rows = ROWS.copy()
     rows[:20, 1] = struct.unpack("<f", b"ESES")[0]
     np.testing.assert_array_equal(decode("simulink", b"".join(frames("simulink", rows))[start:])[1], rows[1:])
+
+
+@pytest.mark.parametrize(("start", "at_boundary", "ambiguous"), [(0, True, False), (7, False, True), (3, True, True)])
+def test_markers_that_fit_twice_are_ambiguous_unless_the_start_was_seen(start, at_boundary, ambiguous):
+    rows, decoder = ROWS.copy(), DECODERS["simulink"](Counter())
+    rows[:, 1] = struct.unpack("<f", b"\0ESA")[0]
+    decoder.restart(at_boundary)
+    decoder.feed(b"".join(frames("simulink", rows))[start:])
+    assert decoder.ambiguous == ambiguous
 
 
 @pytest.mark.parametrize("framing", DECODERS)
