@@ -9,6 +9,8 @@ from benchmarks.board import CHANNELS, FRAME_BYTES, board
 from benchmarks.measure import race, show
 from streamflow.sinks import Parquet
 from streamflow.sources import Replay, Serial
+from streamflow.sources.port import MOST_TAKEN
+from streamflow.wire.receiver import Piece, Receiver
 from tests.wire.frames import frames, values
 from tests.wire.test_decoders import DECODERS
 
@@ -19,6 +21,15 @@ def decode(framing: str, data: bytes) -> None:
     decoder = DECODERS[framing](Counter())
     rows = sum(len(decoder.feed(data[start : start + 65_536]).values) for start in range(0, len(data), 65_536))
     assert rows >= ROWS - 1
+
+
+def backlog(data: bytes) -> None:
+    """Frames that waited, with one in a hundred lost, through the decoder and the clock."""
+    counts = Counter[str]()
+    receiver = Receiver(counts, DECODERS["cobs"](counts), 1000)
+    for start in range(0, len(data), MOST_TAKEN):
+        receiver.receive([Piece(0.0, 1.0, data[start : start + MOST_TAKEN])], 1.0)
+    assert counts["lost frames"] > 0
 
 
 def plain_python(data: bytes) -> list[tuple[float, ...]]:
@@ -38,6 +49,11 @@ def main() -> None:
     for (framing, data), seconds in zip(streams.items(), times, strict=True):
         show(f"decoding {framing} frames", len(data) / seconds / 1e6, "MB/s", least=10)
     show("simulink frames against a struct loop", peer / times[0], "x")
+    named = b"".join(b"k:%d,x:%.4f,v:%.1f\r\n" % tuple(row) for row in values(ROWS).tolist())
+    show("decoding name:value lines", len(named) / race(partial(decode, "lines", named))[0] / 1e6, "MB/s", least=0.4)
+    sent = [frame for k, frame in enumerate(frames("cobs", values(2 * ROWS))) if k % 100]
+    usual, tenfold = race(*(partial(backlog, b"".join(sent[:count])) for count in (len(sent) // 10, len(sent))))
+    show("the cost of ten times the backlog", tenfold / usual, "x", most=15)
 
     rate = round(2e6 / 10 / FRAME_BYTES)
     with board(rate, 60) as (port, go):
