@@ -119,14 +119,12 @@ def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -
             # A mere jump of the counter leaves the frame before it whole.
             whole = ahead and broken and lead and _run(data, at + run * length, frame, crc, 1, -1)[0] == 1
             take = run if whole or (final and not broken) else max(run - ahead, 0)
+            if take:
+                skips[count], state[SKIPPED] = state[SKIPPED], 0
+                state[COUNTER] = _integer(data, at + (take - 1) * length + lead, frame.counter)
             for _ in range(take):
                 for j in range(frame.body):
                     bodies[count, j] = data[at + lead + j]
-                skips[count], state[SKIPPED], state[COUNTER] = (
-                    state[SKIPPED],
-                    0,
-                    _integer(data, at + lead, frame.counter),
-                )
                 at, count = at + length, count + 1
             if not broken:
                 break

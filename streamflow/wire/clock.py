@@ -95,6 +95,10 @@ class Clock:
             return frames.steps, frames.values
         if self.origin is None:
             self._begin(frames)
+        # The usual read, of a few frames in sequence and on time, is worth a short cut.
+        prompt = frames.when[-1] - self._since <= LATENCY
+        if prompt and (frames.steps == 1).all() and not frames.broken.any():
+            return self._advance(frames.steps, frames.since, frames.when), frames.values
         jumps, doubts = self._doubts(frames)
         steps, numbers, done = frames.steps.copy(), np.empty(count), 0
         for at in [*doubts.tolist(), count]:
