@@ -192,6 +192,36 @@ def test_bursts_that_each_begin_with_a_message():
     assert bench.finish() == 0
 
 
+@pytest.mark.parametrize("kind", ["cobs", "uint8", "lines"])
+def test_batches_that_keep_no_pace_keep_their_own_time(kind):
+    bench = Bench(kind)
+    for _ in range(3):
+        bench.take(100)
+        bench.read()
+        bench.reset(900, bench.count)
+    bench.finish()
+    assert bench.numbers == list(range(300))
+
+
+@pytest.mark.parametrize("kind", ["uint8", "lines"])
+def test_an_overflow_that_no_counter_shows_is_found_once_the_reader_is_back(kind):
+    bench = Bench(kind)
+    bench.send(0.5)
+    bench.take(300)
+    bench.take(1024, lost=True)
+    bench.read(watched=False)
+    bench.send(0.5)
+    assert bench.finish() <= 3
+
+
+def test_a_boot_message_tells_a_restart_from_a_wrap_of_nearly_that_length():
+    bench = Bench("counted lines", count=65_536 - 304 - 580)
+    bench.send(0.3)
+    bench.reset(500, message=b"booting\n")
+    bench.send(0.5)
+    assert (bench.finish() <= 3, bench.counts["counter restarts"]) == (True, 1)
+
+
 def test_frames_in_doubt_are_not_held_for_ever():
     bench = Bench()
     bench.send(0.3)
