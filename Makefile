@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench lowest
 
 demo: .venv/broker.stamp
 	$(BIN)/streamflow demo --out demo
@@ -16,6 +16,13 @@ lint: .venv/test.stamp
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# The demo on the lowest version of everything that pyproject.toml allows.
+lowest:
+	test -x .venv-lowest/bin/pip || $(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/pip install --quiet $$($(PYTHON) .ci/lowest.py)
+	.venv-lowest/bin/python -m streamflow replay --help > /dev/null
+	NUMBA_CACHE_DIR=.venv-lowest/cache .venv-lowest/bin/python -m streamflow demo --out .venv-lowest/demo
 
 # One stamp for each extra of pyproject.toml.
 .venv/%.stamp: pyproject.toml
