@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import socket
 import threading
 import time
 from collections import deque
@@ -16,14 +15,26 @@ from streamflow.engine.errors import import_extra, positive, whole
 from streamflow.sinks.panels import Envelope, arrange
 
 log = logging.getLogger("streamflow")
-MOST_SAMPLES = 1 << 20
+MOST_BYTES = 32 << 20
+# What an array takes besides its values, which is most of a block of one sample.
+ARRAY_OVERHEAD = 160
+
+
+def _bytes(block: Block) -> int:
+    return sum(array.nbytes + ARRAY_OVERHEAD for array in (block.time, *block.columns.values()))
+
+
+def _newest(block: Block) -> Block:
+    """A copy of as much of its end as the buffer takes. A slice would keep the whole of its source alive."""
+    tail = block[-max(1, len(block) * MOST_BYTES // _bytes(block) - 1) :] if _bytes(block) > MOST_BYTES else block
+    return Block(tail.time.copy(), {name: values.copy() for name, values in tail.columns.items()})
 
 
 class Live(Sink):
     """Serve a page with the last `window` seconds at `url`, while the run lasts. `channels` is as for `Plot`.
 
-    The page draws from a buffer at its own pace, so a slow or closed browser holds nothing up. It has no password:
-    a `host` other than the default shows it to that network. Port 0 takes a free one.
+    The page draws from a buffer of up to 32 MiB at its own pace, so a slow or closed browser holds nothing up. It has
+    no password: a `host` other than the default shows it to that network. `port` 0 takes a free one.
     """
 
     overflow = "drop_oldest"
@@ -62,26 +73,11 @@ class Live(Sink):
 
     async def _serve(self, ready: Future[None]) -> None:
         try:
-            from bokeh.application import Application
-            from bokeh.application.handlers import FunctionHandler
-            from bokeh.server.server import BaseServer
-            from bokeh.server.tornado import BokehTornado
-            from tornado.httpserver import HTTPServer
-            from tornado.ioloop import IOLoop
-            from tornado.netutil import bind_sockets
-
             from streamflow.sinks.live_page import build_page
+            from streamflow.sinks.live_server import PageServer
 
-            sockets = bind_sockets(self._port, self._host)
-            self._port = sockets[0].getsockname()[1]
-            # Only pages from these hosts may open the data's websocket.
-            hosts = {"localhost", "127.0.0.1", self._host, socket.gethostname().lower()}
-            page = Application(FunctionHandler(lambda document: build_page(document, self._panels, self._snapshot)))
-            app = BokehTornado({"/": page}, extra_websocket_origins=[f"{host}:{self._port}" for host in hosts])
-            http = HTTPServer(app)
-            http.add_sockets(sockets)
-            server = BaseServer(IOLoop.current(), app, http)
-            server.start()
+            server = PageServer(self._host, self._port, lambda page: build_page(page, self._panels, self._snapshot))
+            self._port = server.port
         except OSError as error:
             message = f"cannot serve on {self._host}:{self._port} ({error.strerror}): choose another port"
             return ready.set_exception(StreamflowError(message))
@@ -90,18 +86,18 @@ class Live(Sink):
         ready.set_result(None)
         while not self._done.is_set():
             await asyncio.sleep(0.05)
-        server.stop()
+        await server.stop()
 
     def write(self, block: Block) -> None:
-        now = time.monotonic()
+        now, block = time.monotonic(), _newest(block)
         self._least_lag = min(self._least_lag, now - block.time[-1])
         with self._lock:
             self._recent.append((now, block))
-            self._held += len(block)
+            self._held += _bytes(block)
             while len(self._recent) > 1 and (
-                self._recent[0][1].time[-1] < block.time[-1] - self._window or self._held > MOST_SAMPLES
+                self._recent[0][1].time[-1] < block.time[-1] - self._window or self._held > MOST_BYTES
             ):
-                self._held -= len(self._recent.popleft()[1])
+                self._held -= _bytes(self._recent.popleft()[1])
 
     def _snapshot(self) -> tuple[Envelope, dict[str, str]]:
         with self._lock:
