@@ -1,25 +1,30 @@
-"""Another graph's output, over MQTT."""
+"""Another graph's output, or a device's JSON, over MQTT."""
 
 import math
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from streamflow.engine import Block, Source, StreamflowError
+from streamflow.engine import Block, Channel, Source, StreamflowError
+from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of, positive
+from streamflow.engine.schema import same_rate
 from streamflow.engine.timebase import GapFinder
-from streamflow.sources.subscription import Delivery, Subscription
+from streamflow.sources.ledger import Delivery
+from streamflow.sources.subscription import Subscription
 from streamflow.wire.mqtt import Endpoint
-from streamflow.wire.payload import row_values, schema_of_row
 
 
 class Subscribe(Source):
-    """Read what an `Mqtt` sink publishes. Making one waits up to `wait` seconds (None: for ever) for the first rows.
+    """Read what an `Mqtt` sink publishes under `url`, or a device's JSON objects on that very topic.
 
-    Duplicates are dropped and malformed payloads counted. A new run of the publisher follows after a gap, unless
+    Making one waits up to `wait` seconds (30; None: for ever) for the first rows, which fix the channels. Every row is
+    delivered once or counted, and a loss is also a warning. A new run of the publisher follows after a gap, unless
     `until_finished` ends the stream with the first. With a `client_id` the broker keeps messages while we are away.
+    `qos`, `username`, `password` and `ca_file` are as for `Mqtt`.
     """
 
     live = True
@@ -39,59 +44,93 @@ class Subscribe(Source):
         endpoint = Endpoint(url, username, password, ca_file)
         deadline = math.inf if wait is None else time.monotonic() + positive("wait", wait)
         self._until_finished = until_finished
-        subscription = Subscription(endpoint, one_of("qos", qos, (0, 1)), client_id, self.counts)
+        self._events = Counter[str]()  # not `counts`, which a run clears as it starts
+        self._subscription = Subscription(endpoint, one_of("qos", qos, (0, 1)), client_id, self._events)
         try:
-            while not (first := subscription.take(0.1)):
-                if time.monotonic() > deadline:
+            while not (first := self._subscription.take(0.1)):
+                if time.monotonic() > deadline and not self._subscription.holding:
+                    seen = ", ".join(f"{event}: {number:,}" for event, number in self._events.items())
                     raise StreamflowError(
-                        f"no rows came on {endpoint.topic('estimates')} within {wait:g} s: start the publisher"
+                        f"no rows came on {endpoint.topic('estimates')} or {endpoint.prefix} within {wait:g} s"
+                        + (f" ({seen})" if seen else ": start the publisher")
                     )
         except BaseException:
-            subscription.close()
+            self._subscription.close()
             raise
-        self._subscription: Subscription | None = subscription
-        self._first, self._early_counts = first, self.counts.copy()
-        self.schema = first[0].schema or schema_of_row(first[0].rows[0])
+        self._first, self._tally, self.schema = first, self._subscription.tally, first[0].schema
         self._run, self._shift, self._clock = first[0].run, 0.0, GapFinder(self.schema)
 
     def blocks(self) -> Iterator[Block]:
-        if self._subscription is None:
+        if self._subscription.closed:
             raise StreamflowError("this subscription has ended: make a new Subscribe")
-        if not self.counts:  # a run starts with cleared counts
-            self.counts.update(self._early_counts)
         deliveries, self._first = self._first, []
         while True:
-            if blocks := list(self._convert(deliveries)):
-                yield Block.concat(blocks)
+            yield from self._convert(deliveries)
             if self.stopping.is_set() or (self._until_finished and self._subscription.finished):
                 return
             deliveries = self._subscription.take(0.05)
 
     def flush(self) -> Iterator[Block]:
-        subscription, self._subscription = self._subscription, None
-        if subscription is not None:
-            subscription.close()
-            yield from self._convert(subscription.take(0))
+        if not self._subscription.closed:
+            self._subscription.close()
+            yield from self._convert([*self._first, *self._subscription.take(0)])
 
     def _convert(self, deliveries: Iterable[Delivery]) -> Iterator[Block]:
-        for delivery in deliveries:
-            stamps, last = np.array([row["time"] for row in delivery.rows], float), self._clock.last
-            if delivery.run != self._run and last is not None:
-                theirs = delivery.schema or self.schema
-                if (theirs.channels, theirs.rate) != (self.schema.channels, self.schema.rate):
-                    self.counts["rows of a run with other channels"] += len(stamps)
-                    continue
-                pause = 2 * min(self.schema.longest_step, 1.0)
-                self._shift = max((theirs.origin or 0.0) - (self.schema.origin or 0.0), last + pause - stamps[0])
-                self._run = delivery.run
-                self.counts["publisher restarts"] += 1
-            try:
-                block = Block(
-                    stamps + self._shift, {c.name: row_values(delivery.rows, c) for c in self.schema.channels}
-                )
-                self._clock.find(block.time)
-            except (ValueError, StreamflowError):
-                self._clock.last = last
-                self.counts["malformed payloads"] += 1
-            else:
-                yield block
+        blocks = [block for delivery in deliveries if (block := self._block(delivery)) is not None]
+        self._subscription.log_warnings()
+        for event, number in self._events.copy().items():
+            self.counts[event] = number
+        if blocks:
+            yield Block.concat(blocks)
+
+    def _block(self, delivery: Delivery) -> Block | None:
+        ours, theirs, rows, last = self.schema, delivery.schema, len(delivery.time), self._clock.last
+        shared = {channel.name for channel in ours.channels if self._holds(delivery, channel)}
+        if not shared or (ours.rate and theirs.rate and not same_rate(ours.rate, theirs.rate)):
+            why = "they are left out, as they have another rate or none of this stream's channels: subscribe afresh"
+            self._tally.warn("rows of a run with other channels", rows, why)
+            return None
+        if lacking := [name for name in ours.names if name not in shared]:
+            self._tally.warn("rows that lack a channel", rows, f"{lacking}, gone or changed, is now NaN or false")
+        if added := [name for name in theirs.names if name not in shared]:
+            self._tally.warn("rows with a new channel", rows, f"{added} is left out: subscribe afresh to get it")
+        if delivery.run != self._run:
+            self._run, self._shift = delivery.run, self._shift_for(delivery)
+        time = delivery.time + self._shift
+        try:
+            self._clock.find(time)
+        except StreamflowError as error:
+            self._clock.last = last
+            self._tally.count("malformed payloads")
+            self._tally.warn("rows with a bad time", rows, f"they are left out, because {error}")
+            return None
+        return Block(
+            time,
+            {c.name: _values(c, delivery.columns[c.name] if c.name in shared else None, rows) for c in ours.channels},
+        )
+
+    @staticmethod
+    def _holds(delivery: Delivery, channel: Channel) -> bool:
+        """Whether these rows have that channel, and not in another unit or as a number where it was a flag."""
+        if channel.name not in delivery.columns or channel.name not in delivery.schema:
+            return False
+        theirs = delivery.schema[channel.name]
+        if channel.dtype is bool and theirs.dtype is not bool:
+            return False
+        return theirs.unit == channel.unit or not (theirs.unit and channel.unit)
+
+    def _shift_for(self, delivery: Delivery) -> float:
+        """Seconds to add to a new run's times: the difference of the origins, or more if that leaves no gap."""
+        shift = (delivery.schema.origin or 0.0) - (self.schema.origin or 0.0)
+        last, first, longest = self._clock.last, float(delivery.time[0]), self.schema.longest_step
+        if last is None or first + shift - last > (longest if math.isfinite(longest) else 0.0):
+            return shift
+        later = last + 2 * (longest if math.isfinite(longest) else 1.0) - first
+        self._tally.warn("runs moved in time", 1, f"it would overlap the one before, so it is {later - shift:g} s late")
+        return later
+
+
+def _values(channel: Channel, column: Array | None, rows: int) -> Array:
+    if column is None:
+        column = np.full(rows, np.nan)
+    return column > 0 if channel.dtype is bool else column.astype(float, copy=False)

@@ -1,7 +1,6 @@
 """The JSON on the topics PREFIX/estimates, PREFIX/meta and PREFIX/status."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -97,33 +96,6 @@ def _key_field(rows: list[Row], name: str, allowed: set[type], dtype: type) -> A
         with contextlib.suppress(OverflowError):
             return np.array(values, dtype)
     raise ValueError(f"a row has a bad {name}")
-
-
-def decode_rows(payload: bytes) -> list[Row]:
-    """Raises ValueError unless the payload is an array of flat rows, each with a time and a seq."""
-    rows = orjson.loads(payload)
-    if not isinstance(rows, list):
-        raise ValueError("not an array")
-    for row in rows:
-        if type(row) is not dict or type(row.get("seq")) is not int or type(row.get("time")) not in (int, float):
-            raise ValueError("a row lacks its time or seq")
-    return rows
-
-
-def row_values(rows: Sequence[Row], channel: Channel) -> Array:
-    """Raises ValueError unless every row has this channel as a number, a boolean or null."""
-    values = [row.get(channel.name, "") for row in rows]
-    if not set(map(type, values)) <= {float, int, bool, type(None)}:
-        raise ValueError(f"{channel.name} is missing or not a number")
-    return np.array(values, channel.dtype)
-
-
-def schema_of_row(row: Mapping[str, Any]) -> Schema:
-    """For a publisher that sends no meta."""
-    kinds = {name: type(value) for name, value in row.items() if name and name not in RESERVED}
-    return Schema(
-        Channel(n, dtype=bool if t is bool else float) for n, t in kinds.items() if t not in (str, list, dict)
-    )
 
 
 def encode_meta(schema: Schema, origin: float, run: str) -> bytes:

@@ -1,19 +1,22 @@
+import contextlib
 import json
+import socket
 import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import streamflow as sf
-from streamflow.sinks import Collect, Mqtt
+from streamflow.sinks import Collect, Mqtt, mqtt
 from streamflow.sources import Replay, Signals, Subscribe
 from streamflow.testing import local_broker
 from streamflow.wire.broker import free_port
 from tests.support import collect, spawn, tool, wait_for
-from tests.wire.mosquitto import Listener, Mosquitto
+from tests.wire.mosquitto import Forwarder, Listener, Mosquitto
 
 SCHEMA = sf.Schema([sf.Channel('v "1" <µ>', "V"), sf.Channel("ok", dtype=bool)], rate=1000, origin=1.7e9)
 DATA = sf.Block(
@@ -159,3 +162,116 @@ def test_an_unreachable_broker_is_an_error_before_any_sample():
     with pytest.raises(sf.RunError, match="cannot connect to the MQTT broker") as error:
         publish(f"mqtt://127.0.0.1:{free_port()}/lab")
     assert error.value.report.samples == 0
+
+
+def wide(rows, channels):
+    values = np.random.default_rng(0).normal(size=(channels, rows)) * 1e-100
+    return Replay({"time": np.arange(rows) / 1000, **{f"channel_{i}": x for i, x in enumerate(values)}})
+
+
+def opened(url, schema=SCHEMA, live=False, **settings):
+    sink = Mqtt(url, **settings)
+    sink.schema = schema
+    sink.start(schema)
+    sink.open(sf.RunContext(live, 1.6e9, None))
+    return sink
+
+
+@pytest.mark.parametrize(("limit", "largest"), [("", 120_000), ("max_packet_size 5000", 5000)])
+def test_messages_are_capped_in_bytes(tmp_path, limit, largest):
+    with Mosquitto(tmp_path, f"allow_anonymous true\n{limit}") as broker, Listener(broker.url) as listener:
+        publish(f"{broker.url}/lab", wide(1000, 20))
+        listener.ended()
+    assert [row["seq"] for row in listener.rows()] == list(range(1000))
+    assert largest / 2 < max(len(message.payload) for message in listener.messages) <= largest
+
+
+@pytest.mark.parametrize(
+    ("limit", "cause"),
+    [
+        ("acl_file acl", r"refused the rows on lab/estimates \(not authorized"),
+        ("message_size_limit 2000", "size limit|too large"),
+        ("max_packet_size 500", "a row takes"),
+    ],
+)
+def test_a_broker_that_refuses_rows_is_an_error_with_its_cause(tmp_path, caplog, limit, cause):
+    tmp_path.joinpath("acl").write_text("topic read #\n")
+    with (
+        Mosquitto(tmp_path, f"allow_anonymous true\n{limit}") as broker,
+        pytest.raises(sf.RunError, match=cause) as error,
+    ):
+        publish(f"{broker.url}/lab", wide(1000, 20))
+    assert error.value.report.dropped == error.value.report["Mqtt"].samples_in
+    assert len(caplog.records) < 10
+
+
+def test_rows_go_out_where_only_they_are_allowed(tmp_path, caplog):
+    tmp_path.joinpath("acl").write_text("topic lab/estimates\n")
+    with Mosquitto(tmp_path, "allow_anonymous true\nacl_file acl") as broker, Listener(broker.url) as listener:
+        publish(f"{broker.url}/lab")
+        wait_for(lambda: len(listener.rows()) == 1200)
+    assert "refused lab/meta" in caplog.text
+
+
+def test_a_reconnection_leaves_no_will_behind(tmp_path):
+    with Mosquitto(tmp_path) as broker, Forwarder(broker.port) as way, Listener(broker.url) as listener:
+        sink = opened(f"{way.url}/lab")
+        stale = way.pairs[-1][1]
+        way.cut()
+        wait_for(lambda: sink.counts["reconnections"])
+        with contextlib.suppress(OSError):
+            stale.shutdown(socket.SHUT_RDWR)  # only now does the broker hear of the loss
+        sink.write(DATA)
+        wait_for(listener.rows)
+        assert listener.on("status")[-1]["state"] == "online"
+        sink.close()
+
+
+def test_the_late_will_of_an_earlier_run_does_not_stand(url, monkeypatch):
+    monkeypatch.setattr(mqtt, "HEARTBEAT", 0.05)
+    sink = opened(f"{url}/lab")
+    with Listener(url) as listener:
+        listener.client.publish("lab/status", '{"state": "offline", "reason": "connection lost"}', 1, True)
+        listener.ended("connection lost")
+        wait_for(lambda: listener.on("status")[-1]["state"] == "online", 30)
+    sink.close()
+
+
+def test_a_sink_that_gives_up_does_not_stay_online(tmp_path):
+    with Mosquitto(tmp_path) as broker, Listener(broker.url) as listener:
+        opened(f"{broker.url}/lab")._end("failed", drained=False)
+        wait_for(lambda: listener.on("status")[-1:] and listener.on("status")[-1]["state"] == "offline", 30)
+
+
+def test_the_origin_is_the_schemas_at_the_first_write_of_each_run(url):
+    sink, origins = opened(f"{url}/lab", replace(SCHEMA, origin=None)), [1.8e9, 0.0, None]
+    with Listener(url) as listener:
+        for number, origin in enumerate(origins):
+            if number:
+                sink.open(sf.RunContext(False, 1.6e9, None))
+            sink.schema = replace(SCHEMA, origin=origin)
+            sink.write(DATA[:1])
+            sink.close()
+        wait_for(lambda: len(listener.rows()) == 3)
+    assert [row["timestamp"] for row in listener.rows()] == [1.8e9, 0, 1.6e9]
+    assert [meta["origin"] for meta in listener.on("meta")] == [1.8e9, 0, 1.6e9]
+    assert [m.topic for m in listener.messages if m.topic != "lab/status"] == ["lab/meta", "lab/estimates"] * 3
+
+
+def test_the_backlog_is_bounded_in_bytes(tmp_path, monkeypatch):
+    monkeypatch.setattr(mqtt, "BACKLOG_BYTES", 20_000)
+    with Mosquitto(tmp_path) as broker:
+        sink = opened(f"{broker.url}/lab", live=True)
+    sink.write(DATA)
+    assert sink.counts["dropped"] > 900
+    sink.stopping.set()
+    wait_for(lambda: not sink._link.connected)
+    sink.abort()
+    assert sink.counts["dropped"] == 1200
+
+
+def test_one_run_follows_another_on_the_same_broker(url):
+    for _ in range(2):
+        with Listener(url) as listener:
+            assert not publish(f"{url}/lab", patience=5)["Mqtt"].counts
+            wait_for(lambda: len(listener.rows()) == 1200, 30)

@@ -1,5 +1,6 @@
 """A real mosquitto on a free loopback port, and a client that is not the product's."""
 
+import contextlib
 import getpass
 import json
 import socket
@@ -35,6 +36,43 @@ class Mosquitto:
         self.process.wait()
 
     __enter__, __exit__ = start, kill
+
+
+class Forwarder:
+    """A way to `port` whose `cut` ends only the client's half, as when a laptop changes network."""
+
+    def __init__(self, port):
+        self._server, self._port, self.pairs = socket.create_server(("127.0.0.1", 0)), port, []
+        self.url = f"mqtt://127.0.0.1:{self._server.getsockname()[1]}"
+        self.open = threading.Event()
+
+    def __enter__(self):
+        self.open.set()
+        threading.Thread(target=self._accept, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        for end in (self._server, *(end for pair in self.pairs for end in pair)):
+            with contextlib.suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+            end.close()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while near := self._server.accept()[0]:
+                self.open.wait()
+                self.pairs.append(pair := (near, socket.create_connection(("127.0.0.1", self._port))))
+                for ends in (pair, pair[::-1]):
+                    threading.Thread(target=self._pump, args=ends, daemon=True).start()
+
+    @staticmethod
+    def _pump(source, target):
+        with contextlib.suppress(OSError):
+            while data := source.recv(65536):
+                target.sendall(data)
+
+    def cut(self):
+        self.pairs[-1][0].shutdown(socket.SHUT_RDWR)
 
 
 class Listener:
