@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +15,7 @@ from streamflow.cli.console import conclude, run_graph, say
 from streamflow.cli.options import flag, text_option
 from streamflow.engine import Block, Graph, Operator
 from streamflow.engine.errors import one_of, whole
+from streamflow.engine.output import check_writable
 
 
 class First(Operator):
@@ -40,7 +41,7 @@ def subscribe(
     qos: Annotated[int, typer.Option(help="MQTT's quality of service: 0 or 1.")] = 1,
     client_id: Annotated[str | None, text_option("Have the broker keep messages while we are away.", "ID")] = None,
 ) -> None:
-    """Print the rows published under a prefix, one JSON object a line, or record them, until Ctrl-C."""
+    """Print the rows published under a prefix or on a topic, one JSON object a line, or record them, until Ctrl-C."""
     from streamflow.sinks import Parquet
     from streamflow.sources import Subscribe
 
@@ -48,25 +49,52 @@ def subscribe(
     if out is None:
         return _print_rows(url, limit, once, one_of("qos", qos, (0, 1)), client_id)
     graph, recorder = Graph(), Parquet(out)
-    stream = graph.source(Subscribe(url, qos=qos, wait=None, until_finished=once, client_id=client_id))
+    _check_output(out)
+    with _sigterm_as_ctrl_c():
+        stream = graph.source(Subscribe(url, qos=qos, wait=None, until_finished=once, client_id=client_id))
     (stream if count is None else stream | First(limit, graph.stop)).to(recorder)
     conclude(run_graph(graph, "Recording"), endless=True)
 
 
-def _print_rows(url: str, left: int, once: bool, qos: int, client_id: str | None) -> None:
+def _check_output(out: Path) -> None:
+    """The recorder opens only once rows have come, and its refusal would lose them."""
+    from streamflow.sinks.journal import journal_of, refuse_pending
+
+    check_writable(out)
+    if journal_of(out).exists():
+        raise refuse_pending(journal_of(out))
+
+
+@contextlib.contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+
+
+def _print_rows(url: str, limit: int, once: bool, qos: int, client_id: str | None) -> None:
     import orjson
 
     from streamflow.sources.subscription import Subscription
     from streamflow.wire.mqtt import Endpoint
 
     counts = Counter[str]()
-    subscription = Subscription(Endpoint(url), qos, client_id, counts)
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with contextlib.closing(subscription), contextlib.suppress(KeyboardInterrupt):
-        while left and not (once and subscription.finished):
-            if rows := [row for delivery in subscription.take(0.1) for row in delivery.rows][:left]:
-                print("\n".join(orjson.dumps(row).decode() for row in rows), flush=True)
-                left -= len(rows)
-                counts["rows"] += len(rows)
+
+    def show(subscription: Subscription, timeout: float) -> None:
+        rows = [row for delivery in subscription.take(timeout) for row in delivery.rows][: limit - counts["rows"]]
+        if rows:
+            counts["rows"] += len(rows)
+            print("\n".join(orjson.dumps(row).decode() for row in rows), flush=True)
+
+    with _sigterm_as_ctrl_c():
+        subscription = Subscription(Endpoint(url), qos, client_id, counts)
+        with contextlib.closing(subscription), contextlib.suppress(KeyboardInterrupt):
+            while counts["rows"] < limit and not (once and subscription.finished):
+                show(subscription, 0.1)
+        show(subscription, 0)
     say(", ".join(f"{event}: {number:,}" for event, number in counts.items() if number) or "no rows came")
