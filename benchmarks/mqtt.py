@@ -1,9 +1,10 @@
-"""rows a second to mosquitto, and the delay from a byte on a pseudo-terminal to the row at a subscriber"""
+"""rows a second to and from mosquitto, and the delay from a byte on a pseudo-terminal to the row at a subscriber"""
 
 import json
 import logging
 import subprocess
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ from benchmarks.measure import race, show
 from streamflow.operators import DirectFilter
 from streamflow.sinks import Mqtt, Parquet
 from streamflow.sources import Replay, Serial
+from streamflow.sources.ledger import Ledger, Message
+from streamflow.wire.payload import encode_meta, encode_rows
 from streamflow.workflows import train
 from tests.learning.cases import INPUTS, TARGET, sepic
 from tests.support import block, tool
@@ -37,6 +40,24 @@ def throughput(broker: Mosquitto) -> None:
     ours, theirs = race(graph.run, script, rounds=3)
     show("rows of eight channels at QoS 1", ROWS / ours, "a second", least=100_000)
     show("against a script with json and paho, batched alike", 10 * theirs / ours, "x")
+
+
+def backlog() -> None:
+    """A subscriber's own work on queued messages, which all wait for the meta that comes behind them."""
+
+    def seconds_a_row(messages: int) -> float:
+        data = block(5e3, **{f"channel_{i}": np.full(50 * messages, np.pi) for i in range(8)})
+        queue = [Message("estimates", encode_rows(data[k : k + 50], k, 0), 0, run="a") for k in range(0, len(data), 50)]
+        queue.append(Message("meta", encode_meta(data.schema, 0, "a"), 0, retained=True))
+        ledger, began = Ledger(Counter()), time.perf_counter()
+        for message in queue:
+            ledger.receive(message)
+        assert sum(len(delivery.rows) for delivery in ledger.take(0)) == len(data)
+        return (time.perf_counter() - began) / len(data)
+
+    usual, tenfold = seconds_a_row(1000), seconds_a_row(10_000)
+    show("rows of eight channels that a subscriber reads from a backlog", 1 / usual, "a second")
+    show("the cost of a row in a backlog ten times as long", tenfold / usual, "x", most=2)
 
 
 def latency(broker: Mosquitto) -> None:
@@ -62,3 +83,4 @@ def main() -> None:
     with Mosquitto(Path.cwd()) as broker:
         throughput(broker)
         latency(broker)
+    backlog()
