@@ -85,6 +85,7 @@ def _replay_many(
 ) -> None:
     from streamflow.cli.jobs import work_through
     from streamflow.learning import Model
+    from streamflow.wire.mqtt import topic_level
     from streamflow.workflows.batch import Job, file_identity
 
     folders = [path for path in (outputs.out, outputs.plot) if path]
@@ -103,7 +104,7 @@ def _replay_many(
             model=next(iter(model), None),
             out=outputs.out and outputs.out.resolve() / f"{name}.parquet",
             plot=outputs.plot and outputs.plot.resolve() / f"{name}.png",
-            mqtt=outputs.mqtt and f"{outputs.mqtt.rstrip('/')}/{name}",
+            mqtt=outputs.mqtt and f"{outputs.mqtt.rstrip('/')}/{topic_level(name)}",
         )
         work = partial(_replay_one, list(map(str, inputs)), own, reading, rate, speed)
         written = [path for path in (own.out, own.plot) if path]

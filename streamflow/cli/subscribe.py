@@ -15,7 +15,6 @@ from streamflow.cli.console import conclude, run_graph, say
 from streamflow.cli.options import flag, text_option
 from streamflow.engine import Block, Graph, Operator
 from streamflow.engine.errors import one_of, whole
-from streamflow.engine.output import check_writable
 
 
 class First(Operator):
@@ -49,20 +48,11 @@ def subscribe(
     if out is None:
         return _print_rows(url, limit, once, one_of("qos", qos, (0, 1)), client_id)
     graph, recorder = Graph(), Parquet(out)
-    _check_output(out)
+    recorder.check()  # it opens only once rows have come, and a refusal then would lose them
     with _sigterm_as_ctrl_c():
         stream = graph.source(Subscribe(url, qos=qos, wait=None, until_finished=once, client_id=client_id))
     (stream if count is None else stream | First(limit, graph.stop)).to(recorder)
     conclude(run_graph(graph, "Recording"), endless=True)
-
-
-def _check_output(out: Path) -> None:
-    """The recorder opens only once rows have come, and its refusal would lose them."""
-    from streamflow.sinks.journal import journal_of, refuse_pending
-
-    check_writable(out)
-    if journal_of(out).exists():
-        raise refuse_pending(journal_of(out))
 
 
 @contextlib.contextmanager

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, spawn
+from tests.support import ROOT, spawn, wait_for
+from tests.wire.mosquitto import Listener, Mosquitto
 
 ROWS = "".join(f"{k / 100},{k},{k % 7}\n" for k in range(300))
 
@@ -100,3 +101,12 @@ def test_wildcards_work_where_the_shell_leaves_them(cli):
     cli("replay [1]/*.csv --out made")
     assert sorted(path.name for path in Path("made").glob("*.parquet")) == ["b.parquet", "c.parquet"]
     assert "*.txt: no such file" in cli("inspect *.txt", expect=1).err
+
+
+def test_any_file_name_gives_a_topic_of_its_own(cli, tmp_path):
+    names = ["run#2.csv", "+12V.csv", "12V@2A.csv"]
+    for name in names:
+        Path(name).write_text("time,x,y\n" + ROWS)
+    with Mosquitto(tmp_path) as broker, Listener(broker.url) as listener:
+        cli("replay", *names, f"--mqtt {broker.url}/lab")
+        wait_for(lambda: len({m.topic for m in listener.messages[:] if m.topic.endswith("/estimates")}) == 3)
