@@ -251,12 +251,14 @@ class Mqtt(Sink):
     async def _send_rows(self, client: Client, lost: asyncio.Future[None]) -> None:
         """Meta, then rows until the run has ended and the broker has them all."""
         topic, flying = self._endpoint.topic("estimates"), deque[asyncio.Future[None]]()
+        # The first goes alone: if a broker refuses it and hangs up, writing more can lose us its answer.
+        window = 1
         try:
             while not self._meta:
                 await self._woken(lost)
             await self._retain(client, lost, "meta", self._meta)
             while flying or self._waiting or not self._reason:
-                while len(flying) < min(IN_FLIGHT, client.most_in_flight) and (message := self._next()):
+                while len(flying) < window and (message := self._next()):
                     flying.append(client.send(topic, bytes(message.payload), self._qos, run=self._run))
                     flying[-1].add_done_callback(lambda _: self._wake.set())
                 try:
@@ -265,6 +267,7 @@ class Mqtt(Sink):
                     while flying and flying[0].done():
                         flying.popleft().result()
                         self._acknowledge()
+                        window = min(IN_FLIGHT, client.most_in_flight)
         except aiomqtt.MqttError:
             self._suspect_a_size_limit()
             raise

@@ -54,6 +54,18 @@ def test_rows_beyond_the_brokers_queue_are_counted_and_the_stream_ends(tmp_path,
     assert f"missing rows: {1000 - len(block)}" in caplog.text
 
 
+def test_a_final_count_that_a_full_queue_lost_is_asked_for_again(tmp_path):
+    with Mosquitto(tmp_path, "allow_anonymous true\nmax_queued_messages 50") as broker, Forwarder(broker.port) as way:
+        listening, rows = Subscription(Endpoint(f"{way.url}/lab"), 1, None, counts := Counter()), []
+        way.open.clear()
+        publish(f"{broker.url}/lab", 2000, batch=10)
+        way.open.set()
+        wait_for(lambda: rows.extend(row for d in listening.take(0.1) for row in d.rows) or listening.finished, 20)
+        listening.close()
+    assert 0 < len(rows) < 2000
+    assert counts == {"missing rows": 2000 - len(rows)}
+
+
 def test_queued_rows_wait_for_the_meta_behind_them(broker):
     enrol(url := f"{broker.url}/lab")
     graph, data = sf.Graph(), {"time": np.arange(60_000) / 1000, "x": np.zeros(60_000)}

@@ -39,7 +39,10 @@ class Mosquitto:
 
 
 class Forwarder:
-    """A way to `port` whose `cut` ends only the client's half, as when a laptop changes network."""
+    """A way to `port` whose `cut` ends only the client's half, as when a laptop changes network.
+
+    While `open` is clear, nothing passes.
+    """
 
     def __init__(self, port):
         self._server, self._port, self.pairs = socket.create_server(("127.0.0.1", 0)), port, []
@@ -65,10 +68,10 @@ class Forwarder:
                 for ends in (pair, pair[::-1]):
                     threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
-    @staticmethod
-    def _pump(source, target):
+    def _pump(self, source, target):
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
+                self.open.wait()
                 target.sendall(data)
 
     def cut(self):
