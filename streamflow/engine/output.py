@@ -18,6 +18,8 @@ def scratch_beside(path: Path) -> Path:
     """Create an empty hidden file next to `path`, which proves early that the output can be written."""
     if path.is_dir():
         raise StreamflowError(f"{path} is a folder: give a file name")
+    if os.path.exists(path) and not path.is_file():  # as root, the rename would even do away with /dev/null
+        raise StreamflowError(f"{path} is a device or a pipe, which a new file would replace: give a file name")
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

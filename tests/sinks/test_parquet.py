@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import sys
 from pathlib import Path
@@ -121,3 +122,13 @@ def test_a_disk_that_takes_no_more_gives_an_error_and_keeps_what_was_written():
     assert recover("x.parquet")[Path("x.parquet")] > 55_000
     kept = Replay("x.parquet").read()
     np.testing.assert_array_equal(kept["x"], np.arange(len(kept)) / 10_000)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs a named pipe")
+def test_a_pipe_or_a_device_is_not_replaced_by_a_file(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    graph = sf.Graph()
+    graph.source([{"time": [0.0, 1.0], "x": [1.0, 2.0]}]).to(Parquet(pipe))
+    with pytest.raises(sf.StreamflowError, match="a device or a pipe"):
+        graph.run()
+    assert pipe.is_fifo()
