@@ -17,6 +17,8 @@ NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
 NO_NUMBER = r"(?i:[-+]?(?:ovf|inf(?:inity)?|[qs]?nan[qs]?(?:\(\w*\))?|1\.#(?:inf|ind|[qs]nan)0*))"
 VALUE = f"(?:{NO_NUMBER}|{NUMBER})"
 SEPARATOR = r"(?:\s*[,;]\s*|\s+)"
+WORD = r"[A-Za-z_]\w*+"
+WORDS = rf"{WORD}(?: {WORD})++"
 IS_NUMBER, IS_VALUE = re.compile(NUMBER, re.ASCII).fullmatch, re.compile(VALUE, re.ASCII).fullmatch
 TELEPLOT = re.compile(rf">([^:|]+):(?:({NUMBER}):)?\s*({VALUE})\s*(?:§[^|]*)?(?:\|(?!.*\b(?:xy|t)\b).*)?", re.ASCII)
 # The field that a Teleplot line's stamp fills, and the one that holds the counter, which no channel can be called.
@@ -40,6 +42,10 @@ class LinesDecoder(Decoder):
         self.wanted = f"lines of {len(self._fields)} numbers, or of name:value for {', '.join(channels)}"
         known = "|".join(map(re.escape, channels))
         self._pair = re.compile(rf"(?:({known}|[^\s,;:=]+)\s*[:=]\s*)?({VALUE})(?:{SEPARATOR}|$)", re.ASCII)
+        # A name of several words, or a value that is text: of no use, but no reason to lose the row.
+        self._other = re.compile(
+            rf"(?!(?:{known})\s*[:=])(?:{WORDS}\s*[:=]\s*{VALUE}|{WORD}[:=]{WORD})(?:{SEPARATOR}|$)", re.ASCII
+        )
         self._names_a_channel = re.compile(rf"^>?(?:{known})\s*[:=]|(?<![A-Za-z_])(?:{known})\s*[:=]\s*[-+.\d]").search
         super().__init__(counts)
 
@@ -143,14 +149,19 @@ class LinesDecoder(Decoder):
             name, stamp, value = found.groups()
             return {name.strip(): _value(value)} | ({STAMP: float(stamp)} if stamp and name in self._fields else {})
         pairs: dict[str, float] = {}
-        at = int(text.startswith(">"))
+        at, skipped = int(text.startswith(">")), False
         while at < len(text):
             found = self._pair.match(text, at)
+            if found is None and (other := self._other.match(text, at)):
+                at, skipped = other.end(), True
+                continue
             if found is None or (name := found[1] or COUNTER) in pairs:
                 return {}
             if name == COUNTER and (pairs or not self.modulus):
                 return {}
             pairs[name], at = _value(found[2]), found.end()
+        if skipped and not pairs.keys() >= set(self._fields) - {COUNTER}:  # it may as well be a message, or damage
+            return {}
         return pairs if pairs.keys() - {COUNTER} else {}
 
     def _named(self, pairs: dict[str, float], end: int, size: int) -> None:

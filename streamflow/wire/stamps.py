@@ -6,6 +6,8 @@ from streamflow.engine.block import Array
 from streamflow.kernels.stamps import follow_stamps
 
 TICKS_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+# The last digit of seconds that were printed: Arduino gives two decimals unless told otherwise.
+PRINTED_SECONDS = (1e-2, 1e-3, 1e-4, 0.0)
 
 
 class Stamps:
@@ -14,7 +16,7 @@ class Stamps:
     def __init__(self, column: int, unit: str, wrap: float, rate: float) -> None:
         self.column = column
         self._wrap, self._rate, self._tick = wrap, rate, rate / TICKS_A_SECOND[unit]
-        self._resolution = 0.0 if unit == "s" else 1.0
+        self._resolutions = list(PRINTED_SECONDS) if unit == "s" else [1.0]  # those still possible, coarsest first
         self.modulus = wrap * self._tick
         """The periods after which the stamp wraps."""
         self._last: float | None = None
@@ -28,14 +30,27 @@ class Stamps:
         ticks, self._last = np.diff(stamps, prepend=first), stamps.item(-1)
         with np.errstate(over="ignore"):
             single = stamps.astype(np.float32)
-        rounding = np.maximum(self._resolution, np.where(single == stamps, np.spacing(np.abs(single)), 0.0))
+        rounding = np.maximum(self._resolution(stamps), np.where(single == stamps, np.spacing(np.abs(single)), 0.0))
         fell = ticks < -rounding
         periods = np.minimum(np.where(fell, ticks % self._wrap, ticks) * self._tick, 2.0**40)
         steps = follow_stamps(periods, counted, rounding * self._tick, self._state)
-        usual = periods < 10
+        usual = periods < 10 + rounding * self._tick
         self._periods += float(periods[usual].sum())
         self._expected += float(np.rint(steps[usual]).sum())
         return steps, fell
+
+    def _resolution(self, stamps: Array) -> Array:
+        """For each stamp, the coarsest resolution that it and all before it allow."""
+        resolution, start = np.full(len(stamps), self._resolutions[-1]), 0
+        while len(self._resolutions) > 1:
+            digit = self._resolutions[0]
+            finer = np.flatnonzero(np.abs((stamps[start:] + digit / 2) % digit - digit / 2) > digit / 100)
+            stop = start + int(finer[0]) if len(finer) else len(stamps)
+            resolution[start:stop], start = digit, stop
+            if not len(finer):
+                break
+            del self._resolutions[0]
+        return resolution
 
     @property
     def wrong_rate(self) -> float | None:

@@ -104,3 +104,14 @@ def test_a_counter_comes_first(form):
 def test_a_teleplot_stamp_is_the_field_time():
     rows = read(">a:100:1\n>b:101:2\n>c:105:0\n>a:110:3\n>b:111:4\n", ["time", "a", "b"])[0]
     assert rows.tolist() == [[0, 100, 1, 2], [1, 110, 3, 4]]
+
+
+@pytest.mark.parametrize("form", ["mode:CC,a:{},b:{}", "a={} state=run_2 b={}", "Set point: 3,a:{},b:{}"])
+def test_a_text_value_or_a_name_of_several_words_is_skipped_like_any_other_name(form):
+    rows, counts = read(f"{form.format(1, 2)}\n{form.format(3, 4)}\n")
+    assert (rows.tolist(), counts) == ([[0, 1, 2], [1, 3, 4]], {})
+
+
+def test_text_where_a_channel_should_be_is_still_damage():
+    rows, counts = read("a:1,b:2\na:x3,b:4\nq:x3,b:4\na:5,b:6\n")
+    assert (rows.tolist(), counts) == ([[0, 1, 2], [3, 5, 6]], {"damaged frames": 2})

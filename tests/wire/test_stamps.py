@@ -65,3 +65,14 @@ def test_a_row_with_no_stamp_is_a_hole():
     k = np.arange(400)
     numbers, counts, _ = timed(np.where(k == 7, np.nan, k * 10), k / 100, 100, "ms")
     assert (numbers.tolist(), counts["damaged frames"]) == (np.delete(k, 7).tolist(), 1)
+
+
+@pytest.mark.parametrize(("rate", "decimals"), [(1000, 2), (80, 2), (5000, 3)])
+def test_seconds_printed_with_few_decimals_make_no_gaps(rate, decimals):
+    k = np.arange(1000)
+    numbers, counts, wrong_rate = timed(np.round(k / rate + 3, decimals), k / rate, rate, "s")
+    assert (numbers.tolist(), counts["lost frames"], wrong_rate) == (k.tolist(), 0, None)
+
+
+def test_seconds_printed_with_enough_decimals_show_each_hole():
+    assert timed(np.round(KEPT / 1000, 3), KEPT / 1000, 1000, "s")[0].tolist() == KEPT.tolist()
