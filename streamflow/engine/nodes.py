@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,6 +52,11 @@ class Source(Edge):
     """True if the data cannot wait, as from a bench."""
     progress: float | None = None
     """The share of the stream given so far, where known."""
+
+    @cached_property
+    def _after_holes(self) -> deque[float]:
+        """Uneven stamps cannot show a hole. A source that knows of one adds the time after it, before yielding."""
+        return deque()
 
     def blocks(self) -> Iterator[Block] | AsyncIterator[Block]:
         raise NotImplementedError(f"{type(self).__name__} must define blocks()")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from itertools import pairwise
 from time import perf_counter
@@ -88,7 +89,14 @@ class Stage:
 
 
 class Inlet(Stage):
-    """Where a source's blocks enter. A block that states units must state the stream's."""
+    """Where a source's blocks enter. A block that states units must state the stream's.
+
+    `after_holes` holds the rising times of samples that follow a gap, whatever their stamps show.
+    """
+
+    def __init__(self, report: NodeReport, schema: Schema, after_holes: deque[float] | None = None) -> None:
+        super().__init__(report, schema)
+        self._after_holes = after_holes
 
     def push(self, block: Block) -> None:
         if block._schema is not self.schema and block._schema is not None:
@@ -96,6 +104,11 @@ class Inlet(Stage):
                 unit = self.schema[channel.name].unit if channel.name in self.schema else ""
                 if unit and channel.unit and unit != channel.unit:
                     raise StreamflowError(f"{self.report.name}: {channel.name} changes from {unit} to {channel.unit}")
+        while self._after_holes and self._after_holes[0] <= block.time[-1]:
+            cut = int(np.searchsorted(block.time, self._after_holes.popleft()))
+            self.emit(block[:cut])
+            self._mark_gap()
+            block = block[cut:]
         self.emit(block)
 
 

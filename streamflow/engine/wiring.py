@@ -81,7 +81,7 @@ def wire(
     for vertex in vertices:
         node, report, inputs = vertex.node, reports[vertex], [stages[parent] for parent in vertex.parents]
         if isinstance(node, Source):
-            stages[vertex] = Inlet(report, vertex.schema)
+            stages[vertex] = Inlet(report, vertex.schema, node._after_holes)
         elif isinstance(node, Join):
             stages[vertex] = join = _join_stage(report, node, vertex.parents, origin)
             inputs[0].connect(join.left)

@@ -36,6 +36,7 @@ class Delivery:
 
     rows: list[Row]
     time: Array
+    seq: Array | None
     columns: dict[str, Array]
     schema: Schema
     """The run's meta, or else the fields of these rows. It always has an origin."""
@@ -276,4 +277,4 @@ class Ledger:
         else:
             kinds = {name: bool if values.dtype == bool else float for name, values in batch.columns.items()}
             schema = Schema([Channel(name, dtype=kind) for name, kind in kinds.items()], origin=stretch.origin)
-        self._ready.append(Delivery(batch.rows, batch.time, batch.columns, schema, self._number))
+        self._ready.append(Delivery(batch.rows, batch.time, batch.seq, batch.columns, schema, self._number))

@@ -59,6 +59,7 @@ class Subscribe(Source):
             raise
         self._first, self._tally, self.schema = first, self._subscription.tally, first[0].schema
         self._run, self._shift, self._clock = first[0].run, 0.0, GapFinder(self.schema)
+        self._last_seq = math.inf
 
     def blocks(self) -> Iterator[Block]:
         if self._subscription.closed:
@@ -95,7 +96,7 @@ class Subscribe(Source):
         if added := [name for name in theirs.names if name not in shared]:
             self._tally.warn("rows with a new channel", rows, f"{added} is left out: subscribe afresh to get it")
         if delivery.run != self._run:
-            self._run, self._shift = delivery.run, self._shift_for(delivery)
+            self._run, self._shift, self._last_seq = delivery.run, self._shift_for(delivery), -math.inf
         time = delivery.time + self._shift
         try:
             self._clock.find(time)
@@ -104,10 +105,18 @@ class Subscribe(Source):
             self._tally.count("malformed payloads")
             self._tally.warn("rows with a bad time", rows, f"they are left out, because {error}")
             return None
+        if ours.rate is None:
+            self._mark_holes(time, delivery.seq)
         return Block(
             time,
             {c.name: _values(c, delivery.columns[c.name] if c.name in shared else None, rows) for c in ours.channels},
         )
+
+    def _mark_holes(self, time: Array, seq: Array | None) -> None:
+        """Make a gap where `seq` skips. `_last_seq` is minus infinity before a new run, which follows a gap too."""
+        numbers = np.zeros(len(time)) if seq is None else seq
+        self._after_holes.extend(time[np.diff(numbers, prepend=self._last_seq) > 1].tolist())
+        self._last_seq = numbers.item(-1)
 
     @staticmethod
     def _holds(delivery: Delivery, channel: Channel) -> bool:

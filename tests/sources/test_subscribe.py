@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from paho.mqtt.publish import multiple
 
 import streamflow as sf
 from streamflow.cli import status
@@ -172,3 +173,28 @@ def test_a_stop_while_waiting_is_quiet(broker, number, options):
         assert "Traceback" not in process.communicate(timeout=30)[1]
     assert process.returncode in (0, 130)
     assert not list(Path().glob("*x.parquet*"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "stretches"),
+    [
+        ([{"time": k, "seq": k} for k in (4, 5, 7, 8, 9, 30)], [2, 3, 1]),
+        ([{"seq": k} for k in (4, 5, 7, 8)], [2, 2]),
+        ([{"time": k} for k in (4, 5, 9, 0, 1)], [3, 2]),
+    ],
+)
+def test_nothing_is_computed_across_a_devices_lost_rows_or_its_restart(broker, rows, stretches):
+    class Count(sf.Operator):
+        def process(self, block):
+            seen[-1] += len(block)
+
+        def flush(self):
+            seen.append(0)
+
+    enrol(url := f"{broker.url}/lab")
+    messages = [("lab", json.dumps([{**row, "x": 1} for row in part]), 1, False) for part in (rows[:3], rows[3:])]
+    multiple(messages, "127.0.0.1", broker.port)
+    graph, seen = sf.Graph(), [0]
+    (graph.source(Subscribe(url, client_id="keeper")) | Count()).to(Collect())
+    report = graph.run(lambda now: (now.samples == len(rows) or now.seconds > 30) and graph.stop())
+    assert ([count for count in seen if count], report.gaps) == (stretches, len(stretches) - 1)
