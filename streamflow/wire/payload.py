@@ -1,6 +1,7 @@
 """The JSON on the topics PREFIX/estimates, PREFIX/meta and PREFIX/status."""
 
 import contextlib
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,8 @@ from streamflow.engine.block import Array
 VERSION = 1
 RESERVED = ("time", "seq", "timestamp")
 LONGEST_NUMBER = len("-2.2250738585072014e-308")
+# A string, or what Python, printf and Arduino write where they have no number, although JSON forbids it.
+STRING_OR_NO_NUMBER = re.compile(rb'("(?:[^"\\]|\\.)*+"?)|-?\b(?:nan|inf(?:inity)?|ovf)\b', re.IGNORECASE | re.DOTALL)
 Row = dict[str, Any]
 
 
@@ -66,7 +69,10 @@ def encode_rows(block: Block, seq: int, origin: float) -> bytes:
 
 def decode_batch(payload: bytes) -> Batch | None:
     """Read one object, or an array of them; None for an empty array. Raises ValueError for anything else."""
-    parsed = orjson.loads(payload)
+    try:
+        parsed = orjson.loads(payload)
+    except orjson.JSONDecodeError:
+        parsed = orjson.loads(STRING_OR_NO_NUMBER.sub(lambda found: found[1] or b"null", payload))
     rows = parsed if isinstance(parsed, list) else [parsed]
     if not rows:
         return None
@@ -83,6 +89,10 @@ def decode_batch(payload: bytes) -> Batch | None:
             texts.add(name)
     if not columns:
         raise ValueError("it has no field that is a number")
+    if type(rows[0].get("seq")) is float:  # firmware that has one type of number writes 7.0
+        for row in rows:
+            if type(number := row.get("seq")) is float and number.is_integer():
+                row["seq"] = int(number)
     time, seq = _key_field(rows, "time", {int, float}, float), _key_field(rows, "seq", {int}, np.int64)
     return Batch(rows, time, seq, columns, frozenset(texts))
 

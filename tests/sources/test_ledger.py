@@ -330,3 +330,14 @@ class PublisherAndSubscriber(RuleBasedStateMachine):
 
 TestPublisherAndSubscriber = PublisherAndSubscriber.TestCase
 TestPublisherAndSubscriber.settings = settings(max_examples=150, stateful_step_count=30)
+
+
+@pytest.mark.parametrize("word", [b"NaN", b"nan", b"-nan", b"-Infinity", b"inf", b"ovf"])
+def test_a_value_that_a_device_could_not_print_keeps_its_row(bench, word):
+    bench.device(b'{"inf": %s, "y": 2, "note": "a \\" nan"}' % word)
+    assert (bench.deliveries[0].rows, bench.counts) == ([{"inf": None, "y": 2, "note": 'a " nan'}], {})
+
+
+def test_a_seq_that_is_written_as_a_float_counts_too(bench):
+    bench.device(*({"seq": float(k), "x": k} for k in (0, 1, 5)))
+    assert bench.counts == {"missing rows": 3}
