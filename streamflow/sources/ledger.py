@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from streamflow.engine import Channel, Schema
 from streamflow.engine.block import Array
-from streamflow.sources.runs import Device, Run, Tally, origin_of
+from streamflow.sources.runs import Change, Device, Run, Tally, is_unix, origin_of
 from streamflow.wire.payload import Batch, Row, decode_batch, decode_meta, decode_status
 
 # Seconds that rows wait for their meta: longer if they name a run, which is sure to have one.
@@ -45,13 +45,13 @@ class Delivery:
 
 @dataclass(frozen=True)
 class _Stretch:
-    """New rows of a run. With `restarted`, the first since its device started again."""
+    """New rows of a run. With `change`, the first since its device started again or set its clock."""
 
     run: Run
     batch: Batch
     arrived: float
     origin: float
-    restarted: bool = False
+    change: Change = None
 
 
 class Ledger:
@@ -217,15 +217,17 @@ class Ledger:
     def _place_from_device(self, run: Run, batch: Batch, arrived: float, origin: float) -> None:
         device = run.device = run.device or Device(batch.time is not None, set(batch.columns))
         last_time = device.last_time
-        for part, restarted in device.stretches(batch, arrived, self.tally):
-            if restarted:
+        for part, change in device.stretches(batch, arrived, self.tally):
+            if change == "restart":
                 # Counters begin at 0 or at 1.
                 run.next_seq = None if part.seq is None else min(int(part.seq[0]), 1)
                 device.channels = set(part.columns)
-                if part.time is not None and part.time[0] <= last_time:  # else only its counter went round
-                    run.origin = origin = origin_of(part, arrived)
+            # Where time simply goes on, only the counter went round.
+            if change and part.time is not None and (part.time[0] <= last_time or is_unix(part.time[0])):
+                run.origin = origin = origin_of(part, arrived)
             last_time = device.last_time if part.time is None else part.time[-1]
-            self._offer(_Stretch(run, device.stamped(run.fresh(part), arrived - origin), arrived, origin, restarted))
+            self._offer(_Stretch(run, device.stamped(run.fresh(part), arrived - origin), arrived, origin, change))
+        device.watch_pace(arrived, self.tally)
 
     def _under_way(self, now: float) -> bool:
         """Whether the current run may have more to say."""
@@ -269,8 +271,10 @@ class Ledger:
     def _deliver(self, stretch: _Stretch) -> None:
         run, batch = stretch.run, stretch.batch
         assert batch.time is not None
-        if stretch.restarted:
-            self._number += 1
+        self._number += stretch.change is not None
+        if stretch.change == "clock set":
+            self.tally.count("clocks set to Unix time")
+        elif stretch.change == "restart":
             self.tally.warn("publisher restarts", 1, "seq or time went back: a restart, or two devices on one topic")
         if run.schema:
             schema = Schema(run.schema.channels, run.schema.rate, stretch.origin, run.schema.max_gap)

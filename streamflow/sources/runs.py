@@ -3,6 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import orjson
@@ -18,6 +19,10 @@ REMEMBERED = 100_000
 REDELIVERY = 5.0
 # Rows that are stamped on arrival and come together are set this many seconds apart.
 LEAST_STEP = 1e-6
+# A device's time is in another unit if, over stretches of these seconds, it runs this many times too fast.
+PACE_STRETCH, TOO_FAST = 1.0, 200
+
+Change = Literal["restart", "clock set"] | None
 
 
 class Tally:
@@ -113,6 +118,10 @@ class Device:
     recent: deque[int] = field(default_factory=deque)
     known: set[int] = field(default_factory=set)
     """The hashes in `recent`."""
+    mark: tuple[float, float] | None = None
+    """The arrival and the time of the row from which its pace is being measured."""
+    outran: int = 0
+    """For how many stretches in a row its time has outrun the arrivals."""
 
     def check(self, batch: Batch) -> None:
         """Raise ValueError for a stray message, which must not upset the count of the rows after it."""
@@ -122,10 +131,10 @@ class Device:
             if self.channels.isdisjoint(batch.columns):
                 raise ValueError("it has none of the channels")
 
-    def stretches(self, batch: Batch, arrived: float, tally: Tally) -> Iterator[tuple[Batch, bool]]:
-        """The new rows, cut at each restart, and whether a restart comes before each part."""
+    def stretches(self, batch: Batch, arrived: float, tally: Tally) -> Iterator[tuple[Batch, Change]]:
+        """The new rows, cut at each restart or setting of the clock, and what comes before each part."""
         kept: list[int] = []
-        restarted = False
+        change: Change = None
         for position, row in enumerate(batch.rows):
             time, seq = row["time"] if self.timed else None, None if batch.seq is None else row["seq"]
             digest = hash(orjson.dumps(row))
@@ -138,16 +147,29 @@ class Device:
                 tally.warn("rows whose time stands still", 1, "they are left out: send a finer time, or none")
                 self.last_seq = seq
                 continue
-            if went_back:
+            clock_set = time is not None and is_unix(time) and -np.inf < self.last_time < UNIX_TIMES[0] / 2
+            if went_back or clock_set:
                 if kept:
-                    yield batch.only(np.array(kept)), restarted
-                kept, restarted = [], True
+                    yield batch.only(np.array(kept)), change
+                kept, change = [], "restart" if went_back else "clock set"
                 self.first_row, self.recent, self.known = None, deque(), set()
             self._remember(digest, arrived)
             self.last_seq, self.last_time = seq, self.last_time if time is None else time
             kept.append(position)
         if kept:
-            yield batch.only(np.array(kept)), restarted
+            yield batch.only(np.array(kept)), change
+
+    def watch_pace(self, arrived: float, tally: Tally) -> None:
+        """Warn of a time that outruns the arrivals in two stretches in a row, which a backlog seldom does."""
+        if self.mark is None:
+            self.mark = arrived, self.last_time
+        since, time = self.mark
+        if arrived - since >= PACE_STRETCH:
+            self.outran = self.outran + 1 if self.last_time - time > TOO_FAST * (arrived - since) else 0
+            self.mark = arrived, self.last_time
+            if self.outran == 2:
+                why = f"it gains {(self.last_time - time) / (arrived - since):,.0f} a second: send `time` in seconds"
+                tally.warn("times that seem not to be seconds", 1, why)
 
     def _repeats(self, digest: int, arrived: float) -> bool:
         if digest == self.recent[-1]:
@@ -174,11 +196,15 @@ class Device:
         return replace(batch, time=time)
 
 
+def is_unix(time: float) -> bool:
+    earliest, latest = UNIX_TIMES
+    return earliest < time < latest
+
+
 def origin_of(batch: Batch, arrived: float) -> float:
     """The Unix time of time 0 for rows with no meta: by their own stamps if those are Unix time, else by arrival."""
     if batch.time is None:
         return arrived
-    earliest, latest = UNIX_TIMES
-    if batch.origin is not None and earliest < batch.origin + batch.time[0] < latest:
+    if batch.origin is not None and is_unix(batch.origin + batch.time[0]):
         return batch.origin
-    return 0.0 if earliest < batch.time[0] < latest else arrived - float(batch.time[-1])
+    return 0.0 if is_unix(batch.time[0]) else arrived - float(batch.time[-1])

@@ -341,3 +341,30 @@ def test_a_value_that_a_device_could_not_print_keeps_its_row(bench, word):
 def test_a_seq_that_is_written_as_a_float_counts_too(bench):
     bench.device(*({"seq": float(k), "x": k} for k in (0, 1, 5)))
     assert bench.counts == {"missing rows": 3}
+
+
+@pytest.mark.parametrize(
+    ("seqs", "counts"),
+    [([0, 1, 2, 3], {"clocks set to Unix time": 1}), ([0, 1, 0, 1], {"publisher restarts": 1})],
+)
+def test_a_device_that_sets_its_clock_after_booting_keeps_its_place_in_time(bench, seqs, counts):
+    sent = []
+    for seq, base in zip(seqs, [EPOCH - 5, EPOCH - 5, 0, 0], strict=True):
+        sent.append(bench.now)
+        bench.device({"time": bench.now - base, "seq": seq, "x": 1})
+        bench.wait(2)
+    assert bench.unix_times() == pytest.approx(sent, abs=0.01)
+    assert [delivery.run for delivery in bench.deliveries] == [0, 0, 1, 1]
+    assert bench.counts == counts
+
+
+@pytest.mark.parametrize(
+    ("times", "warned"),
+    [(range(0, 5000, 500), True), ([0, 3600, *np.arange(3601, 3605, 0.5)], False)],
+    ids=["milliseconds", "backlog"],
+)
+def test_a_time_in_milliseconds_does_not_pass_for_seconds(bench, times, warned):
+    for time in times:
+        bench.device({"time": time, "x": 1})
+        bench.wait(0.5)
+    assert bench.warned("send `time` in seconds") == warned
