@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import streamflow as sf
-from streamflow.engine import output
+from streamflow.engine import output, runner, workers
 from streamflow.sinks import Parquet, Plot, recover
 from streamflow.sinks.journal import Journal
 from streamflow.sources import Replay, Signals
@@ -251,3 +251,23 @@ def test_recovery_stops_at_a_record_that_a_power_cut_left_as_zeros():
 def test_a_journal_with_no_rows_replaces_nothing(earlier):
     Journal(Path("x.parquet"), durable=False).close(keep=True)
     assert (recover("x.parquet"), os.listdir()) == ({Path("x.parquet"): 0}, ["x.parquet"])
+
+
+def test_a_stopped_source_that_waits_for_a_slow_graph_is_not_abandoned(monkeypatch):
+    class Backlog(Scripted):
+        def blocks(self):
+            graph.stop()
+            yield BLOCKS[0]
+
+        def flush(self):
+            return BLOCKS[1:]
+
+    def slow(block):
+        time.sleep(0.25 * len(block) / 100)
+        return block
+
+    monkeypatch.setattr(runner, "STOP_GRACE", 0.3)
+    monkeypatch.setattr(workers, "SOURCE_CAPACITY", 100)
+    graph, sizes = sf.Graph(), []
+    (graph.source(Backlog(None, live=True)) | slow).to(lambda block: sizes.append(len(block)))
+    assert (graph.run().dropped, sum(sizes)) == (0, 500)

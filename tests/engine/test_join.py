@@ -7,6 +7,8 @@ import pytest
 
 import streamflow as sf
 from streamflow.engine import join
+from streamflow.engine.report import NodeReport
+from streamflow.engine.stages import Collector
 from streamflow.operators import Average
 from streamflow.sinks import Collect, Parquet
 from streamflow.sources import Replay, Signals
@@ -120,3 +122,16 @@ def test_samples_that_wait_in_a_failed_join_are_counted(monkeypatch):
         graph.run()
     report = error.value.report
     assert report["Join"].samples_out + report["Join"].dropped == report.samples > 100
+
+
+def test_the_other_side_is_not_kept_without_limit_while_a_live_stream_is_silent(monkeypatch):
+    monkeypatch.setattr(join, "MOST_BYTES", 1600)
+    node = join.Join(sf.Schema(["a"], 100), sf.Schema(["b"], 100), None, "", "linear")
+    stage, output = join.JoinStage(NodeReport("Join"), node, live=(True, True)), Collector()
+    stage.connect(output)
+    for k in range(0, 1000, 10):
+        stage.right.push(block(100, k, b=np.ones(10)))
+    for k in 0, 990:
+        stage.left.push(block(100, k, a=np.ones(10)))
+    np.testing.assert_array_equal(sf.Block.concat(output.take())["b"], np.repeat([np.nan, 1], 10))
+    assert node.counts["unmatched samples"] == 10
