@@ -295,7 +295,9 @@ class Mqtt(Sink):
 
     def _next(self) -> _Message | None:
         with self._progress:
-            if not self._waiting:
+            # A broker that closes on unread rows resets the connection, and its reason for a refusal is lost with it.
+            suspect = self._sending and self._sending[-1].attempts
+            if suspect or not self._waiting:
                 return None
             self._sending.append(self._waiting.popleft())
             return self._sending[-1]

@@ -205,6 +205,15 @@ def test_a_broker_that_refuses_rows_is_an_error_with_its_cause(tmp_path, caplog,
     assert len(caplog.records) < 10
 
 
+def test_the_reason_for_a_refusal_is_not_lost_behind_a_backlog(tmp_path):
+    tmp_path.joinpath("acl").write_text("topic read #\n")
+    with (
+        Mosquitto(tmp_path, "allow_anonymous true\nacl_file acl") as broker,
+        pytest.raises(sf.RunError, match="not authorized"),
+    ):
+        publish(f"{broker.url}/lab", wide(5000, 20))
+
+
 def test_rows_go_out_where_only_they_are_allowed(tmp_path, caplog):
     tmp_path.joinpath("acl").write_text("topic lab/estimates\n")
     with Mosquitto(tmp_path, "allow_anonymous true\nacl_file acl") as broker, Listener(broker.url) as listener:
