@@ -120,6 +120,7 @@ def test_a_break_is_counted_exactly_however_often_the_counter_wraps(kind, rate, 
     bench.take(lost, lost=True)
     bench.send(0.4 + 3 / rate, decode=decode)
     assert (bench.finish(), bench.counts["lost frames"], bench.counts["counter restarts"]) == (0, lost, 0)
+    assert not bench.counts["pauses"]
 
 
 @pytest.mark.parametrize("before", [0, 30_000, 39_000, 64_500])
