@@ -1,26 +1,34 @@
-"""What a circuit must say about itself to be simulated, and its packing for the kernels."""
+"""What a circuit must say about itself to be simulated."""
 
+import copy
+import math
+import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from functools import lru_cache
-from typing import ClassVar, Literal
+from dataclasses import Field, dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of, positive
+from streamflow.engine.errors import one_of, positive, unknown
 
-STIFFEST = 10**6
+UNITS = {"L": "H", "C": "F", "R": "ohm"}
 
 
 @dataclass(frozen=True)
 class Mode:
-    """One topology. Every entry is a row of coefficients on z = (states, supply).
+    """One topology. Every entry is a row of coefficients on z = (states, supply). A row may have one more
+    coefficient, on the constant 1, as for a diode's drop.
 
-    `rates` gives d/dt of each state, and `outputs` the circuit's outputs. `guards` maps another mode's name to a
-    quantity that stays non-negative in this one; when it turns negative, that mode begins. `toggled` is the mode
-    after a gate edge. `entry` gives the states on entering, for a mode that ties some of them together.
+    Attributes:
+        gate: Whether the gate is on.
+        toggled: The name of the mode after a gate edge.
+        rates: d/dt of each state.
+        outputs: The circuit's outputs.
+        guards: Maps another mode's name to a quantity that stays non-negative in this one, such as a diode's current.
+            When it turns negative, that mode begins. Default: none.
+        entry: The states on entering, for a mode that ties some of them together. Default: as they are.
     """
 
     gate: bool
@@ -33,7 +41,18 @@ class Mode:
 
 @dataclass(frozen=True, kw_only=True)
 class Circuit:
-    """A PWM converter's component values, in SI units. `pwm` places the on-time within the period."""
+    """A PWM converter. A subclass adds its component values as float fields, in SI units, and defines `modes`.
+
+    A value may be zero wherever the equations stay finite. It may be negative only if its default is, or its field
+    has `metadata={"signed": True}`. Its unit follows from a name that begins with L, C or R, or is given as
+    `metadata={"unit": "H"}`.
+
+    Attributes:
+        v_in: The supply, in V.
+        load: The load's resistance, in ohm.
+        frequency: The switching frequency, in Hz.
+        pwm: Where the on-time lies in the period: at its start ("trailing", the default) or "centred".
+    """
 
     v_in: float
     load: float
@@ -47,13 +66,70 @@ class Circuit:
 
     def __post_init__(self) -> None:
         one_of("pwm", self.pwm, ("trailing", "centred"))
-        for parameter in fields(self):
-            if parameter.type is float:
-                may_vanish = parameter.name.startswith("R") or parameter.name.endswith(("_drop", "phase"))
-                positive(parameter.name, getattr(self, parameter.name), zero=may_vanish)
+        for name in ("v_in", "load", "frequency"):
+            positive(name, getattr(self, name))
+        values = self.component_values()
+        for name, value in values.items():
+            if not (self.is_signed(name) and isinstance(value, numbers.Real) and math.isfinite(value)):
+                positive(name, value, zero=True)
+        if (zeros := [name for name, value in values.items() if value == 0]) and not self._is_finite(()):
+            for name in (name for name in zeros if not self._is_finite(set(zeros) - {name})):
+                positive(name, values[name])
 
-    def modes(self, load: float) -> dict[str, Mode]:
-        """Every mode at this load. The first is the starting one; continuous conduction is `off` and `on`."""
+    def _is_finite(self, raised: Any) -> bool:
+        """Whether the equations are, with the values in `raised` set to 1."""
+        trial = self.unchecked(dict.fromkeys(raised, 1.0))
+        try:
+            with np.errstate(all="ignore"):
+                return all(np.isfinite(row).all() for mode in trial.modes(self.load).values() for row in mode.rates)
+        except ZeroDivisionError:
+            return False
+        except (AttributeError, NotImplementedError):  # a subclass may finish setting itself up after this
+            return True
+
+    def _fields(self) -> dict[str, Field[Any]]:
+        shared = ("v_in", "load", "frequency")
+        return {f.name: f for f in fields(self) if f.type in (float, "float") and f.init and f.name not in shared}
+
+    def component_values(self) -> dict[str, float]:
+        """The values by name, without the supply, the load and the frequency."""
+        return {name: getattr(self, name) for name in self._fields()}
+
+    def is_signed(self, name: str) -> bool:
+        """Whether the value `name` may be negative."""
+        found = self._fields().get(name)
+        return found is not None and bool(
+            found.metadata.get("signed") or (isinstance(found.default, numbers.Real) and float(found.default) < 0)
+        )
+
+    def is_lumped(self, name: str) -> bool:
+        """Whether the value `name` is zero because other values are taken to hold it."""
+        found = self._fields().get(name)
+        return found is not None and bool(found.metadata.get("lumped")) and not getattr(self, name)
+
+    def unit_of(self, name: str) -> str:
+        """The unit of the value `name`, or "" where it is not known."""
+        if name in (found := self._fields()) and "unit" in found[name].metadata:
+            return str(found[name].metadata["unit"])
+        stated = {"v_in": "V", "load": "ohm", "frequency": "Hz"}.get(name)
+        return stated or ("V" if name.endswith("_drop") else UNITS.get(name[0], ""))
+
+    def with_values(self, **values: Any) -> Self:
+        """A copy with these `values` changed, by name."""
+        known = [f.name for f in fields(self) if f.init]
+        for name in (name for name in values if name not in known):
+            raise unknown("component", name, known)
+        return replace(self, **values)
+
+    def unchecked(self, values: Mapping[str, float]) -> Self:
+        """A copy with these `values`, whatever they are: a search may try a loss that is a little below zero."""
+        changed = copy.copy(self)
+        for name, value in values.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    def modes(self, load: float) -> Mapping[str, Mode]:
+        """Every mode at this `load`, in ohm. The first is the starting one; continuous conduction is `off` and `on`."""
         raise NotImplementedError
 
     def at_rest(self) -> Sequence[float]:
@@ -65,54 +141,13 @@ class Circuit:
         return {channel.name: channel.name for channel in self.outputs}
 
 
-@lru_cache(maxsize=256)
-def pack(circuit: Circuit, load: float, averaged: bool = False) -> tuple[Array, Array, float]:
-    """The `rows` and `links` of `kernels.switching`, and the longest step for which its series converges quickly."""
-    modes = circuit.modes(positive("the load", load))
-    if averaged:
-        if not {"off", "on"} <= set(modes):
-            raise StreamflowError(f"{type(circuit).__name__} has no averaged model")
-        modes = {"off": modes["off"], "on": modes["on"], "blend": modes["on"]}
-    names, n = list(modes), len(circuit.states) + 1
-    guards = 0 if averaged else max(len(mode.guards) for mode in modes.values())
-    rows = np.zeros((len(modes), 2 * n + guards + len(circuit.outputs), n))
-    links = np.full((len(modes), guards + 2), -1, np.int64)
-    for matrix, link, mode in zip(rows, links, modes.values(), strict=True):
-        matrix[: n - 1] = mode.rates
-        matrix[n : 2 * n] = np.eye(n)
-        matrix[2 * n + guards :] = mode.outputs
-        if averaged:
-            continue
-        if mode.entry is not None:
-            matrix[n : 2 * n - 1] = mode.entry
-        for g, (following, guard) in enumerate(mode.guards.items()):
-            matrix[2 * n + g], link[g] = guard, names.index(following)
-        link[-2:] = names.index(mode.toggled), mode.gate
-    fastest = float(np.abs(np.linalg.eigvals(rows[:, :n])).max()) if np.isfinite(rows).all() else np.inf
-    if fastest > STIFFEST * circuit.frequency:
-        raise StreamflowError(
-            f"the circuit has a time constant of {1 / fastest:.3g} s, over {STIFFEST:,} times shorter than its "
-            "switching period: check its values and their prefixes"
-        )
-    return rows, links, 1 / max(fastest, 1e-3 * circuit.frequency)
-
-
-def timing(circuit: Circuit, longest: float) -> list[float]:
-    return [1 / circuit.frequency, 0.5 if circuit.pwm == "centred" else 0.0, longest]
+def terms(circuit: Circuit, drop: float) -> list[Array]:
+    """The rows for each state, for the supply and for a constant `drop`. With no drop they need no constant."""
+    rows = np.eye(len(circuit.states) + 1 + bool(drop))
+    return [*rows[: len(circuit.states) + 1], drop * rows[-1]]
 
 
 def check_supply(circuit: Circuit, v_in: object) -> None:
     """Raise if something is to drive the supply of a circuit that makes its own."""
     if v_in is not None and not circuit.dc_supply:
         raise StreamflowError(f"{type(circuit).__name__} takes its line voltage as a component value")
-
-
-def initial_state(circuit: Circuit, initial: Sequence[float] | Array | None) -> Array:
-    """(states, supply, mode) as the kernels keep it."""
-    states = np.asarray(circuit.at_rest() if initial is None else initial, float)
-    if states.shape != (len(circuit.states),) or not np.isfinite(states).all():
-        raise StreamflowError(f"initial needs a finite value for each of {', '.join(c.name for c in circuit.states)}")
-    return np.array([*states, circuit.v_in if circuit.dc_supply else 1.0, 0.0])
-
-
-CHATTER = "the circuit switches between modes without end: check its guards"

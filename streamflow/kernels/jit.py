@@ -8,7 +8,9 @@ import numba.extending
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-# Enough freedom to vectorise sums, while NaN and infinity keep their meaning.
+Record = Any
+"""One entry of a structured array, whose fields a kernel reads by name."""
+# Enough freedom to vectorise sums. NaN and infinity still spread, but np.isfinite of a sum may be optimised away.
 REORDER = {"reassoc", "contract", "nsz"}
 
 
@@ -24,6 +26,12 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         return numba.njit(**{"cache": True, **options})(function)
     except RuntimeError:
         return numba.njit(**{**options, "cache": False})(function)
+
+
+def routine(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """A kernel that only other kernels call, and that allocates nothing. Its arrays then need no reference counts,
+    which would otherwise cost more than a small routine's arithmetic."""
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -4,24 +4,70 @@ Each interval is solved by its Taylor series, summed to rounding. The same polyn
 interval, their means, and the instant at which a guard (a diode's current or voltage) crosses zero.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from streamflow.kernels.jit import REORDER, Array, inline, kernel
+from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine
 
 TERMS = 40
 TOLERANCE = 1e-9
 MOST_EVENTS = 200
+# What a probe reads of an output.
 SAMPLE, MEAN, RMS, SIGN = range(4)
-# The columns of `links`, after the modes that the guards lead to.
-TOGGLE, GATE = -2, -1
-# A plant's `timing` goes on with: periods a row, the columns of u (0 for none), the load that `rows` is for, whether
-# to average, and whether the first row is past.
-PERIODS, SUPPLY_COLUMN, LOAD_COLUMN, LOAD, AVERAGED, RUNNING = range(3, 9)
+# In place of a mode: the guards lead round and round.
+CHATTERS = -1
+# The columns of `gates`: a gate turns on at DELAY + LEAD*duty, for WIDTH + GROWTH*duty, in periods.
+DELAY, LEAD, WIDTH, GROWTH = range(4)
+# Edges closer than this many periods are one.
+SIMULTANEOUS = 1e-12
+# The entries of `cursor`: the samples still to be written, and a checksum of the modes that guards have led to.
+NEXT, LAST, TRACE = range(3)
 
 # An entry for each of z. Its length is then a constant, and the compiler unrolls the loops over it.
 Size = tuple[int, ...]
 
-# `rows[mode]` stacks M (n rows), the projection applied on entry (n), the guards, and then the outputs.
+
+class Net(NamedTuple):
+    """A circuit at one set of values."""
+
+    rows: Array
+    """For each mode: M (n rows), the projection applied on entry (n), the guards, and then the outputs."""
+    links: Array
+    """For each mode: the mode that each guard leads to (itself, for a guard that it lacks), then the mode for each
+    pattern of the gates."""
+    steps: Array
+    """For each mode: the longest step, in seconds, for which its series converges quickly."""
+    gates: Array
+    period: float
+
+
+class Work(NamedTuple):
+    """Where a simulation stands, and what is wanted of it."""
+
+    series: Array
+    """Row 0 is z. The others hold the Taylor terms."""
+    poly: Array
+    area: Array
+    probes: Array
+    """Rows of (output, what to read of it)."""
+    totals: Array
+    """Each probe's integral so far."""
+    cursor: Array
+    times: Array
+    samples: Array
+    """A row for each output, filled at `times`."""
+
+
+@inline
+def new_work(n: int, probes: Array, times: Array, samples: Array) -> Work:
+    series, cursor = np.zeros((TERMS, n)), np.zeros(3, np.int64)
+    return Work(series, np.empty(TERMS), np.empty(n), probes, np.zeros(len(probes)), cursor, times, samples)
+
+
+@inline
+def guard_count(net: Net) -> int:
+    return net.links.shape[1] - (1 << len(net.gates))
 
 
 @inline
@@ -49,11 +95,29 @@ def _expand(n: int, rows: Array, mode: int, h: float, series: Array) -> int:
 
 
 @inline
-def _value(poly: Array, terms: int, s: float) -> float:
-    total = 0.0
+def _value(poly: Array, terms: int, s: float) -> tuple[float, float]:
+    """A polynomial and its slope."""
+    total = slope = 0.0
     for k in range(terms - 1, -1, -1):
-        total = total * s + poly[k]
-    return total
+        total, slope = total * s + poly[k], slope * s + total
+    return total, slope
+
+
+@inline
+def _root(poly: Array, terms: int, low: float, high: float) -> float:
+    """Where a guard passes half of its tolerance between `low` and `high`: Newton's method, kept within them."""
+    s = high
+    for _ in range(50):
+        value, slope = _value(poly, terms, s)
+        value += TOLERANCE / 2
+        low, high = (low, s) if value < 0 else (s, high)
+        following = s - value / slope
+        if not low <= following <= high:
+            following = (low + high) / 2
+        if abs(following - s) < 1e-14:
+            break
+        s = following
+    return s
 
 
 @inline
@@ -67,235 +131,173 @@ def _crossing(poly: Array, terms: int) -> float:
     if poly[0] < -TOLERANCE:
         return 0.0
     for eighth in range(1, 9):
-        if _value(poly, terms, eighth / 8) < -TOLERANCE:
-            low, high = (eighth - 1) / 8, eighth / 8
-            for _ in range(44):
-                middle = (low + high) / 2
-                low, high = (low, middle) if _value(poly, terms, middle) < -TOLERANCE / 2 else (middle, high)
-            return high
+        if _value(poly, terms, eighth / 8)[0] < -TOLERANCE:
+            return _root(poly, terms, (eighth - 1) / 8, eighth / 8)
     return 2.0
 
 
 @inline
-def _enter(n: int, rows: Array, mode: int, series: Array) -> None:
+def enter(n: int, rows: Array, mode: int, series: Array) -> None:
     for i in range(n):
         series[1, i] = _dot(n, rows, mode, n + i, series, 0)
     for i in range(n):
         series[0, i] = series[1, i]
 
 
-@kernel(fastmath=REORDER)
-def _interval(
-    size: Size,
-    rows: Array,
-    links: Array,
-    longest: float,
-    mode: int,
-    series: Array,
-    poly: Array,
-    start: float,
-    stop: float,
-    times: Array,
-    samples: Array,
-    cursor: Array,
-    probes: Array,
-    totals: Array,
-) -> int:
-    """Advance series[0] from `start` to `stop` with the gate fixed. Returns the new mode, or -1 if it chatters.
+@inline
+def _first_event(n: int, net: Net, work: Work, mode: int, terms: int) -> tuple[float, int]:
+    """The share of this step after which a guard fails, and the mode that follows; or 1 and the same mode."""
+    s, following = 1.0, mode
+    for g in range(guard_count(net)):
+        if net.links[mode, g] != mode:
+            for k in range(terms):
+                work.poly[k] = _dot(n, net.rows, mode, 2 * n + g, work.series, k)
+            at = _crossing(work.poly, terms)
+            if at < s or (at == s and following == mode):
+                s, following = at, net.links[mode, g]
+    return s, following
 
-    Writes the outputs at times[cursor[0]:cursor[1]] into `samples`, and adds each probe's integral to `totals`.
-    """
-    n, guards = len(size), links.shape[1] - 2
-    events = 0
-    while start < stop:
-        h = min(longest, stop - start)
-        terms = _expand(n, rows, mode, h, series)
-        s, following = 1.0, -1
-        for g in range(guards):
-            if links[mode, g] >= 0:
-                for k in range(terms):
-                    poly[k] = _dot(n, rows, mode, 2 * n + g, series, k)
-                at = _crossing(poly, terms)
-                if at <= s:
-                    s, following = at, links[mode, g]
-        end = stop if s == 1.0 and h == stop - start else start + s * h
 
-        first = last = cursor[0]
-        while last < cursor[1] and times[last] < end:
-            last += 1
-        cursor[0] = last
-        for p in range(samples.shape[0] if last > first else 0):
-            out, when, pace = samples[p, first:last], times[first:last], 1 / h
-            out[:] = 0.0
-            for k in range(terms - 1, -1, -1):
-                coefficient = _dot(n, rows, mode, 2 * n + guards + p, series, k)
-                for i in range(len(out)):
-                    out[i] = out[i] * ((when[i] - start) * pace) + coefficient
+@inline
+def _sample(n: int, net: Net, work: Work, mode: int, terms: int, start: float, h: float, end: float) -> None:
+    """Write the outputs at those of the wanted times that lie before `end`."""
+    first = last = work.cursor[NEXT]
+    while last < work.cursor[LAST] and work.times[last] < end:
+        last += 1
+    work.cursor[NEXT] = last
+    for p in range(work.samples.shape[0] if last > first else 0):
+        out, when, pace = work.samples[p, first:last], work.times[first:last], 1 / h
+        for i in range(len(out)):
+            out[i] = 0.0
+        for k in range(terms - 1, -1, -1):
+            coefficient = _dot(n, net.rows, mode, 2 * n + guard_count(net) + p, work.series, k)
+            for i in range(len(out)):
+                out[i] = out[i] * ((when[i] - start) * pace) + coefficient
 
-        for p in range(len(probes)):
-            if probes[p, 1] == MEAN or probes[p, 1] == RMS:
-                power = 1.0
-                for k in range(terms):
-                    poly[k] = _dot(n, rows, mode, 2 * n + guards + probes[p, 0], series, k) * power
-                    power *= s
-                for k in range(terms):
-                    if probes[p, 1] == MEAN:
-                        totals[p] += s * h * poly[k] / (k + 1)
-                    else:
-                        for j in range(terms - k):
-                            totals[p] += s * h * poly[k] * poly[j] / (k + j + 1)
 
+@inline
+def _integrate(n: int, net: Net, work: Work, mode: int, terms: int, s: float, h: float) -> None:
+    """Add to each probe's total its integral over the first share s of this step."""
+    series, poly, area, outputs = work.series, work.poly, work.area, 2 * n + guard_count(net)
+    weight = s * h
+    for j in range(n):
+        area[j] = 0.0
+    for k in range(terms):
         for j in range(n):
-            total = 0.0
-            for k in range(terms - 1, -1, -1):
-                total = total * s + series[k, j]
-            series[0, j] = total
+            area[j] += series[k, j] * (weight / (k + 1))
+        weight *= s
+    for p in range(len(work.probes)):
+        row = outputs + work.probes[p, 0]
+        if work.probes[p, 1] == MEAN:
+            for j in range(n):
+                work.totals[p] += net.rows[mode, row, j] * area[j]
+        elif work.probes[p, 1] == RMS:
+            power = 1.0
+            for k in range(terms):
+                poly[k] = _dot(n, net.rows, mode, row, series, k) * power
+                power *= s
+            for k in range(terms):
+                for j in range(min(terms, TERMS - k)):
+                    work.totals[p] += s * h * poly[k] * poly[j] / (k + j + 1)
+
+
+@routine(fastmath=REORDER)
+def interval(size: Size, net: Net, work: Work, mode: int, start: float, stop: float) -> int:
+    """Advance z from `start` to `stop` with the gates fixed. Returns the new mode, which is negative on failure."""
+    n, series, events = len(size), work.series, 0
+    while start < stop:
+        h = min(net.steps[mode], stop - start)
+        terms = _expand(n, net.rows, mode, h, series)
+        s, following = _first_event(n, net, work, mode, terms)
+        end = stop if s == 1.0 and h == stop - start else start + s * h
+        _sample(n, net, work, mode, terms, start, h, end)
+        if len(work.probes):
+            _integrate(n, net, work, mode, terms, s, h)
+        for k in range(terms - 1, 0, -1):
+            for j in range(n):
+                series[k - 1, j] += s * series[k, j]
         start = end
-        if following >= 0:
+        if following != mode:
             mode, events = following, events + 1
-            if events > MOST_EVENTS:
-                return -1
-            _enter(n, rows, mode, series)
+            if mode < 0 or events > MOST_EVENTS:
+                return min(mode, CHATTERS)
+            work.cursor[TRACE] = (31 * work.cursor[TRACE] + mode + 1) % 65521
+            enter(n, net.rows, mode, series)
     return mode
 
 
 @inline
-def _period(
-    size: Size,
-    rows: Array,
-    links: Array,
-    timing: Array,
-    mode: int,
-    series: Array,
-    poly: Array,
-    duty: float,
-    times: Array,
-    samples: Array,
-    cursor: Array,
-    probes: Array,
-    totals: Array,
-) -> int:
-    """One period of PWM. timing = (period, the share of the off-time that comes first, the longest step)."""
-    period, lead, longest = timing[0], timing[1], timing[2]
-    rise = lead * (1 - duty) * period
-    edges = (0.0, rise, min(rise + duty * period, period), period)
-    for part in range(3):
-        start, stop = edges[part], edges[part + 1]
-        if stop > start and mode >= 0:
-            if links[mode, GATE] != part % 2:
-                mode = links[mode, TOGGLE]
-                _enter(len(size), rows, mode, series)
-            mode = _interval(
-                size, rows, links, longest, mode, series, poly, start, stop, times, samples, cursor, probes, totals
-            )
+def gated(size: Size, net: Net, work: Work, mode: int, pattern: int, start: float, stop: float) -> int:
+    """Set the gates, a bit of `pattern` each, and advance from `start` to `stop`."""
+    following = net.links[mode, guard_count(net) + pattern]
+    if following < 0:
+        return following
+    if following != mode:
+        enter(len(size), net.rows, following, work.series)
+    return interval(size, net, work, following, start, stop)
+
+
+@inline
+def _gates_at(gates: Array, duty: float, now: float) -> tuple[int, float]:
+    """The pattern of the gates just after the share `now` of a period, and the share at which it next changes."""
+    pattern, change, now = 0, 1.0, now + SIMULTANEOUS
+    for g in range(len(gates)):
+        rise = gates[g, DELAY] + gates[g, LEAD] * duty
+        rise -= np.floor(rise)
+        fall = rise + min(max(gates[g, WIDTH] + gates[g, GROWTH] * duty, 0.0), 1.0)
+        pattern |= (rise <= now < fall or now < fall - 1) << g
+        for edge in (rise, fall, fall - 1):
+            change = edge if now < edge < change else change
+    return pattern, change if change < 1 - SIMULTANEOUS else 1.0
+
+
+@routine
+def period(size: Size, net: Net, work: Work, mode: int, duty: float) -> int:
+    """One period of PWM."""
+    now = 0.0
+    while now < 1 and mode >= 0:
+        pattern, change = _gates_at(net.gates, duty, now)
+        mode = gated(size, net, work, mode, pattern, now * net.period, change * net.period)
+        now = change
     return mode
+
+
+@inline
+def clear_totals(work: Work) -> None:
+    for p in range(len(work.totals)):
+        work.totals[p] = 0.0
+
+
+@inline
+def reading(n: int, net: Net, work: Work, mode: int, probe: int, span: float) -> float:
+    """A probe's value now, after `span` seconds of integrating. With no span, a mean is the present value."""
+    output, kind = work.probes[probe, 0], work.probes[probe, 1]
+    if span and kind == MEAN:
+        return work.totals[probe] / span
+    if span and kind == RMS:
+        return np.sqrt(max(work.totals[probe], 0.0) / span)
+    value = _dot(n, net.rows, mode, 2 * n + guard_count(net) + output, work.series, 0)
+    return abs(value) if kind == RMS else (1.0 if value >= 0 else -1.0) if kind == SIGN else value
 
 
 @kernel
 def sample_periods(
-    size: Size,
-    rows: Array,
-    links: Array,
-    timing: Array,
-    state: Array,
-    drives: Array,
-    firsts: Array,
-    times: Array,
-    samples: Array,
-) -> None:
-    """Run one period for each (duty, supply) in `drives`, and sample the outputs.
-
-    Period k owns the samples firsts[k]:firsts[k + 1], whose `times` count from its start. state = (z, mode).
-    """
-    series, poly, cursor = np.empty((TERMS, len(state) - 1)), np.empty(TERMS), np.zeros(2, np.int64)
-    probes, totals = np.empty((0, 2), np.int64), np.empty(0)
-    series[0], mode = state[:-1], int(state[-1])
-    for k in range(len(drives)):
-        series[0, -1], cursor[0], cursor[1] = drives[k, 1], firsts[k], firsts[k + 1]
-        mode = _period(
-            size, rows, links, timing, mode, series, poly, drives[k, 0], times, samples, cursor, probes, totals
-        )
-    state[:-1], state[-1] = series[0], mode
-
-
-@inline
-def sense(value: float, noise: float, low: float, step: float, top: float) -> float:
-    """A reading with its noise added, then rounded and clipped to codes 0 to `top` by an ADC, if step > 0."""
-    value += noise
-    return value if step == 0 else low + step * min(max(np.rint((value - low) / step), 0.0), top)
-
-
-@kernel
-def sense_all(values: Array, noise: Array, sensor: Array) -> None:
-    for i in range(len(values)):
-        values[i] = sense(values[i], sensor[0] * noise[i], sensor[1], sensor[2], sensor[3])
-
-
-@kernel
-def step_plant(
-    size: Size,
-    rows: Array,
-    links: Array,
-    timing: Array,
-    state: Array,
-    probes: Array,
-    sensors: Array,
-    u: Array,
-    y: Array,
+    size: Size, net: Net, state: Array, drives: Array, firsts: Array, times: Array, samples: Array
 ) -> int:
-    """Advance by one control period for each row of u = (duty, [supply], [load]), and read the probes into y.
+    """Run one period for each (duty, supply) in `drives`, and sample the outputs. state = (z, mode).
 
-    On entry y holds unit noise. Averaged, mode 2 is a blend of 0 (off) and 1 (on). Returns the number of rows done:
-    it stops where the load changes or an input is bad.
+    Period k owns the samples firsts[k]:firsts[k + 1], whose `times` count from its start. Returns the last mode; if
+    that is negative, `state` is left as it was.
     """
-    n, periods, supply, load = (
-        len(size),
-        int(timing[PERIODS]),
-        int(timing[SUPPLY_COLUMN]),
-        int(timing[LOAD_COLUMN]),
-    )
-    outputs = 2 * n + links.shape[1] - 2
-    series, poly, totals = np.empty((TERMS, n)), np.empty(TERMS), np.empty(len(probes))
-    cursor, times, samples = np.zeros(2, np.int64), poly[:0], series[:0]
-    for j in range(n):
-        series[0, j] = state[j]
-    mode, done = int(state[n]), 0
-    for k in range(len(u)):
-        duty = u[k, 0]
-        if supply:
-            series[0, n - 1] = u[k, supply]
-        if not (0 <= duty <= 1 and np.isfinite(series[0, n - 1])) or (load and u[k, load] != timing[LOAD]):
-            break
-        totals[:] = 0.0
-        span = periods * timing[0]
-        if timing[AVERAGED]:
-            mode = 2
-            for i in range(rows.shape[1]):
-                for j in range(n):
-                    rows[2, i, j] = rows[0, i, j] + duty * (rows[1, i, j] - rows[0, i, j])
-            if timing[RUNNING]:
-                _interval(
-                    size, rows, links, timing[2], mode, series, poly, 0.0, span, times, samples, cursor, probes, totals
-                )
-        elif timing[RUNNING]:
-            for _ in range(periods):
-                mode = _period(
-                    size, rows, links, timing, mode, series, poly, duty, times, samples, cursor, probes, totals
-                )
+    work, mode = new_work(len(size), np.empty((0, 2), np.int64), times, samples), int(state[-1])
+    for j in range(len(size)):
+        work.series[0, j] = state[j]
+    for k in range(len(drives)):
+        work.series[0, -1], work.cursor[NEXT], work.cursor[LAST] = drives[k, 1], firsts[k], firsts[k + 1]
+        mode = period(size, net, work, mode, drives[k, 0])
         if mode < 0:
-            break
-        for p in range(len(probes)):
-            value, kind = _dot(n, rows, mode, outputs + probes[p, 0], series, 0), probes[p, 1]
-            if kind == MEAN and timing[RUNNING]:
-                value = totals[p] / span
-            elif kind == RMS:
-                value = np.sqrt(max(totals[p], 0.0) / span) if timing[RUNNING] else abs(value)
-            elif kind == SIGN:
-                value = 1.0 if value >= 0 else -1.0
-            noise = sensors[p, 0] * y[k, p] if sensors[p, 0] else 0.0
-            y[k, p] = sense(value, noise, sensors[p, 1], sensors[p, 2], sensors[p, 3])
-        timing[RUNNING], done = 1.0, k + 1
-    for j in range(n):
-        state[j] = series[0, j]
-    state[n] = mode
-    return done
+            return mode
+    for j in range(len(size)):
+        state[j] = work.series[0, j]
+    state[-1] = mode
+    return mode

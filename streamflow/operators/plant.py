@@ -7,12 +7,13 @@ import numpy as np
 
 from streamflow.circuits import Circuit, Sensor
 from streamflow.circuits.sensor import pack_sensor
-from streamflow.circuits.switched import CHATTER, check_supply, initial_state, pack, timing
+from streamflow.circuits.switched import check_supply
+from streamflow.circuits.tables import CHATTER, initial_state, tables
 from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import unknown, whole
 from streamflow.kernels import switching
-from streamflow.kernels.switching import step_plant
+from streamflow.kernels.plant import PLANT, step_plant
 
 KINDS = {None: switching.SAMPLE, "mean": switching.MEAN, "rms": switching.RMS, "sign": switching.SIGN}
 
@@ -71,27 +72,20 @@ class Plant(SampleOperator):
         return super().start(schema)
 
     def _set_load(self, load: float) -> None:
-        rows, links, longest = pack(self.circuit, load, self._averaged)
-        period, *rest = timing(self.circuit, longest)
-        periods = 1 if self._averaged else round(1 / (self._rate * period))
-        settings = [1 / (self._rate * periods), *rest, periods, *self._columns, load, self._averaged, False]
-        self._timing = np.array(settings, float)
-        self._arguments = (
-            (0,) * rows.shape[2],
-            rows.copy(),
-            links,
-            self._timing,
-            self._state,
-            self._probes,
-            self._sensors,
+        made = tables(self.circuit, load, averaged=self._averaged)
+        periods, net = 1 if self._averaged else round(self.circuit.frequency / self._rate), made.net
+        self._settings = np.array(
+            [(1 / (self._rate * periods), periods, *self._columns, load, self._averaged, 0, 0)], PLANT
         )
+        parts = net.rows.copy(), net.links, net.steps, net.gates
+        self._arguments = (made.size, *parts, self._settings, self._state, self._probes, self._sensors)
 
     def step(self, u: Array, y: Array) -> None:
         if self._noisy:
             self._random.standard_normal(out=y)
         while (done := step_plant(*self._arguments, u, y)) < len(u):
             u, y = u[done:], y[done:]
-            if self._state[-1] < 0:
+            if self._settings["failure"][0]:
                 raise StreamflowError(CHATTER)
             if not 0 <= u[0, 0] <= 1:
                 raise StreamflowError(f"the duty must lie between 0 and 1, but {self.reads[0]} is {u[0, 0]:g}")
@@ -102,8 +96,8 @@ class Plant(SampleOperator):
 
     def _change_load(self, u: Array, y: Array) -> None:
         """Run up to this row on the old load, and sample it on the new one."""
-        running, sampled = self._timing[switching.RUNNING], y.copy()
-        self._timing[switching.LOAD] = u[0, -1]
+        running, sampled = self._settings["running"][0], y.copy()
+        self._settings["load"] = u[0, -1]
         step_plant(*self._arguments, u, y)
         self._set_load(float(u[0, -1]))
         step_plant(*self._arguments, u, sampled)

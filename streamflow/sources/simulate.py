@@ -8,11 +8,13 @@ import numpy as np
 
 from streamflow.circuits import Circuit, Sensor
 from streamflow.circuits.sensor import pack_sensor
-from streamflow.circuits.switched import CHATTER, check_supply, initial_state, pack, timing
+from streamflow.circuits.switched import check_supply
+from streamflow.circuits.tables import CHATTER, initial_state, tables
 from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.block import Array, frozen
 from streamflow.engine.errors import whole
-from streamflow.kernels.switching import sample_periods, sense_all
+from streamflow.kernels.plant import sense_all
+from streamflow.kernels.switching import sample_periods
 from streamflow.sources.pacing import PacedSource
 from streamflow.sources.signals import MOST_SAMPLES, sample_count
 from streamflow.sources.waveforms import Waveform, evaluate
@@ -89,11 +91,7 @@ class Simulate(PacedSource):
         samples = np.empty((len(self._circuit.outputs), len(offsets)))
         pairs = np.column_stack([duty, drives["v_in"]])
         for a, b in pairwise([0, *(np.flatnonzero(np.diff(load)) + 1), len(load)]):
-            rows, links, longest = pack(self._circuit, float(load[a]))
-            times = np.array(timing(self._circuit, longest))
-            sample_periods(
-                (0,) * rows.shape[2], rows, links, times, state, pairs[a:b], firsts[a : b + 1], offsets, samples
-            )
-            if state[-1] < 0:
+            made = tables(self._circuit, float(load[a]))
+            if sample_periods(made.size, made.net, state, pairs[a:b], firsts[a : b + 1], offsets, samples) < 0:
                 raise StreamflowError(CHATTER)
         return samples

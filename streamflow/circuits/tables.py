@@ -1,0 +1,139 @@
+"""A circuit's modes as the arrays that the kernels take."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from streamflow.circuits.switched import Circuit, Mode
+from streamflow.engine import StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import positive
+from streamflow.kernels.switching import Net, Size
+
+# A mode may be this many times faster than the switching.
+STIFFEST = 10**6
+CHATTER = "the circuit switches between modes without end: check its guards"
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Here z = (states, [1], supply): the constant is there only where a row needs it, or it was asked for."""
+
+    net: Net
+    names: Sequence[str]
+    states: int
+
+    @property
+    def size(self) -> Size:
+        return (0,) * self.net.rows.shape[2]
+
+    def rates(self, mode: int) -> Array:
+        return self.net.rows[mode, : self.states]
+
+    def outputs(self, mode: int) -> Array:
+        guards = self.net.links.shape[1] - 2 ** len(self.net.gates)
+        return self.net.rows[mode, 2 * len(self.size) + guards :]
+
+    def point(self, states: Sequence[float] | Array, supply: float) -> Array:
+        """z for these states and this supply."""
+        return np.array([*states, *[1.0] * (len(self.size) - self.states - 1), supply])
+
+
+def _rows_of(mode: Mode) -> list[Array]:
+    return [*mode.rates, *mode.outputs, *mode.guards.values(), *(() if mode.entry is None else mode.entry)]
+
+
+def _check(circuit: Circuit, modes: Mapping[str, Mode]) -> None:
+    n = len(circuit.states)
+    for name, mode in modes.items():
+        where = f"the mode {name!r} of {type(circuit).__name__}"
+        counts = {"rates": (mode.rates, n), "outputs": (mode.outputs, len(circuit.outputs)), "entry": (mode.entry, n)}
+        for part, (rows, count) in counts.items():
+            if rows is not None and len(rows) != count:
+                raise StreamflowError(f"{where} has {len(rows)} rows of {part}, and needs {count}")
+        if any(np.shape(row) not in ((n + 1,), (n + 2,)) for row in _rows_of(mode)):
+            raise StreamflowError(f"{where}: each row needs a coefficient for each of the {n} states and the supply")
+        for other in (other for other in (mode.toggled, *mode.guards) if other not in modes):
+            raise StreamflowError(f"{where} leads to {other!r}, which is not among its modes")
+
+
+def laid_out(rows: Sequence[Array], states: int, constant: bool) -> Array:
+    """Rows on (states, supply, [1]) as rows on z."""
+    full = np.zeros((len(rows), states + 2))
+    for place, row in zip(full, rows, strict=True):
+        place[: len(row)] = row
+    return full[:, [*range(states), *[states + 1] * constant, states]]
+
+
+def longest_steps(rows: Array, frequency: float) -> Array:
+    n = rows.shape[2]
+    fastest = np.abs(np.linalg.eigvals(rows[:, :n])).max(axis=1) if np.isfinite(rows).all() else np.array([np.inf])
+    if fastest.max() > STIFFEST * frequency:
+        raise StreamflowError(
+            f"the circuit has a time constant of {1 / fastest.max():.3g} s, over {STIFFEST:,} times shorter than its "
+            "switching period: check its values and their prefixes"
+        )
+    return 1 / np.maximum(fastest, 1e-3 * frequency)
+
+
+def build(circuit: Circuit, load: float, *, constant: bool = False, averaged: bool = False) -> Tables:
+    """With `averaged`, the modes are off, on and room for their blend, with no guards."""
+    modes = circuit.modes(positive("the load", load))
+    _check(circuit, modes)
+    states = len(circuit.states)
+    constant |= any(len(row) > states + 1 for mode in modes.values() for row in _rows_of(mode))
+    if averaged:
+        if not {"off", "on"} <= set(modes):
+            raise StreamflowError(f"{type(circuit).__name__} has no averaged model: that needs the modes off and on")
+        plain = {"off": modes["off"], "on": modes["on"], "blend": modes["on"]}
+        modes = {name: Mode(mode.gate, name, mode.rates, mode.outputs) for name, mode in plain.items()}
+    names, n, guards = list(modes), states + 1 + constant, max(len(mode.guards) for mode in modes.values())
+    rows = np.zeros((len(modes), 2 * n + guards + len(circuit.outputs), n))
+    links = np.repeat(np.arange(len(modes), dtype=np.int64)[:, None], guards + 2, axis=1)
+    for matrix, link, mode in zip(rows, links, modes.values(), strict=True):
+        matrix[:states] = laid_out(mode.rates, states, constant)
+        matrix[n : 2 * n] = np.eye(n)
+        if mode.entry is not None:
+            matrix[n : n + states] = laid_out(mode.entry, states, constant)
+        matrix[2 * n : 2 * n + len(mode.guards)] = laid_out(list(mode.guards.values()), states, constant)
+        matrix[2 * n + guards :] = laid_out(mode.outputs, states, constant)
+        link[: len(mode.guards)] = [names.index(following) for following in mode.guards]
+        link[guards + (not mode.gate)] = names.index(mode.toggled)
+    steps = longest_steps(rows, circuit.frequency)
+    lead = 0.5 if circuit.pwm == "centred" else 0.0
+    gates = np.array([[lead, -lead, 0.0, 1.0]])
+    net = Net(rows, links, np.full(3, steps.min()) if averaged else steps, gates, 1 / circuit.frequency)
+    return Tables(net, names, states)
+
+
+_remembered = lru_cache(maxsize=256)(build)
+
+
+def tables(circuit: Circuit, load: float, *, averaged: bool = False) -> Tables:
+    """`build`, remembered where the circuit can be a key. The arrays are shared: copy one before changing it."""
+    try:
+        hash(circuit)
+    except TypeError:
+        return build(circuit, load, averaged=averaged)
+    return _remembered(circuit, load, averaged=averaged)
+
+
+def initial_state(circuit: Circuit, initial: Sequence[float] | Array | None) -> Array:
+    """(z, mode) as the kernels keep it."""
+    states = np.asarray(circuit.at_rest() if initial is None else initial, float)
+    if states.shape != (len(circuit.states),) or not np.isfinite(states).all():
+        raise StreamflowError(f"initial needs a finite value for each of {', '.join(c.name for c in circuit.states)}")
+    return np.append(tables(circuit, circuit.load).point(states, circuit.v_in if circuit.dc_supply else 1.0), 0.0)
+
+
+def load_voltage(circuit: Circuit) -> int | None:
+    """Which output is the voltage across the load, if one is: the one that the load's current follows."""
+    usual, lighter = (build(circuit, circuit.load * share, constant=True) for share in (1.0, 1.001))
+    change = usual.rates(0) - lighter.rates(0)
+    drawn, outputs = change[np.abs(change).sum(axis=1).argmax()], usual.outputs(0)
+    with np.errstate(invalid="ignore"):
+        alike = np.nan_to_num(np.abs(outputs @ drawn) / np.linalg.norm(outputs, axis=1) / np.linalg.norm(drawn))
+    found = [i for i, channel in enumerate(circuit.outputs) if alike[i] > 1 - 1e-6 and channel.unit != "A"]
+    return max(found, key=lambda i: (circuit.outputs[i].name == "v_out", alike[i]), default=None)
