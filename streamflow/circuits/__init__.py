@@ -2,11 +2,23 @@
 
 from streamflow.circuits.averaged import Averaged
 from streamflow.circuits.boost import Boost, BoostPfc
-from streamflow.circuits.buck import Buck
+from streamflow.circuits.buck import Buck, DiodeBuck
 from streamflow.circuits.dynamics import StateSpace
 from streamflow.circuits.equations import Equations
 from streamflow.circuits.sensor import Sensor
 from streamflow.circuits.sepic import Sepic
 from streamflow.circuits.switched import Circuit, Mode
 
-__all__ = ["Averaged", "Boost", "BoostPfc", "Buck", "Circuit", "Equations", "Mode", "Sensor", "Sepic", "StateSpace"]
+__all__ = [
+    "Averaged",
+    "Boost",
+    "BoostPfc",
+    "Buck",
+    "Circuit",
+    "DiodeBuck",
+    "Equations",
+    "Mode",
+    "Sensor",
+    "Sepic",
+    "StateSpace",
+]

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamflow.circuits.continuous import check_averages, guard_margins
 from streamflow.circuits.dynamics import Discrete, Dynamics, StateSpace, hold
-from streamflow.circuits.switched import Circuit, pack
+from streamflow.circuits.switched import Circuit
+from streamflow.circuits.tables import build, load_voltage
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of, positive, unknown
@@ -20,6 +22,8 @@ class Averaged(Dynamics):
 
     The default process noise is that of white disturbances in the supply (V rms) and the load current (A rms).
     An estimated supply also wanders by a tenth of `supply_noise` a sample.
+
+    A circuit whose period is not just the modes `on` and `off`, such as an interleaved one, is refused.
     """
 
     def __init__(
@@ -41,13 +45,17 @@ class Averaged(Dynamics):
         for name in self.measured:
             if name not in self._outputs:
                 raise unknown(f"output of the {type(circuit).__name__} called", name, self._outputs)
-        self._blend(0.0)
+        self._tables = build(circuit, circuit.load, constant=True, averaged=True)
+        check_averages(circuit)
 
     def _blend(self, duty: float, load: float | None = None) -> tuple[Array, Array]:
-        """The rates, and every output, as rows of coefficients on (states, supply)."""
-        off, on, _ = pack(self.circuit, load or self.circuit.load, averaged=True)[0]
-        rows, n = off + duty * (on - off), len(self.circuit.states)
-        return rows[:n], rows[2 * n + 2 :]
+        """The rates, and every output, as rows of coefficients on (states, 1, supply)."""
+        made = self._tables if load is None else build(self.circuit, load, constant=True, averaged=True)
+        rates, outputs = ((1 - duty) * part(0) + duty * part(1) for part in (made.rates, made.outputs))
+        return rates, outputs
+
+    def _point(self, duty: float) -> Array:
+        return self._tables.point(self.steady_state(duty), self.circuit.v_in)
 
     def _measured(self, outputs: Array) -> Array:
         return outputs[[self._outputs.index(name) for name in self.measured]]
@@ -57,13 +65,13 @@ class Averaged(Dynamics):
         if not 0 < duty < 1:
             raise StreamflowError(f"the duty must lie between 0 and 1, not {duty!r}")
         rates = self._blend(duty)[0]
-        return np.linalg.solve(rates[:, :-1], -rates[:, -1] * self.circuit.v_in)
+        return np.linalg.solve(rates[:, :-2], -rates[:, -2:] @ [1, self.circuit.v_in])
 
     def linearised(self, duty: float) -> StateSpace:
         """The small-signal model about the steady state at `duty`."""
         if self._supply == "estimated":
             raise StreamflowError("linearise a model whose supply is measured or fixed")
-        point = np.append(self.steady_state(duty), self.circuit.v_in)
+        point = self._point(duty)
         now, off, on = (
             np.vstack([rates, self._measured(outputs)]) for rates, outputs in map(self._blend, (duty, 0, 1))
         )
@@ -78,19 +86,20 @@ class Averaged(Dynamics):
             inputs=self.inputs,
             measured=self.measured,
             continuous=True,
-            about=(point[:-1], [duty, point[-1]][:p], now[n:] @ point),
+            about=(point[:n], [duty, point[-1]][:p], now[n:] @ point),
         )
 
     def process_noise(self, rate: float, duty: float | None = None) -> Array:
         """The default Q at that rate: at one duty, or its mean over the usual ones."""
         if duty is None:
             return np.mean([self.process_noise(rate, d) for d in np.linspace(0.2, 0.8, 13)], axis=0)
-        (rates, outputs), point = self._blend(duty), np.append(self.steady_state(duty), self.circuit.v_in)
+        (rates, outputs), point = self._blend(duty), self._point(duty)
         # What a little more conductance does to the rates, for each ampere that it draws.
-        drawn = 1e-6 * (outputs[-1] @ point) / self.circuit.load
+        across = load_voltage(self.circuit)
+        drawn = 1e-6 * (self.circuit.v_in if across is None else outputs[across] @ point) / self.circuit.load
         by_load = (self._blend(duty, self.circuit.load / (1 + 1e-6))[0] - rates) @ point / drawn
         n = len(rates)
-        gains = hold(rates[:, :-1], np.column_stack([rates[:, -1], by_load]), 1 / positive("rate", rate))[:, n:]
+        gains = hold(rates[:, :n], np.column_stack([rates[:, -1], by_load]), 1 / positive("rate", rate))[:, n:]
         Q = np.eye(len(self.states)) * (self._disturbances[0] / 10) ** 2
         Q[:n, :n] = (gains * self._disturbances) @ (gains * self._disturbances).T
         return Q
@@ -104,15 +113,19 @@ class Averaged(Dynamics):
     def _matrix(self, duty: float, rate: float) -> Array:
         """(next states, measurements) as rows of coefficients on (states, inputs, 1)."""
         rates, outputs = self._blend(duty)
-        kept = [np.eye(len(rates) + 1)[-1]] if self._supply == "estimated" else []
-        rows = np.vstack([hold(rates[:, :-1], rates[:, -1:], 1 / rate), *kept, self._measured(outputs)])
-        by_supply, nothing = rows[:, -1], np.zeros(len(rows))
+        kept = [np.eye(len(rates) + 2)[-1]] if self._supply == "estimated" else []
+        held = hold(rates[:, :-2], rates[:, -2:], 1 / rate)
+        return self._on_inputs(np.vstack([held, *kept, self._measured(outputs)]))
+
+    def _on_inputs(self, rows: Array) -> Array:
+        """Rows on (the circuit's states, 1, supply) as rows on (states, inputs, 1)."""
+        constant, by_supply, nothing = rows[:, -2], rows[:, -1], np.zeros(len(rows))
         rest = {
-            "measured": [nothing, by_supply, nothing],
-            "fixed": [nothing, by_supply * self.circuit.v_in],
-            "estimated": [by_supply, nothing, nothing],
+            "measured": [nothing, by_supply, constant],
+            "fixed": [nothing, constant + by_supply * self.circuit.v_in],
+            "estimated": [by_supply, nothing, constant],
         }
-        return np.column_stack([rows[:, :-1], *rest[self._supply]])
+        return np.column_stack([rows[:, :-2], *rest[self._supply]])
 
     def _discrete(self, rate: float, x0: Array) -> Discrete:
         """The exponential is smooth in the duty, so a short Chebyshev series gives it to rounding."""
@@ -125,5 +138,6 @@ class Averaged(Dynamics):
             sizes = np.abs(table).max(axis=(1, 2))
             needed = max(2, int(np.flatnonzero(sizes > 1e-14 * sizes.max())[-1]) + 1)
             if needed < count - 3:
-                return Discrete(np.ascontiguousarray(table[:needed]))
+                margins = np.array([self._on_inputs(rows) for rows in guard_margins(self.circuit)])
+                return Discrete(np.ascontiguousarray(table[:needed]), margins=margins)
         raise StreamflowError(f"{rate:g} Sa/s is far too slow for this circuit's resonances: sample faster")

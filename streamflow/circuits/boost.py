@@ -1,12 +1,12 @@
 """The boost converter, from a DC supply or behind a diode bridge."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from streamflow.circuits.switched import Circuit, Mode
+from streamflow.circuits.switched import Circuit, Mode, terms
 from streamflow.engine import Channel
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive, whole
@@ -18,31 +18,52 @@ class _BoostStage(Circuit):
     C: float
     RL: float = 0.0
     RC: float = 0.0
+    R_on: float = 0.0
+    diode_drop: float = 0.0
+    R_diode: float = field(default=0.0, metadata={"lumped": True})
 
     def _stage(self, load: float, i: Array, vc: Array, supply: Array, fed: bool) -> tuple[Array, Array, Array]:
         """di/dt, dvc/dt and vo, with the inductor's current `fed` through the diode or not."""
         vo = (vc + fed * self.RC * i) * load / (load + self.RC)
-        return (supply - self.RL * i - fed * vo) / self.L, (fed * i - vo / load) / self.C, vo
+        return (
+            (supply - (self.RL + (self.R_diode if fed else self.R_on)) * i - fed * vo) / self.L,
+            (fed * i - vo / load) / self.C,
+            vo,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Boost(_BoostStage):
-    """Ideal switch and diode, with discontinuous conduction. `RC` is the capacitor's ESR."""
+    """A boost with a diode, and so with discontinuous conduction.
+
+    Attributes:
+        v_in: The supply, in V.
+        load: In ohm.
+        frequency: Of the switching, in Hz.
+        pwm: "trailing" (the default) or "centred".
+        L: In H.
+        C: In F.
+        RL: The inductor's resistance, in ohm. Default: 0.
+        RC: The capacitor's ESR, in ohm. Default: 0.
+        R_on: The switch's resistance, in ohm. Default: 0.
+        diode_drop: In V. Default: 0.
+        R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
+    """
 
     states = (Channel("i_l", "A"), Channel("v_c", "V"))
     outputs = (*states, Channel("v_out", "V"))
 
     def at_rest(self) -> list[float]:
-        return [0.0, self.v_in]
+        return [0.0, self.v_in - self.diode_drop]
 
     def modes(self, load: float) -> dict[str, Mode]:
-        i, vc, e = np.eye(3)
-        *feeding, vo_fed = self._stage(load, i, vc, e, True)
+        i, vc, e, drop = terms(self, self.diode_drop)
+        *feeding, vo_fed = self._stage(load, i, vc, e - drop, True)
         di, dv, vo = self._stage(load, i, vc, e, False)
         return {
             "off": Mode(False, "on", feeding, [i, vc, vo_fed], {"idle": i}),
             "on": Mode(True, "off", [di, dv], [i, vc, vo]),
-            "idle": Mode(False, "on", [0 * i, dv], [i, vc, vo], {"off": vo - e}, [0 * i, vc]),
+            "idle": Mode(False, "on", [0 * i, dv], [i, vc, vo], {"off": vo + drop - e}, [0 * i, vc]),
         }
 
 
@@ -51,7 +72,7 @@ class BoostPfc(_BoostStage):
     """A bridge and boost stage on a line of `v_in` volts rms. The defaults are those of the sensorless-PFC paper.
 
     The line starts at `phase` (0 to 2 pi), and may carry one in-phase `harmonic` = (order, share of the fundamental).
-    `bridge_drop` is for both conducting diodes together.
+    `bridge_drop` is for both conducting diodes together. The other values are as for `Boost`.
     """
 
     v_in: float = 120.0
@@ -64,7 +85,6 @@ class BoostPfc(_BoostStage):
     RC: float = 0.11
     line_frequency: float = 60.0
     bridge_drop: float = 0.0
-    diode_drop: float = 0.0
     phase: float = 0.0
     harmonic: tuple[int, float] = (3, 0.0)
 

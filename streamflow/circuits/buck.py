@@ -1,35 +1,84 @@
-"""The synchronous buck converter."""
+"""The buck converter, synchronous or with a diode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
-from streamflow.circuits.switched import Circuit, Mode
+from streamflow.circuits.switched import Circuit, Mode, terms
 from streamflow.engine import Channel
 
 
 @dataclass(frozen=True, kw_only=True)
-class Buck(Circuit):
-    """`RL` includes the switches' resistance; `RC` is the ESR. The defaults are those of the self-tuning paper."""
-
+class _BuckStage(Circuit):
     v_in: float = 10.0
     load: float = 5.0
     frequency: float = 20e3
-    pwm: Literal["trailing", "centred"] = "centred"
     L: float = 220e-6
     C: float = 330e-6
     RL: float = 0.081
     RC: float = 0.025
+    R_on: float = 0.0
+    diode_drop: float = 0.0
 
     states = (Channel("i_l", "A"), Channel("v_c", "V"))
     outputs = (*states, Channel("v_out", "V"))
 
+
+@dataclass(frozen=True, kw_only=True)
+class Buck(_BuckStage):
+    """A synchronous buck, whose current may reverse. The defaults are those of the self-tuning paper.
+
+    Attributes:
+        v_in: The supply. Default: 10 V.
+        load: Default: 5 ohm.
+        frequency: Of the switching. Default: 20 kHz.
+        pwm: "centred" (the default) or "trailing".
+        L: Default: 220 uH.
+        C: Default: 330 uF.
+        RL: The inductor's resistance. Default: 0.081 ohm, which includes the paper's switches.
+        RC: The capacitor's ESR. Default: 0.025 ohm.
+        R_on: Each switch's resistance, in ohm. Default: 0.
+        diode_drop: A constant drop across the lower switch while it conducts, in V. Default: 0.
+    """
+
+    pwm: Literal["trailing", "centred"] = "centred"
+
     def modes(self, load: float) -> dict[str, Mode]:
-        i, vc, e = np.eye(3)
+        i, vc, e, drop = terms(self, self.diode_drop)
         vo = (vc + self.RC * i) * load / (load + self.RC)
 
         def mode(gate: bool, toggled: str) -> Mode:
-            return Mode(gate, toggled, [(gate * e - self.RL * i - vo) / self.L, (i - vo / load) / self.C], [i, vc, vo])
+            across = (e if gate else -drop) - (self.RL + self.R_on) * i - vo
+            return Mode(gate, toggled, [across / self.L, (i - vo / load) / self.C], [i, vc, vo])
 
         return {"off": mode(False, "on"), "on": mode(True, "off")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiodeBuck(_BuckStage):
+    """A buck with a diode, and so with discontinuous conduction.
+
+    Attributes:
+        v_in: The supply. Default: 10 V.
+        load: Default: 5 ohm.
+        frequency: Of the switching. Default: 20 kHz.
+        pwm: "trailing" (the default) or "centred".
+        L: Default: 220 uH.
+        C: Default: 330 uF.
+        RL: The inductor's resistance. Default: 0.081 ohm.
+        RC: The capacitor's ESR. Default: 0.025 ohm.
+        R_on: The switch's resistance, in ohm. Default: 0.
+        diode_drop: In V. Default: 0.
+        R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
+    """
+
+    R_diode: float = field(default=0.0, metadata={"lumped": True})
+
+    def modes(self, load: float) -> dict[str, Mode]:
+        i, vc, e, drop = terms(self, self.diode_drop)
+        vo = (vc + self.RC * i) * load / (load + self.RC)
+        dv, outputs = (i - vo / load) / self.C, [i, vc, vo]
+        return {
+            "off": Mode(False, "on", [(-drop - (self.RL + self.R_diode) * i - vo) / self.L, dv], outputs, {"idle": i}),
+            "on": Mode(True, "off", [(e - (self.RL + self.R_on) * i - vo) / self.L, dv], outputs),
+            "idle": Mode(False, "on", [0 * i, dv], outputs, {"off": vo + drop}, [0 * i, vc]),
+        }

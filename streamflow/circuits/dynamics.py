@@ -56,6 +56,8 @@ class Discrete:
     code: Array = field(default_factory=lambda: np.zeros(4, np.int64))
     failures: list[BaseException] = field(default_factory=list)
     keep_alive: Any = None
+    margins: Array = field(default_factory=lambda: np.zeros((2, 0, 1)))
+    """The model holds while (margins[0] + duty*margins[1]) @ (x, u, 1) is not negative."""
 
 
 class Dynamics:

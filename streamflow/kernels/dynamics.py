@@ -19,7 +19,10 @@ F, H = 0, 1
 # Why a filter stopped.
 DONE, NOT_FINITE, INCONSISTENT, MODEL_FAILED, BAD_DUTY = range(5)
 # A filter's `memory`: these, then the last value of each input.
-STRIKES, PRIMED, MISSING_INPUTS, MISSING_MEASUREMENTS, INPUTS = range(5)
+STRIKES, PRIMED, MISSING_INPUTS, MISSING_MEASUREMENTS, OUTSIDE_MODEL, MISFITS, POWER, BIAS, INPUTS = range(9)
+# Innovations are far beyond their stated size when, over about this many rows and in standard deviations, their rms
+# or their mean passes these.
+MEMORY, LARGEST_RMS, LARGEST_MEAN = 64, 3.0, 1.0
 # This many innovations in a row beyond the limit are a divergence.
 MOST_STRIKES = 10
 _POINTER = types.CPointer(types.float64)
@@ -141,3 +144,28 @@ def weighed(inverse: Array, error: Array) -> float:
         for b in range(len(error)):
             total += error[a] * inverse[a, b] * error[b]
     return total
+
+
+@inline
+def judge(memory: Array, square: float, first: float) -> None:
+    """Count this row if the innovations have been too large or too one-sided for their stated size.
+
+    `square` is their mean square in standard deviations, and `first` the first of them. Both are clipped, so that a
+    spike is not enough.
+    """
+    memory[POWER] += (min(square, 4 * LARGEST_RMS**2) - memory[POWER]) / MEMORY
+    memory[BIAS] += (min(max(first, -4.0), 4.0) - memory[BIAS]) / MEMORY
+    memory[MISFITS] += memory[POWER] > LARGEST_RMS**2 or abs(memory[BIAS]) > LARGEST_MEAN
+
+
+@inline
+def check_margins(margins: Array, x: Array, u: Array, memory: Array) -> None:
+    """Count this row if the state lies where the model does not hold. See `Discrete.margins`."""
+    outside = False
+    for g in range(margins.shape[1]):
+        margin = 0.0
+        for j in range(margins.shape[2]):
+            value = x[j] if j < len(x) else u[j - len(x)] if j < len(x) + len(u) else 1.0
+            margin += (margins[0, g, j] + u[0] * margins[1, g, j]) * value
+        outside |= margin < 0
+    memory[OUTSIDE_MODEL] += outside

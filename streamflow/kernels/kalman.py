@@ -34,6 +34,7 @@ def kalman(
     size: tuple[int, ...],
     table: Array,
     code: Array,
+    margins: Array,
     Q: Array,
     R: Array,
     scale: Array,
@@ -97,6 +98,7 @@ def kalman(
         present = dyn.mask(S, error)
         memory[MISSING_MEASUREMENTS] += present < m
         if present:
+            first = 0.0 if np.isnan(error[0]) else error[0] / np.sqrt(S[0, 0])
             if not dyn.invert(S):
                 return k, dyn.NOT_FINITE
             for i in range(n):
@@ -121,12 +123,15 @@ def kalman(
                         for j in range(n):
                             added[i, j] += gain * K[b, j]
             _sandwich(n, A, P, added, work)
-            memory[STRIKES] = memory[STRIKES] + 1 if dyn.weighed(S, error) > limit * limit * present else 0.0
+            square = dyn.weighed(S, error) / present
+            memory[STRIKES] = memory[STRIKES] + 1 if square > limit * limit else 0.0
+            dyn.judge(memory, square, first)
 
         for i in range(n):
             x[i] = y[k, i] = ahead[i]
             y[k, n + i] = np.sqrt(P[i, i])
             check += ahead[i] + y[k, n + i]
+        dyn.check_margins(margins, x, u, memory)
         if not np.isfinite(check):
             return k, dyn.NOT_FINITE
         if memory[STRIKES] >= dyn.MOST_STRIKES:

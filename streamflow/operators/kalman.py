@@ -23,7 +23,8 @@ class ExtendedKalmanFilter(StateFilter):
         # A state's size when it is near zero, for the step of a numerical Jacobian.
         typical = np.maximum(np.abs(self._x0), np.minimum(np.sqrt(np.diag(self._P0)), 1.0))
         size = (0,) * len(typical) if len(typical) <= MOST_UNROLLED else ()
-        model = size, self._discrete.table, self._discrete.code, self._Q, self._R, np.where(typical > 0, typical, 1.0)
+        tables = self._discrete.table, self._discrete.code, self._discrete.margins
+        model = size, *tables, self._Q, self._R, np.where(typical > 0, typical, 1.0)
         self._arguments = (*model, self.state, self.covariance, self._memory, self._delay, self._limit)
 
     def _run(self, u: Array, y: Array) -> tuple[int, int]:

@@ -1,5 +1,7 @@
 """What the Kalman and particle filters share: a model, its channels, and what happens when it diverges."""
 
+import logging
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,7 +9,20 @@ from streamflow.circuits.dynamics import Dynamics, covariance, matrix
 from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive
+from streamflow.engine.report import NOTE
 from streamflow.kernels import dynamics as dyn
+
+log = logging.getLogger("streamflow")
+# In the order of the kernel's tallies, each with what to say once it is more than passing.
+EVENTS = {
+    "missing inputs": "",
+    "missing measurements": "",
+    "samples in discontinuous conduction": "the converter is in discontinuous conduction, where an averaged model is "
+    "wrong, and so are the estimates and their std; use CircuitFilter",
+    "samples with innovations beyond their stated size": "the innovations are far beyond their stated size, so the "
+    "estimates and their std are not to be believed; check the model, Q and R, or if the load moves use CircuitFilter",
+}
+PASSING = 20
 
 
 class StateFilter(SampleOperator):
@@ -19,6 +34,9 @@ class StateFilter(SampleOperator):
 
     It has diverged when a number is no longer finite, or ten innovations in a row exceed `limit` standard
     deviations. That is an error, or with `restart` a row of NaN, a count and a fresh start.
+
+    A Kalman filter warns of, and counts, innovations that stay far beyond their stated size, and discontinuous
+    conduction in an `Averaged` model.
     """
 
     lost_rows = "nan"
@@ -48,6 +66,7 @@ class StateFilter(SampleOperator):
         self._delay, self._restart = float(delay), restart
         self._limit = limit if limit == np.inf else positive("limit", limit)
         self._memory = np.zeros(dyn.INPUTS + len(model.inputs))
+        self._tallies = self._memory[dyn.MISSING_INPUTS : dyn.MISFITS + 1]
         self.reads = [*model.inputs, *model.measured]
 
     def start(self, schema: Schema) -> Schema:
@@ -79,19 +98,23 @@ class StateFilter(SampleOperator):
         while True:
             done, reason = self._run(u, y)
             self._rows += done
-            if self._memory[dyn.MISSING_INPUTS] or self._memory[dyn.MISSING_MEASUREMENTS]:
-                for event, at in (
-                    ("missing inputs", dyn.MISSING_INPUTS),
-                    ("missing measurements", dyn.MISSING_MEASUREMENTS),
-                ):
-                    self.counts[event] += int(self._memory[at])
-                    self._memory[at] = 0
+            if any(tallies := self._tallies.tolist()):
+                self._report(tallies)
             if reason:
                 self._stopped(reason, u[done])
                 y[done], done, self._rows = np.nan, done + 1, self._rows + 1
             if done == len(u):
                 return
             u, y = u[done:], y[done:]
+
+    def _report(self, tallies: list[float]) -> None:
+        self._tallies[:] = 0
+        for (event, advice), number in zip(EVENTS.items(), tallies, strict=True):
+            before = self.counts[event]
+            self.counts[event] += int(number)
+            if advice and before < PASSING <= self.counts[event]:
+                log.warning("%s: %s", self.name, advice)
+                self.counts[f"{NOTE}{self.name}: {advice}"] = 1
 
     def _stopped(self, reason: int, row: Array) -> None:
         where = f"at sample {self._rows:,} ({self._rows / self._rate:.6g} s in)"

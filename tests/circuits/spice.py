@@ -22,22 +22,29 @@ def sepic(c, duty):
     parts = f"""VE e 0 {c.v_in}
 RL1 e a {c.R1}
 L1 a sw {c.L1} IC=0
-S1 sw 0 g 0 SW
-C1 sw k {c.C1} IC={c.v_in}
+S1 sw s g 0 SW
+RS s 0 {c.R_on + 1e-6}
+RC1 sw c1 {c.RC1 + 1e-6}
+C1 c1 k {c.C1} IC={c.v_in}
 RL2 0 b {c.R2}
 L2 b k {c.L2} IC=0
-D1 k out DI
-C2 out 0 {c.C2} IC=0
+VD k d {c.diode_drop}
+D1 d out DI
+RC2 out c2 {c.RC2 + 1e-6}
+C2 c2 0 {c.C2} IC=0
 RO out 0 {c.load}
 RP k 0 1Meg
 """
-    return parts + gate(c, duty), {"i_l1": "i(L1)", "i_l2": "i(L2)", "v_c1": "v(sw,k)", "v_out": "v(out)"}
+    return parts + gate(c, duty), {"i_l1": "i(L1)", "i_l2": "i(L2)", "v_c1": "v(c1,k)", "v_out": "v(out)"}
 
 
 def buck(c, duty):
+    lower = "D1 d sw DI" if type(c).__name__ == "DiodeBuck" else f"S2 sw t h 0 SW\nRT t d {c.R_on + 1e-6}"
     parts = f"""VE e 0 {c.v_in}
-S1 e sw g 0 SW
-S2 sw 0 h 0 SW
+RS e s {c.R_on + 1e-6}
+S1 s sw g 0 SW
+VD 0 d {c.diode_drop}
+{lower}
 RL sw a {c.RL - 1e-3}
 L1 a out {c.L} IC=0
 RC out b {c.RC}
@@ -59,8 +66,9 @@ def boost(c, duty):
 DB e f DI
 RL f a {c.RL}
 L1 a sw {c.L} IC=0
-S1 sw 0 g 0 SW
-VD sw k {c.diode_drop if pfc else 0}
+S1 sw s g 0 SW
+RS s 0 {c.R_on + 1e-6}
+VD sw k {c.diode_drop}
 D1 k out DI
 RC out b {c.RC}
 C1 b 0 {c.C} IC={c.at_rest()[1]}

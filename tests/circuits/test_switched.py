@@ -5,13 +5,14 @@ import pytest
 from scipy.linalg import expm
 
 import streamflow as sf
-from streamflow.circuits import Boost, BoostPfc, Buck, Sensor, Sepic
+from streamflow.circuits import Boost, BoostPfc, Buck, DiodeBuck, Sensor, Sepic
 from streamflow.operators import Plant
 from streamflow.sources import Aprbs, Simulate, Steps
 from tests.circuits import spice
 from tests.support import block, tool
 
 BOOST = Boost(v_in=48.0, load=20.0, frequency=20e3, L=470e-6, C=220e-6, RL=0.1, RC=0.03)
+LOSSES = {"R_on": 0.4, "diode_drop": 0.8}
 CASES = {
     "SEPIC, CCM": (spice.sepic, Sepic(), 0.5),
     "SEPIC, DCM": (spice.sepic, Sepic(), 0.2),
@@ -20,7 +21,13 @@ CASES = {
     "buck, trailing edge": (spice.buck, Buck(pwm="trailing"), 0.33),
     "boost, CCM": (spice.boost, BOOST, 0.4),
     "boost, DCM": (spice.boost, replace(BOOST, load=300.0), 0.3),
-    "PFC with diode drops": (spice.boost, BoostPfc(bridge_drop=1.6, diode_drop=1.0), 0.25),
+    "PFC with losses": (spice.boost, BoostPfc(bridge_drop=1.6, diode_drop=1.0, R_on=2.0), 0.25),
+    "lossy SEPIC": (spice.sepic, Sepic(RC1=0.3, RC2=0.2, **LOSSES), 0.3),
+    "lossy SEPIC, small C1": (spice.sepic, Sepic(C1=1e-6, load=8.0, RC1=0.3, RC2=0.2, **LOSSES), 0.6),
+    "lossy buck": (spice.buck, Buck(**LOSSES), 0.33),
+    "lossy boost": (spice.boost, replace(BOOST, **LOSSES), 0.4),
+    "diode buck, CCM": (spice.buck, DiodeBuck(v_in=48.0, **LOSSES), 0.5),
+    "diode buck, DCM": (spice.buck, DiodeBuck(v_in=48.0, load=50.0, **LOSSES), 0.3),
 }
 
 
