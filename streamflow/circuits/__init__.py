@@ -3,6 +3,7 @@
 from streamflow.circuits.averaged import Averaged
 from streamflow.circuits.boost import Boost, BoostPfc
 from streamflow.circuits.buck import Buck, DiodeBuck
+from streamflow.circuits.catalogue import load_circuit
 from streamflow.circuits.dynamics import StateSpace
 from streamflow.circuits.equations import Equations
 from streamflow.circuits.sensor import Sensor
@@ -21,4 +22,5 @@ __all__ = [
     "Sensor",
     "Sepic",
     "StateSpace",
+    "load_circuit",
 ]

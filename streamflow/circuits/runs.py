@@ -1,0 +1,75 @@
+"""Whole runs of a circuit, for fitting and for designing a filter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamflow.circuits.family import Family
+from streamflow.circuits.tables import CHATTER
+from streamflow.engine import StreamflowError
+from streamflow.engine.block import Array
+from streamflow.kernels.family import START, STOP, LoadLaw, run_segments
+from streamflow.kernels.switching import MEAN, SAMPLE
+
+RESISTOR = LoadLaw(0.0, 1.0, 0)
+
+
+class Chatter(StreamflowError):
+    pass
+
+
+def probes_of(made: Family, kind: int) -> Array:
+    """Every output, read in one way."""
+    return np.array([(output, kind) for output in range(len(made.tables.outputs(0)))], np.int64)
+
+
+def periods(made: Family, duty: Array, supply: Array | float, conductance: Array | float = 1.0) -> Array:
+    """Segments for `run`: one period for each duty, from time 0."""
+    bounds = made.tables.net.period * np.arange(len(duty) + 1)
+    return np.column_stack(np.broadcast_arrays(duty, supply, conductance, bounds[:-1], bounds[1:]))
+
+
+def run(
+    made: Family,
+    states: Sequence[float] | Array,
+    segments: Array,
+    *,
+    times: Array | None = None,
+    by_gate: bool = False,
+    law: LoadLaw = RESISTOR,
+) -> Array:
+    """A row for each output: its values at `times`, or with none its first value and then each segment's mean."""
+    tables, probes = made.tables, probes_of(made, MEAN if times is None or law.exponent else SAMPLE)
+    wanted = (
+        np.empty(0)
+        if times is None
+        else np.clip(times, segments[0, START], segments[-1, STOP] - 1e-9 * tables.net.period)
+    )
+    # An instant that falls on an edge belongs to the segment after it, whichever way it was rounded.
+    firsts = np.append(np.searchsorted(wanted, segments[:, START] - 1e-7 * tables.net.period), len(wanted))
+    if not by_gate:
+        wanted = wanted - np.repeat(segments[:, START], np.diff(firsts))
+    readings, samples = np.empty((len(segments) + 1, len(probes))), np.empty((len(probes), len(wanted)))
+    start = tables.point(states, segments[0, 1])
+    arguments = law, start, segments, by_gate, probes, readings, firsts, wanted, samples
+    if run_segments(tables.size, tables.net, made.ratios, *arguments) < 0:
+        raise Chatter(CHATTER)
+    return readings.T if times is None else samples
+
+
+def steady_state(made: Family, duty: float, supply: float, guess: Sequence[float] | Array) -> Array:
+    """The states at the start of a period once nothing changes any more, by Newton's method on the period's map."""
+    watching, segments = made.watching_states(), periods(made, np.full(3, duty), supply)
+
+    def moved(x: Array) -> Array:
+        return run(watching, x, segments, times=segments[2:, START])[:, 0] - x
+
+    x = np.array(guess, float)
+    for _ in range(20):
+        change, nudges = moved(x), 1e-6 * (np.abs(x) + 1e-3 * supply)
+        slopes = np.column_stack([moved(x + nudge) - change for nudge in np.diag(nudges)]) / nudges
+        step = np.linalg.lstsq(slopes, -change, rcond=1e-9)[0]
+        x = x + step * min(1.0, 2 * (np.abs(x).max() + supply) / (np.abs(step).max() or 1.0))
+        if np.abs(step).max() < 1e-4 * supply:
+            break
+    return x + moved(x)
