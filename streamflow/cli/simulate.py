@@ -1,30 +1,15 @@
 """streamflow simulate"""
 
-from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from streamflow.cli.circuits import CIRCUIT, Changes, chosen_circuit
 from streamflow.cli.console import conclude, run_graph, tell
 from streamflow.cli.options import PlotFile, Seed, Speed, flag, items, number, number_option, pairs, text_option
 from streamflow.engine import Graph
-from streamflow.engine.errors import one_of, unknown, whole
-
-if TYPE_CHECKING:
-    from streamflow.circuits import Circuit
-
-
-def _circuit(name: str, values: dict[str, str]) -> "Circuit":
-    from streamflow.circuits import Boost, Buck, Sepic
-
-    boost = Boost(v_in=12.0, load=20.0, frequency=20e3, L=470e-6, C=220e-6, RL=0.1, RC=0.03)
-    circuits = {"sepic": Sepic(), "buck": Buck(), "boost": boost}
-    circuit = circuits[one_of("the circuit", name, circuits)]
-    for key in values.keys() - (known := [field.name for field in fields(circuit)]):
-        raise unknown("component", key, known)
-    changes: dict[str, Any] = {key: text if key == "pwm" else number(text) for key, text in values.items()}
-    return replace(circuit, **changes)
+from streamflow.engine.errors import whole
 
 
 def _waveform(text: str | None, seconds: float, seed: int) -> Any:
@@ -46,7 +31,7 @@ def _waveform(text: str | None, seconds: float, seed: int) -> Any:
 
 
 def simulate(
-    circuit: Annotated[str, typer.Argument(help="sepic, buck or boost.")],
+    circuit: Annotated[str, typer.Argument(help=CIRCUIT)],
     *,
     seconds: Annotated[float | None, number_option("How long (default: 2, or 600 with --serial).", "TIME")] = None,
     seed: Seed = 0,
@@ -56,9 +41,7 @@ def simulate(
     duty: Annotated[str, text_option("The duty.", "WAVEFORM")] = "aprbs:0.1,0.6,5ms,10ms",
     v_in: Annotated[str | None, text_option("The supply, in V.", "WAVEFORM")] = None,
     load: Annotated[str | None, text_option("The load, in ohm.", "WAVEFORM")] = None,
-    components: Annotated[
-        list[str] | None, text_option("Change a component, as in L1=2mH.", "NAME=VALUE", "--set")
-    ] = None,
+    components: Changes = None,
     voltage_noise: Annotated[float, number_option("Sensor noise, rms.", "VOLTS")] = 0.05,
     current_noise: Annotated[float, number_option("Sensor noise, rms.", "AMPERES")] = 0.01,
     adc: Annotated[
@@ -85,8 +68,10 @@ def simulate(
 
     if not (out or plot or serial):
         raise typer.BadParameter("say where the samples go: --out, --plot or --serial.")
-    plant, noise = _circuit(circuit, pairs("--set", components)), {"V": voltage_noise, "A": current_noise}
-    sensors = {"v_in": Sensor(voltage_noise)} | {channel.name: Sensor(noise[channel.unit]) for channel in plant.outputs}
+    plant, noise = chosen_circuit(circuit, components), {"V": voltage_noise, "A": current_noise}
+    sensors = {"v_in": Sensor(voltage_noise)} | {
+        channel.name: Sensor(noise.get(channel.unit, 0.0)) for channel in plant.outputs
+    }
     for name, parts in pairs("--adc", adc, lambda text: [number(part) for part in text.split(":")]).items():
         if len(parts) != 3 or not parts[0].is_integer():
             raise typer.BadParameter("--adc takes NAME=BITS:LOW:HIGH.")

@@ -1,5 +1,6 @@
 """Whole jobs, made of sources, operators and learning."""
 
+from streamflow.workflows.fitting import fit
 from streamflow.workflows.training import train
 
-__all__ = ["train"]
+__all__ = ["fit", "train"]

@@ -1,4 +1,4 @@
-"""The figures of `train`, `compare` and `sweep`."""
+"""The figures of `fit`, `train`, `compare` and `sweep`."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.learning import TrainingReport
+from streamflow.learning import Fit, TrainingReport
 from streamflow.sinks.figures import figure, legend, log_axis
 from streamflow.sinks.panels import COLOURS, ESTIMATE, TRUTH
 from streamflow.workflows.trials import Row
 
-SHOWN = 1000
+SHOWN, MOST_STRETCHES = 1000, 4
 
 
 def grouped(rows: Sequence[Row], *keys: str) -> dict[Any, list[Row]]:
@@ -25,6 +25,32 @@ def grouped(rows: Sequence[Row], *keys: str) -> dict[Any, list[Row]]:
 
 def column(rows: Sequence[Row], key: str) -> Any:
     return np.array([row[key] for row in rows], float)
+
+
+def draw_fit(fit: Fit, path: Path) -> None:
+    """A column for each of the first stretches; for each channel, measured and simulated above their difference."""
+    traces, count = fit.traces[:MOST_STRETCHES], len(fit.residuals)
+    with figure(path, max(10, 4.5 * len(traces)), 3.1 * count + 0.8) as drawn:
+        grid = drawn.subplots(2 * count, len(traces), sharex="col", squeeze=False, height_ratios=[2, 1] * count)
+        for panels, trace in zip(grid.T, traces, strict=True):
+            time = 1e3 * trace.time
+            for number, residual in enumerate(fit.residuals):
+                both, left = panels[2 * number : 2 * number + 2]
+                measured, simulated, channel = trace.measured[:, number], trace.simulated[:, number], residual.channel
+                entries = {
+                    "measured": both.plot(time, measured, color=TRUTH, linewidth=1.6)[0],
+                    "simulated": both.plot(time, simulated, color=ESTIMATE, linewidth=0.8)[0],
+                }
+                left.plot(time, measured - simulated, color=COLOURS[1], linewidth=0.6)
+                if trace is traces[0]:
+                    both.set_ylabel(channel.label)
+                    left.set_ylabel(f"residual [{channel.unit}]" if channel.unit else "residual")
+            panels[0].set_title(Path(trace.capture).name, loc="left")
+            panels[-1].set_xlabel("time [ms]")
+        legend(grid[0, -1], entries)
+        drawn.align_ylabels()
+        verdict = "explains" if fit.explains else "does not explain"
+        drawn.suptitle(f"The fitted {type(fit.circuit).__name__} {verdict} the data")
 
 
 def draw_training(report: TrainingReport, path: Path) -> None:
@@ -47,7 +73,12 @@ def draw_training(report: TrainingReport, path: Path) -> None:
             bars = {}
             for shift, name, s, colour in (
                 (-0.2, "model", entry.scores, ESTIMATE),
-                (0.2, "linear", entry.linear_scores, TRUTH),
+                (
+                    0.2,
+                    "no circuit" if entry.learned_scores else "linear",
+                    entry.learned_scores or entry.linear_scores,
+                    TRUTH,
+                ),
             ):
                 bars[name] = scores.bar(np.arange(3) + shift, [s.rae, s.rrse, s.rwce], 0.4, color=colour)
                 scores.bar_label(bars[name], fmt="%.1f", fontsize=7)
@@ -57,6 +88,7 @@ def draw_training(report: TrainingReport, path: Path) -> None:
 
             inputs.barh(list(entry.importance), [100 * share for share in entry.importance.values()], color=TRUTH)
             inputs.invert_yaxis()
+            inputs.set_visible(bool(entry.importance))
             inputs.set_xlabel("share of the estimate [%]")
 
 

@@ -1,0 +1,118 @@
+"""What a fit found, in numbers, in words and in a file."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from streamflow.circuits.catalogue import fit_header
+from streamflow.circuits.sensing import Sensing
+from streamflow.circuits.switched import Circuit
+from streamflow.engine import Channel
+from streamflow.engine.block import Array
+from streamflow.engine.output import replacing
+from streamflow.engine.text import one_line
+
+PREFIXES = {-12: "p", -9: "n", -6: "u", -3: "m", 0: "", 3: "k", 6: "M"}
+
+
+def quantity(value: float, unit: str, std: float | None = None) -> str:
+    """Such as 88.1 +- 0.2 uH, with as many digits as the uncertainty bears out."""
+    size = max(abs(value), std or 0.0)
+    power = min(max(3 * math.floor(math.log10(size) / 3), -12), 6) if size and unit else 0
+    scale, unit = 10.0**power, f" {PREFIXES[power]}{unit}".rstrip()
+    if not std:
+        return f"{value / scale:.4g}{unit}"
+    digits = min(max(0, 1 - math.floor(math.log10(std / scale))), 6)
+    return f"{value / scale:.{digits}f} +- {std / scale:.{digits}f}{unit}"
+
+
+@dataclass(frozen=True)
+class Value:
+    """A fitted `value` and its standard deviation `std`, in `unit`. If it is not `determined`, it is little more than
+    the starting value. A fixed one has a `std` of 0."""
+
+    value: float
+    std: float
+    unit: str
+    determined: bool = True
+
+    def __str__(self) -> str:
+        if not self.determined:
+            return "not determined"
+        return quantity(self.value, self.unit, self.std) + ("" if self.std else ", not fitted")
+
+
+@dataclass(frozen=True)
+class Residual:
+    """What is left of a `channel`: its `rms`, the `white` part of that, and `rrse`, the rms in % of its spread."""
+
+    channel: Channel
+    rms: float
+    white: float
+    rrse: float
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One stretch of a capture, with a column for each residual."""
+
+    capture: str
+    time: Array
+    measured: Array
+    simulated: Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Made by `streamflow.workflows.fit`. Print it for the report.
+
+    Attributes:
+        circuit: The circuit with the fitted values, at the first capture's load and supply.
+        values: By name, each with `value`, `std`, `unit` and `determined`.
+        loads: The same for each capture's load.
+        sensing: The offsets, gains and delays of the bench, as far as the data asked for them.
+        residuals: For each measured channel, what the circuit leaves unexplained.
+        explains: Whether the circuit explains the data.
+        warnings: In words: a poor fit, and values that the data cannot tell apart.
+        notes: In words: how the captures were used, and what was found of the bench.
+    """
+
+    circuit: Circuit
+    values: Mapping[str, Value]
+    loads: Sequence[Value]
+    sensing: Sensing
+    residuals: Sequence[Residual]
+    explains: bool
+    warnings: Sequence[str]
+    notes: Sequence[str]
+    traces: Sequence[Trace] = field(repr=False)
+    """Measured and simulated, for a plot."""
+
+    def __str__(self) -> str:
+        loads = {f"load{f' {k}' * (len(self.loads) > 1)}": load for k, load in enumerate(self.loads, 1)}
+        width = max(len(name) for name in (*self.values, *loads, *(r.channel.name for r in self.residuals))) + 2
+        lines = [
+            f"{type(self.circuit).__name__} at {quantity(self.circuit.frequency, 'Hz')}; +- is one standard deviation"
+        ]
+        lines += [f"  {name:<{width}}{value}" for name, value in {**self.values, **loads}.items()]
+        lines.append("left unexplained, rms")
+        for r in self.residuals:
+            rms, white = (quantity(float(f"{x:.2g}"), r.channel.unit) for x in (r.rms, r.white))
+            lines.append(f"  {r.channel.name:<{width}}{rms}, or {r.rrse:.1f} % of its spread; {white} is white noise")
+        lines += [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
+        return "\n".join(map(one_line, lines))
+
+    def save(self, path: str | Path) -> None:
+        """Write the JSON file `path`, which every command takes as a circuit."""
+        facts = fit_header(self.circuit, self.sensing) | {
+            "values": {name: vars(value) for name, value in self.values.items()},
+            "loads": [load.value for load in self.loads],
+            "load_stds": [load.std for load in self.loads],
+            "rrse": {r.channel.name: r.rrse for r in self.residuals},
+            "explains": self.explains,
+            "warnings": list(self.warnings),
+        }
+        with replacing(Path(path)) as scratch:
+            scratch.write_text(json.dumps(facts, indent=2) + "\n", "utf-8")
