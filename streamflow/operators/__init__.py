@@ -3,6 +3,7 @@
 from streamflow.operators.arx import Arx, Schedule
 from streamflow.operators.average import Average
 from streamflow.operators.channels import Map, Rename, Select
+from streamflow.operators.circuit_filter import CircuitFilter
 from streamflow.operators.despike import Despike
 from streamflow.operators.direct_filter import DirectFilter
 from streamflow.operators.gate import Gate
@@ -23,6 +24,7 @@ __all__ = [
     "Arx",
     "Average",
     "BusEstimator",
+    "CircuitFilter",
     "Despike",
     "DirectFilter",
     "Dither",

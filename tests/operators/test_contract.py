@@ -60,6 +60,7 @@ CASES = {
     "Average": (lambda: op.Average(4.3e-4), HOLED),
     "Average, uneven": (lambda: op.Average(4.3e-4), UNEVEN),
     "BusEstimator": (estimators, MAINS),
+    "CircuitFilter": (lambda: op.CircuitFilter(Buck(), sampling="instant"), HOLED),
     "Despike": (lambda: op.Despike(threshold=2), HOLED),
     "DirectFilter": (lambda: op.DirectFilter(trained()), HOLED),
     "Dither": (lambda: op.Dither("gate", when="flag", command="duty"), HOLED),

@@ -1,0 +1,199 @@
+"""The filter of `kernels.tracking`: its design from a circuit, and its running on bare arrays."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamflow.circuits.family import HEAVIEST, family
+from streamflow.circuits.runs import periods, run, steady_state
+from streamflow.circuits.sensing import Sensing
+from streamflow.circuits.switched import Circuit
+from streamflow.engine import Channel, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import unknown, whole
+from streamflow.kernels.family import Ratios
+from streamflow.kernels.switching import MEAN, SAMPLE, Net
+from streamflow.kernels.tracking import HISTORY, SETTINGS, STATE, Belief, Prior, track
+
+MOST_TRACKED, MOST_PERIODS = 5, 10_000
+DUTIES = np.linspace(0, 1, 41)
+# A tracked value's relative spread at the start, and its relative wander in a period.
+LOAD_SPREAD, LOAD_WANDER = 1.0, 1e-4
+REACTIVE_SPREAD, LOSS_SPREAD, WANDER = 0.2, 0.7, 3e-4
+DUTY_NOISE, MISFIT_LIMIT = 2e-4, 3.0
+
+
+@dataclass(frozen=True)
+class Design:
+    """Everything that the filter needs, as plain arrays: it runs without the circuit's Python."""
+
+    net: Net
+    ratios: Ratios
+    prior: Prior
+    settings: Array
+    """One record of SETTINGS."""
+    instants: bool
+    outputs: Sequence[Channel]
+    tracked: Sequence[Channel]
+
+    def with_settings(self, **values: float) -> "Design":
+        settings = self.settings.copy()
+        for name, value in values.items():
+            settings[name] = value
+        return Design(self.net, self.ratios, self.prior, settings, self.instants, self.outputs, self.tracked)
+
+    @property
+    def columns(self) -> list[Channel]:
+        """What a `Tracker` writes."""
+        measured = [self.outputs[i] for i in self.prior.measured]
+        return [
+            *(Channel(f"{c.name}_{part}", c.unit) for part in ("est", "std") for c in self.outputs),
+            *(Channel(f"{c.name}_trusted", dtype=bool) for c in self.outputs),
+            *(Channel(f"{c.name}_{part}", c.unit) for part in ("est", "std") for c in self.tracked),
+            Channel("discontinuous", dtype=bool),
+            *(Channel(f"{c.name}_innovation", c.unit) for c in measured),
+        ]
+
+
+def periods_a_row(circuit: Circuit, rate: float) -> int:
+    count = circuit.frequency / rate
+    if round(count) < 1 or abs(count / round(count) - 1) > 2e-3:
+        nearest = circuit.frequency / max(1, round(count))
+        raise StreamflowError(
+            f"a row at {rate:g} Sa/s is {count:.4g} periods of {circuit.frequency:g} Hz, and must be a whole number: "
+            f"check the circuit's frequency, or average over one period and resample to {nearest:g} Sa/s"
+        )
+    return whole("the number of periods in a row", round(count), most=MOST_PERIODS)
+
+
+def tracked_names(circuit: Circuit, track: str | Sequence[str]) -> list[str]:
+    """The names, checked, with the load first."""
+    names, values = list(dict.fromkeys([track] if isinstance(track, str) else track)), circuit.component_values()
+    names = [] if names == ["none"] else sorted(names, key=lambda name: name != "load")
+    for name in (name for name in names if name != "load"):
+        if name not in values:
+            raise unknown("value to track called", name, ["load", *values])
+        if not values[name]:
+            raise StreamflowError(f"{name} is 0, and tracking follows relative changes: give it a starting value")
+    if len(names) > MOST_TRACKED:
+        raise StreamflowError(f"{len(names)} tracked values are over the limit of {MOST_TRACKED}")
+    return names
+
+
+def output_numbers(circuit: Circuit, names: Sequence[str]) -> list[int]:
+    outputs = [channel.name for channel in circuit.outputs]
+    for name in (name for name in names if name not in outputs):
+        raise unknown(f"output of the {type(circuit).__name__} called", name, outputs)
+    return [outputs.index(name) for name in names]
+
+
+def _sizes(values: Array, channels: Sequence[Channel]) -> Array:
+    """Each signal's usual size; none is far below the largest of its unit."""
+    sizes, units = np.abs(values).max(axis=0), np.array([channel.unit for channel in channels])
+    return np.array(
+        [max(size, 0.2 * sizes[units == unit].max()) or 1.0 for size, unit in zip(sizes, units, strict=True)]
+    )
+
+
+def _steady_states(circuit: Circuit) -> Array:
+    """`Prior.steady`. At the very ends of the duty's range some converters have none, and its neighbours stand in."""
+
+    def along(supply: float, conductance: float) -> Array:
+        made, found = family(circuit.unchecked({"load": circuit.load / conductance}), []), [np.array(circuit.at_rest())]
+        for duty in np.clip(DUTIES, 0.02, 0.9):
+            found.append(steady_state(made, duty, supply * circuit.v_in, found[-1]))
+        return np.array(found[1:])
+
+    usual = along(1.0, 1.0)
+    return np.stack([usual, (along(1.1, 1.0) - usual) / 0.1, (along(1.0, 1.25) - usual) / 0.25], axis=1)
+
+
+def design(
+    circuit: Circuit, sensing: Sensing, measured: Sequence[str], track: Sequence[str], rate: float, supply: bool
+) -> Design:
+    """A filter for rows at `rate` that hold the duty, the `supply` if so, and the outputs `measured`."""
+    if not circuit.dc_supply:
+        raise StreamflowError(f"{type(circuit).__name__} makes its own supply, and the filter needs a DC one")
+    if not measured:
+        raise StreamflowError(f"measure at least one of {', '.join(channel.name for channel in circuit.outputs)}")
+    count, numbers, made = periods_a_row(circuit, rate), output_numbers(circuit, measured), family(circuit, track)
+    steady, rest = _steady_states(circuit), circuit.at_rest()
+    typical = [np.searchsorted(DUTIES, duty) for duty in (0.3, 0.5)]
+    usual = steady[typical, 0]
+    means = [run(made, steady[at, 0], periods(made, DUTIES[[at]], circuit.v_in))[:, 1] for at in typical]
+    outputs = _sizes(np.array(means), circuit.outputs)
+    named = {channel.name: size for channel, size in zip(circuit.outputs, outputs, strict=True)}
+    states = np.maximum(_sizes(usual, circuit.states), [named.get(channel.name, 0.0) for channel in circuit.states])
+
+    units = [circuit.unit_of(name) for name in track]
+    spreads = np.array(
+        [
+            LOAD_SPREAD if n == "load" else REACTIVE_SPREAD if u in ("H", "F") else LOSS_SPREAD
+            for n, u in zip(track, units, strict=True)
+        ]
+    )
+    is_load = np.array([name == "load" for name in track], bool)
+    values = {"load": circuit.load, **circuit.component_values()}
+    prior = Prior(
+        steady,
+        np.append(rest, made.tables.outputs(0)[numbers[0]] @ made.tables.point(rest, circuit.v_in)) / circuit.v_in,
+        np.concatenate([states, spreads, outputs]),
+        count * np.where(is_load, LOAD_WANDER, WANDER * spreads) ** 2,
+        np.array([np.where(is_load, 1e-3, 0.15) - 1, np.where(is_load, HEAVIEST, 20 * spreads) - 1]),
+        np.array([values[name] for name in track], float),
+        np.array(numbers, np.int64),
+        np.array([sensing.gains.get(name, 1.0) for name in measured]),
+        np.array([sensing.offsets.get(name, 0.0) for name in measured]),
+    )
+    delay = np.clip((sensing.delay + sensing.delays.get(measured[0], 0.0)) * rate, 0, HISTORY - 2)
+    timing = (1 - 1 / count**2) / 12 + (sensing.delay_std * rate) ** 2
+    duty = count, delay, 1.0, sensing.duty_offset, DUTY_NOISE, timing
+    row = *duty, circuit.v_in, supply, "load" in track, MISFIT_LIMIT
+    tracked = [Channel(name, unit) for name, unit in zip(track, units, strict=True)]
+    instants = sensing.sampling == "instant"
+    return Design(made.tables.net, made.ratios, prior, np.array([row], SETTINGS), instants, circuit.outputs, tracked)
+
+
+class Tracker:
+    """Runs a `Design` on consecutive rows, and adds what happens to `counts`."""
+
+    def __init__(self, made: Design, counts: Counter[str]) -> None:
+        self._counts, self._state = counts, np.zeros(1, STATE)
+        self._flags = np.array([channel.dtype is bool for channel in made.columns])
+        n, outputs, sensors = made.net.rows.shape[2], len(made.outputs), len(made.prior.measured)
+        known = n - 2 + len(made.tracked)
+        shapes = known, (known, known), (known + outputs, known + 2), sensors, sensors
+        probes = np.array([(output, SAMPLE if made.instants else MEAN) for output in range(outputs)], np.int64)
+        belief = Belief(*(np.zeros(shape) for shape in shapes))
+        self._arguments = (0,) * n, made.net, made.ratios, probes, made.settings, self._state, made.prior, belief
+
+    def reset(self) -> None:
+        self._state["age"] = 0
+
+    def step(self, u: Array, y: Array) -> None:
+        """Rows of u = (duty, [supply], measurements) to rows of the design's `columns`."""
+        while (done := track(*self._arguments, u, y)) < len(u):
+            # A state that no converter has can leave the simulator with no mode to go to.
+            self._counts["restarts"] += 1
+            self.reset()
+            y[done] = np.where(self._flags, 0.0, np.nan)
+            u, y = u[done + 1 :], y[done + 1 :]
+        state = self._state[0]
+        for field, event in EVENTS.items():
+            if state[field]:
+                self._counts[event] += int(state[field])
+                state[field] = 0
+
+    def __call__(self, u: Array) -> Array:
+        y = np.empty((len(u), len(self._flags)))
+        self.step(np.ascontiguousarray(u), y)
+        return y
+
+
+EVENTS = {
+    "missing": "inputs missing or out of range",
+    "steps": "changes of the load",
+    "misfits": "samples that the circuit does not fit",
+}

@@ -1,0 +1,69 @@
+"""An extended Kalman filter on the switched circuit itself."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
+from streamflow.circuits.tracker import Tracker, design, output_numbers, tracked_names
+from streamflow.engine import SampleOperator, Schema, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import one_of, positive
+from streamflow.fitting.result import Fit
+from streamflow.kernels.tracking import HISTORY
+
+
+class CircuitFilter(SampleOperator):
+    """Follow a converter through both conduction modes, with a load that nobody knows. It learns its sensors' noise.
+
+    It reads `duty`, `v_in` if the stream has it, and the measured outputs, at a whole number of periods a row. For each
+    output `x` of the circuit it adds `x_est`, `x_std` and `x_trusted`; for each tracked value `x_est` and `x_std`; the
+    flag `discontinuous`; and for each measured output `x_innovation`. Trust is lost while the innovations say that the
+    circuit does not fit, and for 20 rows after a start or a missing input.
+
+    `x_std` takes the circuit's values as exact, so it is no bound. For bounds, train a model with this circuit.
+
+    Args:
+        circuit: A `Circuit`, a fit, or what `load_circuit` takes. A fit brings its bench's offsets and delay.
+        measured: The outputs that the stream holds. Default: v_out.
+        track: The values to follow: "load" (the default), and any components by name. Give () for none.
+        sampling: "mean" if a row holds the means over the period before it, or "instant" if it holds the values at
+            that period's end, as a `Plant` gives them by default. Default: as the fit found, or else "mean".
+        delay: Rows by which the duty is recorded before it acts: 0 if a row's duty led up to it, and 1 if it acts on
+            the next. From 0 to 3. Default: as the fit found, or else 0.
+    """
+
+    lost_rows = "nan"
+
+    def __init__(
+        self,
+        circuit: CircuitLike | Fit,
+        measured: str | Sequence[str] = "v_out",
+        *,
+        track: str | Sequence[str] = "load",
+        sampling: str | None = None,
+        delay: float | None = None,
+    ) -> None:
+        self.circuit, self._sensing = circuit_and_sensing(circuit)
+        self._measured, self._track = (
+            [measured] if isinstance(measured, str) else measured,
+            tracked_names(self.circuit, track),
+        )
+        output_numbers(self.circuit, self._measured)
+        if sampling is not None:
+            self._sensing = replace(self._sensing, sampling=one_of("sampling", sampling, ("mean", "instant")))  # type: ignore[arg-type]
+        if delay is not None and positive("delay", delay, zero=True) > HISTORY - 2:
+            raise StreamflowError(f"delay may be at most {HISTORY - 2} rows, not {delay!r}")
+        self._delay = delay
+
+    def start(self, schema: Schema) -> Schema:
+        made = design(self.circuit, self._sensing, self._measured, self._track, schema.require_rate(), "v_in" in schema)
+        made = made if self._delay is None else made.with_settings(delay=self._delay)
+        self.reads, self.writes = ["duty", *["v_in"] * ("v_in" in schema), *self._measured], made.columns
+        self._tracker = Tracker(made, self.counts)
+        return super().start(schema)
+
+    def step(self, u: Array, y: Array) -> None:
+        self._tracker.step(u, y)
+
+    def flush(self) -> None:
+        self._tracker.reset()
