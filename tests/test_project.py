@@ -15,7 +15,9 @@ from tests.support import ROOT
 
 LAYERS = [
     {"engine", "kernels"},
-    {"learning", "circuits", "wire"},
+    {"circuits", "wire"},
+    {"fitting"},
+    {"learning"},
     {"sources", "operators", "sinks"},
     {"workflows", "testing"},
     {"cli"},

@@ -14,7 +14,7 @@ from streamflow.engine.schema import same_rate
 
 if TYPE_CHECKING:
     from streamflow.learning import Model
-    from streamflow.sinks.scoring import Score
+    from streamflow.sinks.scoring import Summary
 
 
 def scheme_of(url: str) -> str | None:
@@ -81,14 +81,15 @@ class Outputs:
             )
         return averaged
 
-    def graph(self, source: Source, journal: bool = True) -> tuple[Graph, list["Score"]]:
+    def graph(self, source: Source, journal: bool = True) -> tuple[Graph, list["Summary"]]:
         """The graph, and a score for each target that the source holds."""
         from streamflow.operators import DirectFilter
         from streamflow.sinks import Live, Mqtt, Parquet, Plot
-        from streamflow.sinks.scoring import Score
+        from streamflow.sinks.scoring import Score, TrackingScore
 
         self.check()
-        graph, scores = Graph(), []
+        graph = Graph()
+        scores: list[Summary] = []
         stream = graph.source(source)
         shown: Any = None
         if self.model:
@@ -96,7 +97,11 @@ class Outputs:
             stream = _make_way(stream, [channel.name for channel in estimator.writes])
             stream |= estimator.prepared(source.schema, self._is_averaged(estimator.model, source))
             scores = [Score(target.name) for target in estimator.model.targets if target.name in source.schema]
-            shown = [channel.name for channel in (*estimator.model.inputs, *estimator.model.targets)]
+            scores += [TrackingScore(value.name) for value in estimator.model.tracked if value.name in source.schema]
+            shown = [
+                channel.name
+                for channel in (*estimator.model.inputs, *estimator.model.tracked, *estimator.model.targets)
+            ]
         sinks: list[Sink] = [*scores]
         if self.out:
             sinks.append(Parquet(self.out, rotate=self.rotate, journal=journal))

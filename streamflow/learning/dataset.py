@@ -66,6 +66,10 @@ class Dataset:
         return [fold for fold in folds if len(fold.held) and len(fold.train)]
 
     @property
+    def held_out(self) -> str:
+        return f"{'whole captures' if self.by_capture else 'contiguous stretches'}, {len(self.folds)} folds"
+
+    @property
     def windows(self) -> Array:
         """The regressors as (rows, inputs, lags)."""
         return self.regressors.reshape(len(self.regressors), -1, self.lags)

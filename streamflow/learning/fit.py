@@ -1,10 +1,10 @@
 """From a data set to the parts of a model."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -24,7 +24,7 @@ from streamflow.learning.cones import (
     learn_metric,
 )
 from streamflow.learning.dataset import Dataset
-from streamflow.learning.model import Head
+from streamflow.learning.head import Head
 from streamflow.learning.report import TargetReport, TrainingReport, importance, remarks
 from streamflow.learning.scores import score
 from streamflow.learning.support import Support, learn_support
@@ -64,7 +64,7 @@ def _auto(
     return best.kind, smooth, smooth, cones, held_out
 
 
-def _fit_head(
+def fit_head(
     data: Dataset, column: int, channel: Channel, inputs: Sequence[Channel], settings: Settings, spread: Mapper
 ) -> tuple[Head, TargetReport]:
     target, dimension = np.ascontiguousarray(data.targets[:, column]), data.regressors.shape[1]
@@ -98,6 +98,13 @@ def _fit_head(
     return Head(channel, baseline, cones), report
 
 
+@contextmanager
+def side_by_side() -> Iterator[Mapper]:
+    """The matrices are small, so whole fits run side by side; one BLAS thread also keeps the result repeatable."""
+    with threadpool_limits(1), ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        yield lambda work, items: list(pool.map(work, items))
+
+
 def fit(
     data: Dataset,
     inputs: Sequence[Channel],
@@ -107,18 +114,12 @@ def fit(
 ) -> tuple[list[Head], Support, TrainingReport]:
     """`progress` is told the task at hand and the share that is done."""
     heads, reports = [], []
-    # The matrices are small, so whole fits run side by side; one BLAS thread also keeps the result repeatable.
-    with threadpool_limits(1), ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-
-        def spread(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-            return list(pool.map(work, items))
-
+    with side_by_side() as spread:
         for column, channel in enumerate(targets):
             progress(f"Learning {channel.name}", column / (len(targets) + 0.5))
-            head, report = _fit_head(data, column, channel, inputs, settings, spread)
+            head, report = fit_head(data, column, channel, inputs, settings, spread)
             heads.append(head)
             reports.append(report)
         progress("Learning what is familiar", len(targets) / (len(targets) + 0.5))
         support = learn_support(data, settings.seed, spread)
-    held_out = f"{'whole captures' if data.by_capture else 'contiguous stretches'}, {len(data.folds)} folds"
-    return heads, support, TrainingReport(len(data.targets), held_out, reports, *remarks(data, inputs, reports))
+    return heads, support, TrainingReport(len(data.targets), data.held_out, reports, *remarks(data, inputs, reports))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,21 +10,13 @@ from typing import TYPE_CHECKING
 
 from streamflow.engine import Channel
 from streamflow.engine.schema import same_rate
-from streamflow.learning.baseline import Baseline
-from streamflow.learning.cones import Cones
+from streamflow.learning.estimators import Estimator, Learned, OnCircuit
+from streamflow.learning.head import Head
+from streamflow.learning.physics import Physics
 from streamflow.learning.support import Support
 
 if TYPE_CHECKING:
     from streamflow.learning.report import TrainingReport
-
-
-@dataclass(frozen=True)
-class Head:
-    """One target: a baseline, and the direct filter on its residual."""
-
-    target: Channel
-    baseline: Baseline
-    cones: Cones
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +35,25 @@ class Model:
     average: float | None
     resampled: bool
     _heads: Sequence[Head] = field(repr=False)
-    _support: Support = field(repr=False)
+    _basis: Support | Physics = field(repr=False)
     report: TrainingReport | None = field(default=None, repr=False)
     capture_rate: float | None = None
 
     @property
     def targets(self) -> list[Channel]:
         return [head.target for head in self._heads]
+
+    @property
+    def tracked(self) -> list[Channel]:
+        """The values that a model with a circuit follows, such as the load."""
+        return list(self._basis.design.tracked) if isinstance(self._basis, Physics) else []
+
+    def estimator(self, counts: Counter[str], backend: str = "auto", threads: int | None = None) -> Estimator:
+        """The model at work on bare arrays, adding its events to `counts`. For `backend` and `threads`, see
+        `DirectFilter`, which is the usual way to run a model."""
+        if isinstance(self._basis, Physics):
+            return OnCircuit(self._heads, self._basis, self.lags, counts, backend, threads)
+        return Learned(self._heads, self._basis, self.lags, counts, backend, threads)
 
     def trained_faster_than(self, rate: float) -> bool:
         """Whether the training captures are known to have been sampled faster than `rate`."""

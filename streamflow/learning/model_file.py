@@ -10,22 +10,26 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.circuits.design_file import design_arrays, design_header, read_design
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive, whole
 from streamflow.engine.output import replacing
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import Cones
-from streamflow.learning.model import Head, Model
+from streamflow.learning.head import Head
+from streamflow.learning.model import Model
+from streamflow.learning.physics import Physics, Reading
 from streamflow.learning.support import Support
 
-FORMAT, VERSION = "streamflow-model", 1
+FORMAT, VERSION = "streamflow-model", 2
 MOST_INFLATION = 20
 
 # The shape of each part's arrays: d is the regressor's length, and other letters must agree within the part.
 SHAPES: dict[type, dict[str, str]] = {
     Baseline: {"centre": "d", "weights": "ud", "biases": "u", "outer": "h"},
     Cones: {"centre": "d", "metric": "kd", "points": "nk", "values": "n", "gamma": "", "epsilon": "", "blend": ""},
+    Reading: {"doubts": "2ff", **dict.fromkeys(("output", "gain", "offset", "usual_std", "sigmas"), "")},
     Support: {
         **{"low": "d", "high": "d", "centre": "d", "axes": "kd", "points": "nk", "radius": ""},
         **{"watched": "w", "usual": "w", "limits": "3w", "memory": ""},
@@ -43,22 +47,28 @@ def write_model(model: Model, path: Path) -> None:
     }
     if model.capture_rate is not None:
         header["capture_rate"] = model.capture_rate if model.capture_rate < np.inf else None
-    parts: dict[str, Any] = {"support": model._support}
-    parts |= {f"predictor{i}": predictor for i, predictor in enumerate(model._support.predictors)}
+    basis = model._basis
+    arrays: dict[str, Any] = {}
+    parts: dict[str, Any]
+    if isinstance(basis, Physics):
+        header["circuit"] = design_header(basis.design) | {"reads": basis.reads.tolist()}
+        parts, arrays = {f"reading{i}": r for i, r in enumerate(basis.readings)}, design_arrays(basis.design)
+    else:
+        parts = {"support": basis} | {f"predictor{i}": predictor for i, predictor in enumerate(basis.predictors)}
     for i, head in enumerate(model._heads):
         parts |= {f"baseline{i}": head.baseline, f"cones{i}": head.cones}
-    arrays = {f"{key}.{name}": getattr(part, name) for key, part in parts.items() for name in SHAPES[type(part)]}
+    arrays |= {f"{key}.{name}": getattr(part, name) for key, part in parts.items() for name in SHAPES[type(part)]}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
 def _part(kind: type, key: str, arrays: Mapping[str, Array], dimension: int, **others: Any) -> Any:
     """The kernels check no index, so every shape is checked here."""
-    sizes, values = {"d": dimension, "3": 3}, {}
+    sizes, values = {"d": dimension, "2": 2, "3": 3}, {}
     for name, letters in SHAPES[kind].items():
         array = arrays[f"{key}.{name}"]
         expected = tuple(sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=True))
-        if array.shape != expected or not np.isfinite(array).all() or (not letters and array < 0):
+        if array.shape != expected or not np.isfinite(array).all() or (not letters and name != "offset" and array < 0):
             raise ValueError(f"{key}.{name} is malformed")
         values[name] = (
             np.ascontiguousarray(array, np.int64 if name == "watched" else float) if letters else float(array)
@@ -69,20 +79,36 @@ def _part(kind: type, key: str, arrays: Mapping[str, Array], dimension: int, **o
     return kind(**values, **others)
 
 
+def _support(arrays: Mapping[str, Array], d: int) -> Support:
+    predictors = [_part(Baseline, f"predictor{i}", arrays, d) for i in range(len(arrays["support.watched"]))]
+    support: Support = _part(Support, "support", arrays, d, predictors=predictors)
+    if not ((support.watched >= 0) & (support.watched < d)).all():
+        raise ValueError("support.watched is malformed")
+    return support
+
+
+def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
+    design, reads = read_design(header["circuit"], arrays), np.array(header["circuit"]["reads"], np.int64)
+    readings = [_part(Reading, f"reading{i}", arrays, 0) for i in range(len(header["targets"]))]
+    count = 1 + design.settings["measures_supply"][0] + len(design.prior.measured)
+    if sorted(reads) != list(range(count)) or count != len(header["inputs"]):
+        raise ValueError("the circuit's inputs are malformed")
+    if any(r.output >= len(design.outputs) or r.doubts.shape[1] != count + 2 for r in readings):
+        raise ValueError("the circuit's targets are malformed")
+    return Physics(design, reads, readings)
+
+
 def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
     inputs, lags = [Channel(*pair) for pair in header["inputs"]], whole("lags", header["lags"])
-    d = len(inputs) * lags
+    d = (2 if "circuit" in header else len(inputs)) * lags
     heads = [
         Head(Channel(*pair), _part(Baseline, f"baseline{i}", arrays, d), _part(Cones, f"cones{i}", arrays, d))
         for i, pair in enumerate(header["targets"])
     ]
-    predictors = [_part(Baseline, f"predictor{i}", arrays, d) for i in range(len(arrays["support.watched"]))]
-    support = _part(Support, "support", arrays, d, predictors=predictors)
-    if not ((support.watched >= 0) & (support.watched < d)).all():
-        raise ValueError("support.watched is malformed")
+    basis = _physics(arrays, header) if "circuit" in header else _support(arrays, d)
     average = None if header["average"] is None else positive("average", header["average"])
     rate = positive("rate", header["rate"])
-    model = Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, support)
+    model = Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, basis)
     if "capture_rate" not in header:
         return model
     stated = header["capture_rate"]

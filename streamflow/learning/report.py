@@ -8,6 +8,7 @@ import numpy as np
 from streamflow.engine import Channel
 from streamflow.engine.block import Array
 from streamflow.engine.text import one_line
+from streamflow.fitting.result import Fit
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import HeldOut
 from streamflow.learning.dataset import Dataset, persistence, spreads
@@ -31,6 +32,8 @@ class TargetReport:
     importance: Mapping[str, float]
     _truth: Array = field(repr=False)
     _held_out: HeldOut = field(repr=False)
+    learned_scores: Scores | None = None
+    """For a model with a circuit: those of the model that is learned from the data alone."""
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,17 @@ class TrainingReport:
     targets: Sequence[TargetReport]
     warnings: Sequence[str]
     notes: Sequence[str]
+    fit: Fit | None = None
+    """For a model with a circuit."""
 
     def __str__(self) -> str:
-        lines = [f"{self.regressors:,} regressors; held out: {self.held_out}"]
+        lines = [*str(self.fit).splitlines(), ""] if self.fit else []
+        lines += [f"{self.regressors:,} regressors; held out: {self.held_out}"]
         for entry in self.targets:
             s, unit = entry.scores, f" {entry.target.unit}".rstrip()
             lines += ["", f"{entry.target.label + ', held out':<24}{'RAE %':>8}{'RRSE %':>8}{'RWCE %':>8}"]
-            for name, row in (("this model", s), ("linear baseline", entry.linear_scores)):
-                lines.append(f"  {name:<22}{row.rae:>8.1f}{row.rrse:>8.1f}{row.rwce:>8.1f}")
+            rows = {"this model": s, "with no circuit": entry.learned_scores, "linear baseline": entry.linear_scores}
+            lines += [f"  {name:<22}{r.rae:>8.1f}{r.rrse:>8.1f}{r.rwce:>8.1f}" for name, r in rows.items() if r]
             ranked = sorted(entry.importance.items(), key=lambda item: -item[1])
             cones = (
                 f", direct filter in {entry.dimension} dimensions, gamma {entry.gamma:.3g}" if entry.dimension else ""
@@ -55,8 +61,15 @@ class TrainingReport:
             lines += [
                 f"  bounds: coverage {s.coverage:.1f} %, mean half-width {s.half_width:.3g}{unit}",
                 f"  chosen: baseline {entry.baseline}{cones}, epsilon {entry.epsilon:.3g}{unit}",
-                "  inputs that matter: " + ", ".join(f"{name} {100 * share:.0f} %" for name, share in ranked),
             ]
+            if entry.learned_scores is None:
+                lines.append(
+                    "  inputs that matter: " + ", ".join(f"{name} {100 * share:.0f} %" for name, share in ranked)
+                )
+            elif s.rrse <= entry.learned_scores.rrse:
+                lines.append("  on these captures, this model is better than the one with no circuit")
+            else:
+                lines.append("  on these captures the model with no circuit is better, but it knows no other load")
         remarks = [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
         return "\n".join(map(one_line, [*lines, "", *remarks])).rstrip()
 

@@ -15,6 +15,7 @@ class Scores:
 
     `coverage` is the percentage of samples inside their bounds, and `half_width` the bounds' mean half-width.
     Samples where the truth or the estimate is not finite are left out; `samples` counts the rest.
+    `trusted` is the percentage of them that is trusted, and `trusted_coverage` the coverage among those.
     """
 
     rae: float
@@ -23,6 +24,8 @@ class Scores:
     samples: int
     coverage: float = float("nan")
     half_width: float = float("nan")
+    trusted: float = float("nan")
+    trusted_coverage: float = float("nan")
 
 
 class Tally:
@@ -35,16 +38,17 @@ class Tally:
     def __init__(self, most: float = np.inf) -> None:
         self._most, self._share, self._random = most, 1.0, np.random.default_rng(0)
         self._samples, self._mean, self._squares, self._range = 0, 0.0, 0.0, (np.inf, -np.inf)
-        self._errors, self._bounds, self._kept, self._size = np.zeros(3), np.zeros(2), [np.empty(0)], 0
+        self._errors, self._bounds, self._kept, self._size = np.zeros(3), np.zeros(4), [np.empty(0)], 0
 
-    def add(self, truth: Array, estimate: Array, lower: Array, upper: Array) -> None:
+    def add(self, truth: Array, estimate: Array, lower: Array, upper: Array, trusted: Array) -> None:
         usable = np.isfinite(truth) & np.isfinite(estimate)
         x, low, high = truth[usable], lower[usable], upper[usable]
         if not len(x):
             return
         norms, size = self._errors, np.abs(x - estimate[usable])
         norms[:] = norms[0] + size.sum(), norms[1] + size @ size, size.max(initial=norms[2])
-        self._bounds += ((low <= x) & (x <= high)).sum(), (high - low).sum() / 2
+        inside, flags = (low <= x) & (x <= high), trusted[usable]
+        self._bounds += inside.sum(), (high - low).sum() / 2, flags.sum(), flags @ inside
         shift, total = x.mean() - self._mean, self._samples + len(x)
         self._squares += len(x) * (x.var() + shift**2 * self._samples / total)
         self._mean, self._samples = self._mean + shift * len(x) / total, total
@@ -65,16 +69,24 @@ class Tally:
         low, high = self._range
         spread = np.array([distances, self._squares, max(high - self._mean, self._mean - low)]) * (high > low or np.nan)
         rae, squares, rwce = self._errors / spread
-        inside, half = self._bounds / (self._samples or np.nan)
-        coverage = 100 * inside if np.isfinite(half) else np.nan
+        inside, half, trusted, both = (100 * self._bounds / (self._samples or np.nan)).tolist()
+        coverage, held = (inside, 100 * both / (trusted or np.nan)) if np.isfinite(half) else (np.nan, np.nan)
         rae, rrse, rwce = (float(100 * ratio) for ratio in (rae, np.sqrt(squares), rwce))
-        return Scores(rae, rrse, rwce, self._samples, float(coverage), float(half))
+        return Scores(rae, rrse, rwce, self._samples, coverage, half / 100, trusted, held)
 
 
-def score(truth: ArrayLike, estimate: ArrayLike, lower: ArrayLike = np.nan, upper: ArrayLike = np.nan) -> Scores:
+def score(
+    truth: ArrayLike,
+    estimate: ArrayLike,
+    lower: ArrayLike = np.nan,
+    upper: ArrayLike = np.nan,
+    trusted: ArrayLike = np.nan,
+) -> Scores:
+    """Compare an `estimate` with the `truth`; and where they are given, the bounds `lower` and `upper` and the flag
+    `trusted` too."""
     x, guess = np.asarray(truth, float), np.asarray(estimate, float)
     if x.shape != guess.shape or x.ndim != 1:
         raise StreamflowError(f"truth and estimate must be equally long, not of shapes {x.shape} and {guess.shape}")
     tally = Tally()
-    tally.add(x, guess, *(np.broadcast_to(np.asarray(bound, float), x.shape) for bound in (lower, upper)))
+    tally.add(x, guess, *(np.broadcast_to(np.asarray(bound, float), x.shape) for bound in (lower, upper, trusted)))
     return tally.scores()

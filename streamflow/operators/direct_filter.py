@@ -6,16 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from streamflow.engine import Channel, Operator, SampleOperator, Schema, StreamflowError
+from streamflow.engine import Operator, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.operator import Chain
 from streamflow.engine.schema import same_rate
-from streamflow.kernels import BoundsIndex
 from streamflow.kernels.gpu import BackendError
-from streamflow.kernels.regression import affine, lagged
 from streamflow.learning import Model
-from streamflow.learning.cones import combine
-from streamflow.learning.support import Monitor
 from streamflow.operators.average import Average
 from streamflow.operators.resample import Resample
 
@@ -24,9 +20,15 @@ PIECE = 8192
 
 
 class DirectFilter(SampleOperator):
-    """For each target `x` of the model, add `x_est`, `x_lower`, `x_upper` and `x_trusted`.
+    """For each target `x` of the model, add `x_est`, `x_lower`, `x_upper` and `x_trusted`; and for each value that
+    it tracks, such as the load, `load_est`.
 
-    The first `lags - 1` samples after the start, a gap or a non-finite input have NaN estimates and are not trusted.
+    While the model's window fills, after the start, a gap or a non-finite input, estimates are NaN and not trusted.
+
+    Args:
+        model: A trained `Model`.
+        backend: Where the bounds are searched: "cpu", "gpu" or "auto" (the default).
+        threads: For that search on the CPU. Default: every core.
     """
 
     def __init__(self, model: Model, *, backend: str = "auto", threads: int | None = None) -> None:
@@ -35,20 +37,10 @@ class DirectFilter(SampleOperator):
         self.model = model
         self._path: Path | None = None
         try:
-            self._indexes = [
-                BoundsIndex(c.points, c.values, gamma=c.gamma, epsilon=c.epsilon, threads=threads, backend=backend)
-                for c in (head.cones for head in model._heads)
-            ]
+            self._estimator = model.estimator(self.counts, backend, threads)
         except (BackendError, ValueError) as error:
             raise StreamflowError(str(error)) from error
-        self._monitor = Monitor(model._support, threads)
-        self._history = np.empty((len(model.inputs), model.lags))
-        self.reads = [channel.name for channel in model.inputs]
-        self.writes = [
-            Channel(f"{t.name}_{part}", dtype=bool) if part == "trusted" else Channel(f"{t.name}_{part}", t.unit)
-            for t in model.targets
-            for part in ("est", "lower", "upper", "trusted")
-        ]
+        self.reads, self.writes = [channel.name for channel in model.inputs], self._estimator.writes
 
     @classmethod
     def load(cls, path: str | Path, *, backend: str = "auto", threads: int | None = None) -> DirectFilter:
@@ -68,19 +60,24 @@ class DirectFilter(SampleOperator):
             averaged: Whether its samples are means already, as a board sends them. By default they are taken to be
                 if they come at the model's rate and the model was trained on faster captures.
         """
+        steps = self.preparation(schema, averaged)
+        return Chain([*steps.operators, self]) if steps.operators else self
+
+    def preparation(self, schema: Schema, averaged: bool | None = None) -> Chain:
+        """What `prepared` puts before this filter, for the same `schema` and `averaged`."""
         model, rate = self.model, schema.rate
         at_rate = rate is not None and same_rate(rate, model.rate)
         if averaged is None:
             averaged = at_rate and model.trained_faster_than(model.rate)
         window = None if averaged else model.average
         if at_rate:
-            return Chain([Average(window), self]) if window else self
+            return Chain([Average(window)] if window else [])
         if rate and (rate < model.rate or not model.resampled):
             raise StreamflowError(
                 f"the model was trained at a rate of {model.rate:g} Sa/s but the data has {rate:g} Sa/s: "
                 f"record at the model's rate, or train with --rate {min(rate, model.rate):g}"
             )
-        return Chain([Resample(model.rate, window), self])
+        return Chain([Resample(model.rate, window)])
 
     def start(self, schema: Schema) -> Schema:
         for expected in self.model.inputs:
@@ -100,17 +97,7 @@ class DirectFilter(SampleOperator):
 
     def step(self, u: Array, y: Array) -> None:
         for start in range(0, len(u), PIECE):
-            regressors, out = lagged(self._history, u[start : start + PIECE]), y[start : start + PIECE]
-            familiar = self._monitor(regressors)
-            for i, (head, index) in enumerate(zip(self.model._heads, self._indexes, strict=True)):
-                lower, upper = index.bounds(affine(regressors, head.cones.centre, head.cones.metric))
-                result = combine(head.baseline(regressors), lower, upper, head.cones.blend)
-                out[:, 4 * i], out[:, 4 * i + 1], out[:, 4 * i + 2] = result.estimate, result.lower, result.upper
-                out[:, 4 * i + 3] = familiar & (lower <= upper)
-            if doubted := len(out) - int(out[:, 3::4].all(axis=1).sum()):
-                missing = int(np.isnan(out[:, 0]).sum())
-                self.counts.update({"no estimate": missing, "untrusted": doubted - missing})
+            self._estimator.step(u[start : start + PIECE], y[start : start + PIECE])
 
     def flush(self) -> None:
-        self._history[:] = np.nan
-        self._monitor.forget()
+        self._estimator.reset()

@@ -37,7 +37,7 @@ def test_a_long_run_is_scored_in_bounded_memory():
     x = 1e6 + np.sin(np.arange(200_000) / 300) + np.arange(200_000) / 1e5
     error, tally = np.random.default_rng(0).normal(0, 0.1, len(x)), Tally(most=20_000)
     for part in np.array_split(np.arange(len(x)), 1500):
-        tally.add(x[part], (x + error)[part], x[part], x[part])
+        tally.add(x[part], (x + error)[part], x[part], x[part], x[part] > 0)
     rae, rrse, rwce = (100 * np.linalg.norm(error, n) / np.linalg.norm(x - x.mean(), n) for n in (1, 2, np.inf))
     assert sum(map(len, tally._kept)) <= 20_000
     assert tally.scores().rae == pytest.approx(rae, rel=0.02)

@@ -27,7 +27,7 @@ def test_inputs_in_range_but_far_from_any_seen_together_are_not_trusted(model):
 
 
 def test_an_input_out_of_range_is_not_trusted_however_near(model):
-    lenient = replace(model, _support=replace(model._support, radius=1e9))
+    lenient = replace(model, _basis=replace(model._basis, radius=1e9))
     assert DirectFilter(lenient)(pair([1.05, 1.15, -1.15], [1, 1, -1]))["x_trusted"].tolist() == [True, False, False]
 
 
