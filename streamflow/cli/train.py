@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from streamflow.cli.circuits import CIRCUIT, Changes, Fixed, chosen_circuit
 from streamflow.cli.console import progress_bar, say, tell
 from streamflow.cli.options import Backend, Lags, PlotFile, Seed, check_outputs, items, number_option, text_option
 from streamflow.cli.reading import Captures, Preparing
@@ -16,6 +17,12 @@ def train(
     inputs: Annotated[str, text_option("The channels to estimate from.", "A,B,...")],
     target: Annotated[list[str], text_option("The channel or channels to estimate.", "X,...")],
     out: Annotated[Path, text_option("The model file to write.", "FILE")],
+    circuit: Annotated[
+        str | None, text_option(f"Fit this circuit, to estimate at any load: {CIRCUIT}", "CIRCUIT")
+    ] = None,
+    changes: Changes = None,
+    track: Annotated[str, text_option("With a circuit: the values to follow, or none.", "load,C,RC")] = "load",
+    fix: Fixed = None,
     lags: Lags = 20,
     method: Annotated[str, text_option("auto, paper, network or linear.", "NAME")] = "auto",
     coverage: Annotated[float | None, number_option("The share of samples to bound (default 0.99).", "SHARE")] = None,
@@ -32,18 +39,24 @@ def train(
     """Learn to estimate a channel from others, and print how well that works on held-out data."""
     from streamflow import workflows
     from streamflow.sinks.figures import figure_format
+    from streamflow.workflows.captures import label
     from streamflow.workflows.figures import draw_training
-    from streamflow.workflows.training import label
 
+    if changes and circuit is None:
+        raise typer.BadParameter("--set belongs to --circuit.")
+    drawing = None if circuit is None else chosen_circuit(circuit, changes)
     sources = [reading.source(capture) for capture in reading.captures(files)]
     if plot:
         figure_format(plot)
-    check_outputs([out, plot], (path for source in sources for path in source.files))
+    check_outputs([out, plot], [*(path for source in sources for path in source.files), Path(circuit or ".")])
     with progress_bar() as show:
         model = workflows.train(
             sources,
             items(inputs),
             items(target),
+            circuit=drawing,
+            track=items(track),
+            fix=items(fix),
             lags=lags,
             average=reading.average,
             rate=reading.rate,

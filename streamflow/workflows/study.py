@@ -1,16 +1,19 @@
 """The jobs of `compare` and `sweep`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import product
+from pathlib import Path
 from typing import Any
 
-from streamflow.engine import Block, Operator, StreamflowError
+from streamflow.circuits import Circuit
+from streamflow.engine import Block, Operator, Source, StreamflowError
+from streamflow.engine.operator import run_whole
 from streamflow.learning import score
-from streamflow.operators import ExtendedKalmanFilter, ParticleFilter
+from streamflow.operators import DirectFilter, ExtendedKalmanFilter, ParticleFilter, Select
 from streamflow.workflows import reference
-from streamflow.workflows.batch import Job
-from streamflow.workflows.training import prepare
+from streamflow.workflows.batch import Job, file_identity
+from streamflow.workflows.captures import blocks_of, prepare
 from streamflow.workflows.trials import Prepared, Row, Split, examine, learn
 
 LEARNED: dict[str, dict[str, Any]] = {
@@ -55,11 +58,19 @@ def tuned_filter(name: str, split: Split) -> Operator:
 
 
 def _compare(
-    split: Split | tuple[str, int, float, int], data_set: str, name: str, lags: int, seed: int, backend: str
+    split: Split | tuple[str, int, float, int],
+    data_set: str,
+    name: str,
+    lags: int,
+    seed: int,
+    backend: str,
+    circuit: Circuit | None = None,
 ) -> list[Row]:
     split = split if isinstance(split, Split) else paper_split(*split)
     if name in FILTERS:
         estimator = tuned_filter(name, split)
+    elif circuit is not None:
+        estimator = learn(split, backend, circuit=circuit, lags=lags, seed=seed)
     else:
         settings = {key: min(v, lags * len(split.inputs)) if key == "pca" else v for key, v in LEARNED[name].items()}
         estimator = learn(split, backend, lags=lags, seed=seed, **settings)
@@ -76,12 +87,38 @@ def paper_jobs(
     return [Job(" ".join(work.args[1:3]), work, repr(work.args)) for work in works]
 
 
-def capture_jobs(splits: Sequence[Split], estimators: Sequence[str], lags: int, seed: int, backend: str) -> list[Job]:
+def capture_jobs(
+    splits: Sequence[Split],
+    estimators: Sequence[str],
+    lags: int,
+    seed: int,
+    backend: str,
+    circuit: Circuit | None = None,
+) -> list[Job]:
     jobs = []
     for split, name in product(splits, estimators):
-        work = partial(_compare, split, "captures", name, lags, seed, backend)
+        work = partial(_compare, split, "captures", name, lags, seed, backend, circuit)
         jobs.append(Job(f"{name} on {split.tests[0].name}", work, repr((split.identity, work.args[1:]))))
     return jobs
+
+
+def _score_model(path: Path, name: str, source: Callable[[], Source], backend: str) -> list[Row]:
+    estimator, capture = DirectFilter.load(path, backend=backend, threads=1), source()
+    model = estimator.model
+    steps = estimator.preparation(capture.schema)
+    table = run_whole(
+        Select(*(c.name for c in (*model.inputs, model.targets[0]))) | steps, capture.schema, blocks_of(capture)
+    )
+    split = Split([], [Prepared(name, table.to_arrow(), None)])
+    return [{"data_set": "captures", "estimator": path.name, **row} for row in examine(estimator, split, 0)]
+
+
+def model_job(path: Path, files: Sequence[str], source: Callable[[], Source], backend: str) -> Job:
+    """Score a trained model's first target on the capture in `files`, which `source` opens."""
+    work = partial(_score_model, path, files[0], source, backend)
+    return Job(
+        f"{path} on {files[0]}", work, repr((getattr(source, "args", None), file_identity([path, *map(Path, files)])))
+    )
 
 
 def _sweep(split: Split, lags: int, most: int, pca: int | None, skip: int, seed: int, backend: str) -> list[Row]:

@@ -1,62 +1,23 @@
 """From captures to a model."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from streamflow.engine import Block, Channel, Operator, Source, StreamflowError
-from streamflow.engine.errors import blaming, one_of, positive, whole
-from streamflow.engine.operator import run_blocks, run_whole
+from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
+from streamflow.engine import Block, Channel, Source, StreamflowError
+from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.operator import run_blocks
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.gpu import BACKENDS, BackendError, require_cupy
-from streamflow.learning import Model
+from streamflow.learning import Fit, Model
 from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset
 from streamflow.learning.fit import METHODS, Settings, fit
 from streamflow.learning.pca import check_keep
-from streamflow.operators import Average, Resample, Select
-from streamflow.sources import Replay
-
-
-def as_sources(captures: Any) -> list[Source]:
-    """One or several captures, each a path, a table, a block or a source."""
-    listed = captures if isinstance(captures, list | tuple) else [captures]
-    if not listed:
-        raise StreamflowError("give at least one capture")
-    return [capture if isinstance(capture, Source) else Replay(capture) for capture in listed]
-
-
-def label(source: Source) -> str:
-    return str(next(iter(source.files), Path(source.name)))
-
-
-def as_names(names: str | Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
-def blocks_of(source: Source) -> Iterable[Block]:
-    blocks = source.blocks()
-    if source.live or not isinstance(blocks, Iterator):
-        raise StreamflowError("a live or asynchronous source never ends: record it first")
-    return blocks
-
-
-def prepare(source: Source, names: Sequence[str], average: float | None, rate: float | None) -> Block:
-    """The named channels, averaged and resampled just as `DirectFilter.prepared` will."""
-    with blaming(label(source)):
-        source.schema.require(*names)
-        steps: Operator = Select(*names)
-        found = source.schema.rate
-        if rate and not (found and same_rate(found, rate)):
-            if found and found < rate:
-                raise StreamflowError(f"its rate is {found:g} Sa/s, below the {rate:g} Sa/s asked for: lower --rate")
-            steps |= Resample(rate, average)
-        elif found is None:
-            raise StreamflowError("its samples are too few or unevenly spaced to show a rate: give one with --rate")
-        elif average:
-            steps |= Average(average)
-    return run_whole(steps, source.schema, blocks_of(source))
+from streamflow.operators import Average, Select
+from streamflow.workflows.captures import as_names, as_sources, blocks_of, label, prepare
+from streamflow.workflows.circuit_training import LAGS, CircuitTraining
 
 
 def ripple(sources: Sequence[Source], target: str, average: float) -> float:
@@ -82,6 +43,9 @@ def train(
     inputs: Sequence[str],
     target: str | Sequence[str],
     *,
+    circuit: CircuitLike | Fit | None = None,
+    track: str | Sequence[str] = "load",
+    fix: str | Sequence[str] = (),
     lags: int = 20,
     average: float | None = None,
     rate: float | None = None,
@@ -94,11 +58,28 @@ def train(
     backend: str = "auto",
     progress: Callable[[str, float], None] = lambda task, done: None,
 ) -> Model:
-    """Learn to estimate each `target` from the last `lags` samples of the `inputs`.
+    """Learn to estimate each target from the inputs, with bounds.
 
-    `captures` is a path, table, block or source, or a list of them. Each is first averaged over `average` seconds
-    and resampled to `rate`, where given. `method` is auto, paper, network or linear. `coverage` (default 0.99) is
-    the share of unseen samples that the bounds should hold; the paper's method takes `pca` and `epsilon` instead.
+    Args:
+        captures: A path, table, block or source, or a list of them.
+        inputs: The channels to estimate from.
+        target: The channel or channels to estimate.
+        circuit: The converter, as `fit` takes it. Its values are fitted and its filter is the baseline, so the model
+            holds at other loads and supplies. The inputs are then `duty` or `gate`, `v_in` and outputs of the circuit.
+            Default: none, and the model is learned from the data alone.
+        track: With a circuit, the values to follow: "load" (the default), components by name, or "none".
+        fix: With a circuit, the values that are not fitted. Default: none.
+        lags: The samples of each input that a model with no circuit looks at. Default: 20.
+        average: First average over this many seconds. Default: none, or with a circuit one period of a fast capture.
+        rate: Then resample to this many samples a second. Default: none, or with a circuit one row a period.
+        method: "auto" (the default), "paper", "network" or "linear".
+        coverage: The share of unseen samples that the bounds should hold. Default: 0.99. Not for the paper's method.
+        pca: For the paper's method, a number of components or a share of the variance. Default: no projection.
+        epsilon: For the paper's method, the bound on the target's noise, in its unit. Default: from the data.
+        max_regressors: Larger captures are thinned to this many. Default: 100,000.
+        seed: The same seed gives the same model. Default: 0.
+        backend: Where gamma* is searched: "cpu", "gpu" or "auto" (the default).
+        progress: Is told the task at hand and the share that is done. Default: nobody.
     """
     input_names, target_names = as_names(inputs), as_names(target)
     names = [*input_names, *target_names]
@@ -116,9 +97,18 @@ def train(
     rate = None if rate is None else positive("rate", rate)
 
     sources, prepared = as_sources(captures), list[Block]()
+    physical = None
+    if circuit is not None:
+        if method != "auto":
+            raise StreamflowError(f"with a circuit, the filter is the baseline: leave out the method {method}")
+        start = circuit_and_sensing(circuit)[0]
+        physical = CircuitTraining(start, sources, input_names, target_names, track, as_names(fix), average, rate)
+        average, rate = physical.average, physical.rate
+    elif as_names(track) != ["load"] or fix:
+        raise StreamflowError("track and fix name values of a circuit: give one with --circuit")
     for source in sources:
         progress(f"Reading {label(source)}", 0.2 * len(prepared) / len(sources))
-        prepared.append(prepare(source, names, average, rate))
+        prepared.append(prepare(source, names + (physical.extra(source) if physical else []), average, rate))
         if len(prepared[-1]) < lags:
             raise StreamflowError(
                 f"{label(source)} is too short: {len(prepared[-1])} samples, fewer than the window of {lags} lags"
@@ -136,9 +126,18 @@ def train(
         epsilons = [ripple(sources, name, average) or None for name in target_names]
     settings = Settings(method, coverage or 0.99, pca, epsilons, whole("seed", seed, 0), backend)
     given, wanted = channels[: len(input_names)], channels[len(input_names) :]
-    heads, support, report = fit(data, given, wanted, settings, lambda task, done: progress(task, 0.2 + 0.8 * done))
-    slowest = min(source.schema.rate or np.inf for source in sources)
-    return Model(method, given, int(lags), rate or rates[0], average, rate is not None, heads, support, report, slowest)
+    slowest, model_rate = min(source.schema.rate or np.inf for source in sources), rate or rates[0]
+
+    def learning(task: str, done: float) -> None:
+        progress(task, 0.2 + 0.8 * done)
+
+    if physical is None:
+        heads, support, report = fit(data, given, wanted, settings, learning)
+        return Model(method, given, int(lags), model_rate, average, rate is not None, heads, support, report, slowest)
+    heads, physics, report = physical.run(prepared, data, (given, wanted), LAGS, settings, learning)
+    # Rows of means can be made from any faster capture, but single samples are tied to their place in the period.
+    window = None if physics.design.instants else average or 1 / start.frequency
+    return Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)
 
 
 def _check_method(

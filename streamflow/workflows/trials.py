@@ -14,7 +14,8 @@ import pyarrow as pa
 from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.learning import score
 from streamflow.operators import DirectFilter
-from streamflow.workflows.training import prepare, ripple, train
+from streamflow.workflows.captures import prepare
+from streamflow.workflows.training import ripple, train
 
 Row = dict[str, Any]
 # A lone capture is cut here: the first part trains, the rest tests.
