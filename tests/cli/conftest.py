@@ -1,21 +1,7 @@
-from types import SimpleNamespace
 
 import pytest
 
 from streamflow.cli import status
-
-
-@pytest.fixture
-def cli(capsys):
-    """Run a command in this process, and check its exit status."""
-
-    def run(*words, expect=0):
-        code = status([part for word in words for part in (word.split() if isinstance(word, str) else [str(word)])])
-        out, err = capsys.readouterr()
-        assert code == expect, err
-        return SimpleNamespace(out=out, err=err)
-
-    return run
 
 
 @pytest.fixture(scope="session")

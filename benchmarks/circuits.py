@@ -1,0 +1,117 @@
+"""fitting a circuit, its filter against filterpy, and a model that is learned at one load and run at others"""
+
+from time import perf_counter
+
+import numba
+import numpy as np
+import pytest
+from filterpy.kalman import ExtendedKalmanFilter
+
+from benchmarks.measure import race, show
+from streamflow.circuits import DiodeBuck
+from streamflow.circuits.family import family
+from streamflow.engine.block import Array
+from streamflow.kernels.family import Ratios, assemble, own_rows
+from streamflow.kernels.switching import MEAN, Net, clear_totals, new_work, period, reading
+from streamflow.learning import Model
+from streamflow.operators import CircuitFilter
+from streamflow.sources import Replay
+from streamflow.workflows import fit, train
+from tests.fitting import cases
+from tests.support import shared
+
+BUCK = DiodeBuck(v_in=24, load=6, frequency=200e3, L=33e-6, C=100e-6, RL=0.1, RC=0.03, diode_drop=0.45)
+
+
+@numba.njit
+def linearised(parts: tuple, x: Array, duty: float, supply: float, F: Array) -> Array:
+    """The same compiled period for filterpy, whose state is (current, voltage, load, the period's mean output)."""
+    rows, links, steps, gates, numerators, denominators = parts
+    net, flat = own_rows(Net(rows, links, steps, gates, 1 / 200e3))
+    work, found = new_work(4, np.array([[2, MEAN]]), np.empty(0), np.empty((0, 0))), np.empty((4, 4))
+    for j in range(4):
+        point = x[:3] + 1e-6 * (np.arange(3) == j)
+        assemble(Ratios(numerators, denominators), point[2:], np.empty(2), flat)
+        work.series[0] = point[0], point[1], 1.0, supply
+        clear_totals(work)
+        mode = period((0, 0, 0, 0), net, work, np.int64(0), duty)
+        found[j] = work.series[0, 0], work.series[0, 1], point[2], reading(4, net, work, mode, 0, net.period)
+    F[:, :3] = (found[:3] - found[3]).T / 1e-6
+    return found[3]
+
+
+class Peer(ExtendedKalmanFilter):
+    def predict_x(self, u: tuple[float, float]) -> None:
+        self.x = linearised(self.parts, self.x, u[0], u[1], self.F)
+
+
+def speed() -> None:
+    random, rows = np.random.default_rng(0), 200_000
+    load = 6 * 2 ** cases.held(random, -1, 1, rows, 2000, 6000)
+    run = cases.bench(BUCK, 0.5 + random.normal(0, 0.002, rows), load=load)
+    made, ours, theirs = family(BUCK, ["load"]), CircuitFilter(BUCK), Peer(4, 1)
+    theirs.parts, theirs.F, H = (*made.tables.net[:4], *made.ratios), np.zeros((4, 4)), np.eye(4)[3:]
+    theirs.Q, theirs.R = np.diag([1e-6, 1e-8, 1e-6, 0]), np.array([[1e-4]])
+
+    def filterpy() -> None:
+        theirs.x, theirs.P = np.zeros(4), np.eye(4)
+        for duty, z in zip(run["duty"][:5000].tolist(), run["v_out"], strict=False):
+            theirs.predict((duty, 24.0))
+            theirs.update(z, lambda x: H, lambda x: x[3:])
+
+    ours.start(run.schema)
+    fast, slow = race(lambda: (ours.flush(), ours.process(run)), filterpy, rounds=7)
+    assert abs(theirs.x[0] - run["i_l"][4999]) < 1, "the peer must follow the current too"
+    show("CircuitFilter on a buck, load tracked: a row", 1e6 * fast / len(run), "us")
+    show("faster than filterpy on the same compiled model", slow / 5000 / (fast / len(run)), "x", least=20)
+    show("faster than real time at 200 kHz, on one core", len(run) / 200e3 / fast, "x", least=1)
+
+
+def published() -> None:
+    fit(cases.zhao(0), cases.zhao_start(0))  # compiles
+    means = []
+    for case, network in cases.ZHAO_NETWORK.items():
+        began = perf_counter()
+        errors = cases.zhao_errors(fit(cases.zhao(case), cases.zhao_start(case)))
+        means.append(np.mean(list(errors.values())))
+        show(f"Zhao case {case}: the fit's time", perf_counter() - began, "s", most=10)
+        show("  error of L or C", max(errors["L"], errors["C"]), "%", most=0.3)
+        show("  error of the ESR", errors["RC"], "%", most=3.5)
+        show(f"  mean error, where their network has {network}", means[-1], "%")
+    show("mean error over those cases", np.mean(means), "%", most=np.mean(list(cases.ZHAO_NETWORK.values())))
+
+
+def elsewhere(name: str, model: Model, source: Replay) -> None:
+    scores, load, width = cases.judge(model, source)
+    show(f"{name}: RRSE", scores.rrse, "%", most=3)
+    show("  median error of the load", load, "%", most=3)
+    show("  trusted", scores.trusted, "%", least=95)
+    show("  inside their bounds, of those", scores.trusted_coverage, "%", least=98)
+    show("  mean half-width", width, "% range", most=5)
+
+
+def simulated() -> None:
+    for name, case in cases.SPICED.items():
+        model = train(case.learn("."), cases.INPUTS, case.drawing.outputs[0].name, circuit=case.drawing)
+        elsewhere(name, model, Replay(case.use(".")))
+    for name, drawing in cases.DRAWINGS.items():
+        learn, use = (shared(f"spice/{name}_{part}.parquet") for part in ("learn", "use"))
+        elsewhere(name, train(learn, cases.INPUTS, "i_l", circuit=drawing), Replay(use))
+
+
+def measured() -> None:
+    for track in ("none", "load"):
+        model = train(cases.cpeplat("13v_ol"), cases.INPUTS, "i_l", circuit=cases.CPEPLAT, track=track)
+        for run in ("13v_pid", "20v_ol", "20v_pid"):
+            scores = cases.judge(model, cases.cpeplat(run))[0]
+            show(f"measured buck, track {track}, {run}: RRSE", scores.rrse, "%", most=10 if track == "none" else None)
+            show("  trusted", scores.trusted, "%")
+            show("  inside their bounds, of those", scores.trusted_coverage, "%", least=95)
+
+
+def main() -> None:
+    for part in (speed, published, simulated, measured):
+        try:
+            part()
+        except pytest.skip.Exception as absent:
+            print(f"  {absent}")

@@ -1,0 +1,169 @@
+"""Learned at one load, and run at others."""
+
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import streamflow as sf
+from streamflow.learning import Model, score
+from streamflow.operators import DirectFilter, Scale, Select
+from streamflow.sources import Replay
+from streamflow.testing import check_operator
+from streamflow.workflows import train
+from tests.fitting import cases
+from tests.fitting.cases import INPUTS, TRUE, bench, held, judge
+from tests.support import example, shared
+
+DUTY = held(np.random.default_rng(0), 0.3, 0.65, 2500, 60, 150)
+SERVICE = bench(TRUE, np.full(4000, 0.5), load=np.repeat([6.0, 3, 12, 4], 1000), v_in=np.repeat([24.0, 26], 2000))[500:]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return train(bench(TRUE, DUTY), INPUTS, "i_l", circuit=cases.DRAWINGS["buck"])
+
+
+def assert_targets(model, source):
+    scores, load, width = judge(model, source)
+    assert scores.rrse < 3
+    assert load < 3
+    assert scores.trusted > 95
+    assert scores.trusted_coverage > 98
+    assert width < 5
+
+
+@pytest.mark.parametrize("name", cases.DRAWINGS)
+def test_the_shared_ngspice_runs(name):
+    learn, use = (shared(f"spice/{name}_{part}.parquet") for part in ("learn", "use"))
+    assert_targets(train(learn, INPUTS, "i_l", circuit=cases.DRAWINGS[name]), Replay(use))
+
+
+def test_a_boost_in_ngspice_whose_switch_opens_late(tmp_path):
+    case = cases.SPICED["boost whose switch opens 150 ns late"]
+    model = train(case.learn(tmp_path, 3000), INPUTS, "i_l", circuit=case.drawing)
+    assert model.report.fit.sensing.duty_offset == pytest.approx(150e-9 * 50e3, rel=0.25)
+    scores = judge(model, Replay(case.use(tmp_path, 5000)))[0]
+    assert scores.rrse < 4
+    assert scores.trusted_coverage > 98
+
+
+@pytest.mark.parametrize("track", ["none", "load"])
+def test_the_measured_buck_from_one_start_up(track):
+    model = train(cases.cpeplat("13v_ol"), INPUTS, "i_l", circuit=cases.CPEPLAT, track=track)
+    for run in ("13v_pid", "20v_ol", "20v_pid"):
+        scores = judge(model, cases.cpeplat(run))[0]
+        assert scores.rrse < 10 if track == "none" else scores.trusted_coverage > 95
+
+
+def test_the_report_sets_it_beside_the_model_with_no_circuit(model):
+    (entry,) = model.report.targets
+    assert entry.scores.rrse < entry.learned_scores.rrse
+    assert "this model is better than the one with no circuit" in str(model.report)
+    # In a steady buck, the current shows as the drop across RL and, for half of the time, R_on.
+    worth = float(model.report.notes[0].partition("is worth ")[2].split()[0])
+    assert worth == pytest.approx(10 / (TRUE.RL + TRUE.R_on / 2), rel=0.2)
+
+
+def test_the_bounds_allow_for_what_one_load_cannot_show(model):
+    """A sensor whose gain has drifted a little, and a warmer inductor."""
+    warm = bench(TRUE.with_values(RL=1.015 * TRUE.RL), np.full(3000, 0.5), load=3.0, v_in=27.0)[1000:]
+    run = DirectFilter(model)(Scale("v_out", 0.9998)(warm))[200:]
+    assert np.mean(run["i_l_est"] - run["i_l"]) > 2 * model.report.targets[0].epsilon
+    assert np.mean((run["i_l_lower"] < run["i_l"]) & (run["i_l"] < run["i_l_upper"])) > 0.98
+
+
+def test_another_converter_is_not_trusted(model):
+    assert DirectFilter(model)(bench(TRUE.with_values(C=TRUE.C / 2), DUTY))["i_l_trusted"][500:].mean() < 0.3
+
+
+def test_the_file_gives_the_same_estimates_and_the_operator_keeps_the_contract(model):
+    model.save("m")
+    before, after = DirectFilter(model)(SERVICE), DirectFilter.load("m")(SERVICE)
+    assert list(after.columns)[-5:] == ["i_l_est", "i_l_lower", "i_l_upper", "i_l_trusted", "load_est"]
+    for name in after.columns:
+        np.testing.assert_array_equal(after[name], before[name])
+    assert np.flatnonzero(np.isnan(after["i_l_est"])).tolist() == list(range(19))
+    check_operator(lambda: DirectFilter(model), SERVICE[300:700], examples=5)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("circuit.links", lambda x: x + 5),
+        ("circuit.measured", lambda x: x + 9),
+        ("circuit.numerators", lambda x: x[:, :, 1:]),
+        ("circuit.steps", lambda x: 0 * x),
+        ("reading0.output", lambda x: x + 9),
+        ("header", lambda x: np.frombuffer(x.tobytes().replace(b'"periods": 1', b'"periods": 0'), np.uint8)),
+    ],
+)
+def test_a_malformed_circuit_is_never_run(model, name, change):
+    model.save("m")
+    arrays, changed = dict(np.load("m")), io.BytesIO()
+    assert json.loads(arrays["header"].tobytes())["version"] == 2
+    np.savez(changed, **arrays | {name: change(arrays[name])})
+    Path("m").write_bytes(changed.getvalue())
+    with pytest.raises(sf.StreamflowError, match="malformed"):
+        Model.load("m")
+
+
+@pytest.mark.parametrize(
+    ("inputs", "settings", "cause"),
+    [
+        (["v_out", "v_in"], {}, "must be duty or gate"),
+        (["duty", "v_in"], {}, "must hold one of its outputs"),
+        (["duty", "v_out", "load"], {}, "the load is tracked"),
+        (INPUTS, {"track": ["load", "L3"]}, "no value to track"),
+        (INPUTS, {"rate": 30e3}, "whole number"),
+        (INPUTS, {"method": "paper"}, "leave out the method"),
+        (INPUTS, {"circuit": None, "track": "C"}, "give one with --circuit"),
+    ],
+)
+def test_mistakes_are_named(inputs, settings, cause):
+    with pytest.raises(sf.StreamflowError, match=cause):
+        train(SERVICE, inputs, "i_l", **{"circuit": TRUE} | settings)
+
+
+def test_the_commands_from_a_raw_capture(cli):
+    plant = "simulate diode-buck --set L=180u,C=400u,RL=0.15,diode_drop=0.5,v_in=24"
+    cli(plant, "--seconds 0.15 --duty aprbs:0.3,0.7,3ms,8ms --out raw.parquet")
+    cli(plant, "--seconds 0.2 --duty 0.5 --load steps:5,80ms=2.5,140ms=10 --seed 3 --out use.parquet")
+    cli("convert raw.parquet --keep duty,v_in,v_out,i_l --out bench.parquet")
+    said = cli("fit bench.parquet --circuit diode-buck --fix R_on --out fit.json --plot fit.png").out
+    assert "R_on        0 ohm, not fitted" in said
+    assert json.loads(Path("fit.json").read_text())["values"]["L"]["value"] == pytest.approx(180e-6, rel=0.01)
+    cli("simulate fit.json --seconds 1ms --out again.parquet")
+    cli(
+        "train bench.parquet --circuit fit.json --inputs duty,v_out,v_in --target i_l",
+        "--track load,C --out m --plot m.png",
+    )
+    assert "load: median error 0." in cli("replay use.parquet --model m --out e.parquet").out
+    run = Replay("e.parquet").read()
+    assert score(run["i_l"], run["i_l_est"]).rrse < 3
+    assert np.nanmedian(run["C_est"]) == pytest.approx(400e-6, rel=0.03)
+    assert "captures  m" in cli("compare use.parquet --model m").out
+
+
+def test_a_gate_in_place_of_the_duty():
+    from streamflow.sources import Simulate
+
+    def scope(duty, load):
+        run = Simulate(
+            TRUE, seconds=len(duty) / 50e3, duty=lambda t: duty[np.rint(t * 50e3).astype(int)], load=load
+        ).read()
+        gate = 1 + 4.0 * (np.arange(len(run)) % 20 < np.rint(20 * run["duty"]))
+        return Select("gate", "v_out", "v_in", "i_l")(run.add(gate=gate))
+
+    model = train(scope(np.round(20 * DUTY) / 20, 6), ["gate", "v_out", "v_in"], "i_l", circuit=cases.DRAWINGS["buck"])
+    assert judge(model, Replay(scope(np.full(2000, 0.5), lambda t: np.where(t < 0.025, 3, 10))[20_000:]))[0].rrse < 3
+
+
+def test_the_unknown_load_graph():
+    example("unknown_load")["graph"].run()
+    run = Replay("unknown_load.parquet").read()
+    scores = score(*(run[f"i_l{end}"] for end in ("", "_est", "_lower", "_upper", "_trusted")))
+    assert (scores.rrse < 3, scores.trusted > 95, scores.trusted_coverage > 98) == (True, True, True)
+    assert np.median(run["v_out"]) == pytest.approx(12, abs=0.02)
