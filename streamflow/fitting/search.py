@@ -175,12 +175,15 @@ class Search:
 
     def _with_sampling(self, found: Solution) -> Solution:
         """Whether single samples fit clearly better than means. The two can be alike, as with centred PWM."""
-        self._problem.sampling = "instant"
-        instants = self.descend(found, found.free, 6)
-        if instants.cost < found.cost - 0.15:
+        problem = self._problem
+        free = found.free | problem.where("offsets")  # or a probe's offset would pass for the ripple's trough
+        means = self.descend(found, free, 4)
+        problem.sampling = "instant"
+        instants = self.descend(found, free, 6)
+        if instants.cost < means.cost - 0.15:
             return instants
-        self._problem.sampling = "mean"
-        return found
+        problem.sampling = "mean"
+        return means
 
     def solve(self, instants: bool) -> Solution:
         """`instants` says that rows with a duty may be single samples, and not means."""
@@ -189,7 +192,7 @@ class Search:
         found = self._rough()
         found = self._with_sampling(found) if instants else found
         # Losses that started at zero stay only if the data shows them; they may come back as the others do.
-        kept = needed | self._evident(found)
+        kept = needed | (self._evident(found) & problem.where("value", "load_exponent"))
         found = self.settle(self._judged(found.x * kept, kept), kept)
         refused: set[int] = set()
         while (wanted := self._wanted(found, refused)) is not None:

@@ -22,7 +22,7 @@ def covariance(slopes: Array, errors: Array, spreads: Array) -> Array:
     waves, spectrum = (np.fft.fft(x, axis=0, norm="ortho") for x in (U.reshape(rows, channels, -1), errors))
     cross = spectrum[:, :, None] * spectrum[:, None, :].conj()
     # The fit has drained the frequencies that it could reach, so the window is several times as wide as their number.
-    width = min(rows, 2 * count + 1)
+    width = min(rows, 2 * max(count, 12) + 1)
     power = uniform_filter1d(cross.real, width, 0, mode="wrap") + 1j * uniform_filter1d(
         cross.imag, width, 0, mode="wrap"
     )

@@ -50,6 +50,7 @@ STATE = np.dtype(
         ("drift", float),  # the running mean of the first innovation, in standard deviations
         ("restlessness", float),  # the load's variance a row, beyond the usual, that recent steps suggest
         ("misfit", float),  # the running mean square of the innovations, in standard deviations
+        ("lasting", float),  # the same over a longer time, and counting the load's steps, which can hide a misfit
         ("failure", int),  # what the simulator gave in place of a mode, or 0
         ("missing", int),  # these are counts, for the caller to collect
         ("steps", int),
@@ -60,7 +61,7 @@ STATE = np.dtype(
 # An innovation of this many standard deviations, or a drift as unlikely, is a step of the load.
 SURPRISE = 4.0
 # Running means are over about this many rows.
-DRIFT_MEMORY, MISFIT_MEMORY, NOISE_MEMORY, STEP_MEMORY = 16, 64, 256, 128
+DRIFT_MEMORY, MISFIT_MEMORY, LASTING_MEMORY, NOISE_MEMORY, STEP_MEMORY = 16, 64, 512, 256, 128
 SETTLING = 20
 # At the start: the states' spread about the steady state, as a share of their size, and the load's wander in a row.
 UNSTEADY, EARLY_WANDER = 3e-3, 0.03
@@ -240,6 +241,7 @@ def _allow_for_a_step(state: Record, belief: Belief, room: Room, load: int, row:
         variance = min((error / belief.J[row, load]) ** 2, largest**2)
         state.restlessness += min(variance, 0.01 * largest**2) / STEP_MEMORY / 64
         state.drift, state.steps = 0.0, state.steps + 1
+        state.lasting += SURPRISE**2 / LASTING_MEMORY
     _widen(belief.J, room.S, load, variance)
 
 
@@ -273,6 +275,7 @@ def _correct(
                 _widen(belief.J, S, j, max(prior.sizes[j], abs(belief.x[j])) ** 2)
             z = error / np.sqrt(S[row, row] + belief.variances[a])
         state.misfit += (min(z * z, SURPRISE**2) - state.misfit) / (MISFIT_MEMORY * len(readings))
+        state.lasting += (min(z * z, SURPRISE**2) - state.lasting) / (LASTING_MEMORY * len(readings))
         # Noise is the white part of the innovations, so a circuit that does not fit cannot pass for a noisy sensor.
         roughness = min((z - belief.surprises[a]) ** 2 / 2, 9.0)
         learned = belief.variances[a] * (1 + (roughness - 1) / min(state.age + 3, NOISE_MEMORY))
@@ -321,7 +324,7 @@ def _start(
         state.duties[k] = duty
     state.supply, state.supply_variance = supply, (FIRST_NOISE * settings.supply) ** 2
     state.mode, state.trace, state.load, state.doubt = 0, -1, 1.0, SETTLING
-    state.drift, state.restlessness, state.misfit, state.steady = 0.0, 0.0, 1.0, state.joined
+    state.drift, state.restlessness, state.misfit, state.lasting, state.steady = 0.0, 0.0, 1.0, 1.0, state.joined
 
 
 @inline
@@ -356,7 +359,7 @@ def _keep(states: int, prior: Prior, belief: Belief, room: Room) -> bool:
 def _write(states: int, settings: Record, state: Record, prior: Prior, belief: Belief, room: Room, out: Array) -> None:
     """out = (outputs, their std, whether each is trusted, tracked values, their std, discontinuous, innovations)"""
     known, tracked, outputs = len(belief.x), len(prior.anchors), len(room.joint) - len(belief.x)
-    fits = state.misfit <= settings.misfit_limit
+    fits = state.misfit <= settings.misfit_limit and 4 * (state.lasting - 1) <= settings.misfit_limit - 1
     for j in range(tracked):
         share = 1 + belief.x[states + j]
         is_load = settings.tracks_load and j == 0
