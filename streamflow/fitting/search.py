@@ -179,8 +179,10 @@ class Search:
         free = found.free | problem.where("offsets")  # or a probe's offset would pass for the ripple's trough
         means = self.descend(found, free, 4)
         problem.sampling = "instant"
-        instants = self.descend(found, free, 6)
-        if instants.cost < means.cost - 0.15:
+        plain = self.descend(found, found.free, 8)
+        if plain.cost < min(means.cost + 0.03, found.cost - 0.15):
+            return plain
+        if (instants := self.descend(plain, free, 4)).cost < means.cost - 0.15:
             return instants
         problem.sampling = "mean"
         return means

@@ -223,6 +223,21 @@ def _predict(
 
 
 @inline
+def _ignore_stillness(states: int, first: int, state: Record, prior: Prior, belief: Belief) -> None:
+    """A component shows only while the converter moves. In stillness its column of J holds nothing but the estimate's
+    own noise, which would drive it steadily one way. So does the filter's own settling."""
+    known, J = len(belief.x), belief.J
+    for j in range(first, known):
+        shows = False
+        for i in range(states):
+            shows |= J[i, j] ** 2 > belief.P[i, i]
+        for a in range(len(prior.measured)):
+            shows |= J[known + prior.measured[a], j] ** 2 > 0.25 * belief.variances[a]
+        for i in range(0 if shows and state.age > ASTRAY else len(J)):
+            J[i, j] = i == j
+
+
+@inline
 def _widen(J: Array, S: Array, column: int, variance: float) -> None:
     """As if that entry of the state had been more uncertain before this row."""
     for i in range(len(S)):
@@ -425,6 +440,7 @@ def track(
         ):  # what it has learned so far was of another mode
             for j in range(states + settings.tracks_load):
                 belief.P[j, j] += (0.1 * prior.sizes[j]) ** 2
+        _ignore_stillness(states, states + settings.tracks_load, state, prior, belief)
         _predict(states, prior, belief, room, supply_variance, duty_variance)
         _correct(states, settings, state, prior, belief, room, u[k, -sensors:], y[k, -sensors:])
         state.mode, state.supply, state.age = mode, supply, state.age + 1
