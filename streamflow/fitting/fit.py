@@ -18,7 +18,7 @@ from streamflow.fitting.uncertainty import confounded, covariance
 # The circuit explains a channel if what it leaves beyond white noise is below this share of the channel's spread.
 EXPLAINED = 0.1
 # An ordinary bench's offsets, gains and duty are off by this many per cent, rms.
-USUAL = 0.2
+USUAL = 0.5
 
 
 @dataclass(frozen=True)

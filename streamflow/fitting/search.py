@@ -18,6 +18,8 @@ STARTS, SCREENED = 6, 48
 # A shortcoming of the bench is kept if it takes this share off the held-out squared error.
 WORTHWHILE = 0.1
 FOLDS, BLOCKS = 4, 32
+# Errors below this share of a channel's spread count as none.
+FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Search:
         self.spreads = np.maximum(np.nanstd(problem.measured, axis=0), 1e-3 * problem.sizes)
 
     def _judged(self, x: Array, free: Array) -> Solution:
-        noise = np.maximum(leftover(self._problem, x)[0], 1e-4 * self.spreads)
+        noise = np.maximum(leftover(self._problem, x)[0], FLOOR * self.spreads)
         return Solution(x, free, noise, float(np.average(np.log(noise), weights=self._counts)))
 
     def slopes(self, x: Array, free: Array, fine: bool = False) -> Array:
@@ -58,8 +60,9 @@ class Search:
 
         return np.stack(list(self._pool.map(slope, np.flatnonzero(free))), axis=2)
 
-    def descend(self, start: Solution, free: Array, steps: int = 25) -> Solution:
-        """Weighted least squares, with a weak pull to the starting values. Spikes count for less."""
+    def descend(self, start: Solution, free: Array, steps: int = 25, rough: bool = False) -> Solution:
+        """Weighted least squares, with a weak pull to the starting values. Spikes count for less, unless it is
+        `rough`: far from the answer, that would let a channel be given up."""
         problem, noise, spreads = self._problem, start.noise, self._problem.spreads[free]
         # Errors that follow one another say less than their number suggests, and must not drown the pull.
         share = min(1.0, np.sqrt(2000 / len(problem.measured)))
@@ -83,7 +86,7 @@ class Search:
             np.clip(start.x[free], low + 1e-3, high - 1e-3),
             jacobian,
             (low, high),
-            loss="soft_l1",
+            loss="linear" if rough else "soft_l1",
             f_scale=4 * share,
             ftol=1e-4,
             xtol=1e-7,
@@ -103,8 +106,8 @@ class Search:
         """A rough fit from these values: first the loads and the initial states alone."""
         problem = self._problem
         start = Solution(problem.with_likely_states(x), free, 0.05 * self.spreads, np.inf)
-        start = self.descend(start, problem.where("load", "state"), 6)
-        return self.descend(replace(start, noise=0.05 * self.spreads), free, steps)
+        start = self.descend(start, problem.where("load", "state"), 6, rough=True)
+        return self.descend(replace(start, noise=0.05 * self.spreads), free, steps, rough=True)
 
     def _is_doubtful(self, found: Solution) -> bool:
         rms, white = leftover(self._problem, found.x)
@@ -197,7 +200,7 @@ class Search:
         kept = needed | (self._evident(found) & problem.where("value", "load_exponent"))
         found = self.settle(self._judged(found.x * kept, kept), kept)
         refused: set[int] = set()
-        while (wanted := self._wanted(found, refused)) is not None:
+        while (found.noise > 3 * FLOOR * self.spreads).any() and (wanted := self._wanted(found, refused)) is not None:
             wider = self.settle(found, found.free | (np.arange(len(needed)) == wanted))
             if wider.cost < found.cost - (0.0 if problem.terms[wanted].kind == "value" else WORTHWHILE / 4):
                 found = wider
