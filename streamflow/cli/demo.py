@@ -24,31 +24,29 @@ def _count_rows(subscription: "Subscription") -> int:
 
 
 def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] = Path("demo")) -> None:
-    """Simulate a SEPIC, learn its inductor current, replay a fresh capture and publish the estimates."""
+    """Learn a SEPIC's current at one load, then follow it, regulated, through loads that it has never seen."""
     from streamflow.sinks import Parquet
     from streamflow.sources import Replay
     from streamflow.sources.subscription import Subscription
     from streamflow.wire.broker import local_broker
     from streamflow.wire.mqtt import Endpoint
-    from streamflow.workflows import reference, train
+    from streamflow.workflows import regulated, train
 
-    capture, model_file = out / "capture.parquet", out / "sepic.model"
-    say("1/3 Simulating a SEPIC (the first run also compiles, which takes half a minute)")
+    bench, capture, model_file = out / "bench.parquet", out / "capture.parquet", out / "sepic.model"
+    say("1/3 Simulating a SEPIC on the bench, and then in service (the first run also compiles, which takes a minute)")
     graph = Graph()
-    graph.source(reference.capture(0.25, seed=2, dwell=reference.DWELLS["DS3"][1])).to(Parquet(capture, journal=False))
+    regulated.on_the_bench(graph).to(Parquet(bench, journal=False))
+    regulated.in_service(graph).to(Parquet(capture, journal=False))
     if run_graph(graph, "Simulating").interrupted:
         raise KeyboardInterrupt
 
-    say("2/3 Learning its inductor current from the duty and two voltages, on another run")
+    say("2/3 Fitting its circuit to the bench's one load, to get its current from the duty and two voltages")
     with progress_bar() as show:
-        training = reference.capture(2.0, seed=1)
-        model = train(
-            training, reference.INPUTS, reference.TARGET, average=reference.AVERAGE, rate=reference.RATE, progress=show
-        )
+        model = train(bench, ["duty", "v_out", "v_in"], "i_l1", circuit="sepic", average=50e-6, rate=5e3, progress=show)
     model.save(model_file)
     tell(f"{model.report}\n")
 
-    say("3/3 Replaying the capture through the model")
+    say("3/3 Following it in service, through steps of the load and the supply")
     with ExitStack() as stack:
         url, received = None, None
         if find_spec("amqtt"):
@@ -63,4 +61,4 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
             tell(f"a subscriber to {url} received {received.result(30):,} rows")
         else:
             tell('MQTT was left out: pip install ".[broker]" brings the embedded broker')
-    tell(f"wrote {capture}, {model_file}, {outputs.out} and {outputs.plot}")
+    tell(f"wrote {bench}, {capture}, {model_file}, {outputs.out} and {outputs.plot}")

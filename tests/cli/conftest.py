@@ -1,4 +1,3 @@
-
 import pytest
 
 from streamflow.cli import status
