@@ -126,6 +126,7 @@ def fit_records(
     with threadpool_limits(1), new_pool() as pool:
         search = Search(problem, pool)
         found = search.solve(instants)
+        likelier = search.likelier_frequency(found)
         errors, slopes = problem.errors(found.x), search.slopes(found.x, np.ones(len(found.x), bool), fine=True)
         # A term that the data did not ask for may still be there, a little, and the others are no surer than that.
         spreads = np.array(
@@ -170,6 +171,12 @@ def fit_records(
             0,
             f"this circuit does not explain the data: it leaves {left}. Do not rely on its values. Check the topology, "
             "the frequency, the channels' names and scales, and that the load stays the same within a capture",
+        )
+    if likelier:
+        warnings.insert(
+            0,
+            f"the data fits a switching frequency of about {quantity(float(f'{likelier:.2g}'), 'Hz')} better than "
+            f"{quantity(circuit.frequency, 'Hz')}. If it is wrong, so are the values: give --set frequency=...",
         )
     cuts = np.cumsum([len(record.rows) for record in records])[:-1]
     parts = zip(records, np.split(problem.measured, cuts), np.split(errors, cuts), strict=True)

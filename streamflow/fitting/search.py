@@ -20,6 +20,8 @@ WORTHWHILE = 0.1
 FOLDS, BLOCKS = 4, 32
 # Errors below this share of a channel's spread count as none.
 FLOOR = 1e-4
+# Other switching frequencies are tried in steps of this factor. One is believed if it takes this off the cost.
+FREQUENCY_STEP, CLEARLY_BETTER = 2**0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -207,6 +209,27 @@ class Search:
             else:
                 refused.add(wanted)
         return found
+
+    def likelier_frequency(self, found: Solution) -> float | None:
+        """A switching frequency that fits clearly better than the circuit's. Rows with a duty show it only where the
+        current stops, and a wrong one then passes for a probe's offset and another load."""
+        problem = self._problem
+        rms, white = leftover(problem, found.x)
+        if any(record.edges is not None for record in problem.records) or (rms < 1.15 * white).all():
+            return None
+        for step in (FREQUENCY_STEP, 1 / FREQUENCY_STEP):
+            best, frequency = found, problem.circuit.frequency
+            for _ in range(4):
+                other = Problem(problem.circuit.with_values(frequency=frequency * step), problem.records, (), False)
+                other.terms, other.sampling = problem.terms, problem.sampling
+                other.low, other.high, other.spreads = problem.low, problem.high, problem.spreads
+                tried = Search(other, self._pool).descend(best, found.free, 5, rough=True)
+                if tried.cost > best.cost - CLEARLY_BETTER / 4:
+                    break
+                best, frequency = tried, frequency * step
+            if best.cost < found.cost - CLEARLY_BETTER:
+                return frequency
+        return None
 
 
 def leftover(problem: Problem, x: Array) -> tuple[Array, Array]:

@@ -135,6 +135,12 @@ def test_the_wrong_topology_is_called_that():
     assert "does not explain the data" in found.warnings[0]
 
 
+@pytest.mark.parametrize("frequency", [25e3, 100e3])
+def test_a_wrong_frequency_does_not_pass_for_another_load(frequency):
+    found = fit(bench(TRUE, DUTY[:600]), TRUE.with_values(frequency=frequency))
+    assert "switching frequency of about 50 kHz" in found.warnings[0]
+
+
 def test_a_users_own_circuit():
     true = Mine(copper=0.2, battery=-1.0)
     run = bench(replace(Buck(pwm="trailing"), RL=0.2, RC=0.0), DUTY)
