@@ -140,6 +140,8 @@ def fit_records(
 
     def value(i: int) -> Value:
         term, determined = problem.terms[i], not any(i in group for group in groups)
+        if not found.free[i] and circuit.is_lumped(term.name):  # other values hold it, so its zero was not measured
+            return Value(0.0, 0.0, circuit.unit_of(term.name))
         return Value(
             term.at(found.x[i]), float(stds[i] * term.slope(found.x[i])), circuit.unit_of(term.name), determined
         )

@@ -32,7 +32,9 @@ def found():
 
 def test_every_value_lies_within_its_stated_uncertainty(found):
     for name, true in TRUE.component_values().items():
-        assert abs(found.values[name].value - true) < 4 * found.values[name].std < (0.3 * true or 0.01), name
+        if name != "R_diode":
+            assert abs(found.values[name].value - true) < 4 * found.values[name].std < 0.3 * true, name
+    assert str(found.values["R_diode"]) == "0 ohm, not fitted"
     assert found.loads[0].value == found.circuit.load == pytest.approx(6, rel=2e-3)
     assert (found.values["L"].unit, found.values["diode_drop"].unit, found.warnings) == ("H", "V", [])
     assert found.sensing == replace(found.sensing, sampling="mean", duty_offset=0, offsets={}, gains={}, delays={})
