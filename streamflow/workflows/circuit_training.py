@@ -11,6 +11,7 @@ from streamflow.circuits.tracker import Design, design, output_numbers, periods_
 from streamflow.engine import Block, Channel, Source, StreamflowError
 from streamflow.engine.errors import blaming
 from streamflow.fitting.records import gate_levels
+from streamflow.fitting.result import quantity
 from streamflow.learning.circuit_model import CircuitTrainer, beside, stretches_of
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.fit import Settings, fit_head, side_by_side
@@ -60,7 +61,16 @@ class CircuitTraining:
             raise StreamflowError("a gate needs ten even samples a period: make a duty of it with `convert --gate`")
         self.average = average or (1 / circuit.frequency if fast else None)
         self.rate = rate or (circuit.frequency if fast else None)
-        periods_a_row(circuit, self.rate or sources[0].schema.require_rate())
+        if average and not rate:  # the filter takes no row to overlap the one before
+            spanned = np.ceil(average * circuit.frequency - 0.01)
+            self.rate = circuit.frequency / spanned if spanned > 1 else self.rate
+        row_rate = self.rate or sources[0].schema.require_rate()
+        periods_a_row(circuit, row_rate)
+        if average and average * row_rate > 1.01:
+            raise StreamflowError(
+                f"with a circuit, the average may span one row at most, which is {quantity(1 / row_rate, 's')}: "
+                "shorten --average, or leave out --rate"
+            )
 
     def extra(self, source: Source) -> list[str]:
         """Channels that the fit uses although the model will not."""

@@ -118,6 +118,7 @@ def test_a_malformed_circuit_is_never_run(model, name, change):
         (["duty", "v_out", "load"], {}, "the load is tracked"),
         (INPUTS, {"track": ["load", "L3"]}, "no value to track"),
         (INPUTS, {"rate": 30e3}, "whole number"),
+        (INPUTS, {"rate": 50e3, "average": 80e-6}, "may span one row at most"),
         (INPUTS, {"method": "paper"}, "leave out the method"),
         (INPUTS, {"circuit": None, "track": "C"}, "give one with --circuit"),
     ],
@@ -125,6 +126,12 @@ def test_a_malformed_circuit_is_never_run(model, name, change):
 def test_mistakes_are_named(inputs, settings, cause):
     with pytest.raises(sf.StreamflowError, match=cause):
         train(SERVICE, inputs, "i_l", **{"circuit": TRUE} | settings)
+
+
+def test_an_average_over_several_periods_makes_a_row_of_them():
+    model = train(bench(TRUE, DUTY), INPUTS, "i_l", circuit=TRUE, average=40e-6)
+    assert model.rate == 25e3
+    assert judge(model, Replay(SERVICE))[0].trusted > 95
 
 
 def test_the_commands_from_a_raw_capture(cli):
