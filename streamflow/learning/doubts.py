@@ -71,6 +71,7 @@ def _directions(fit: Fit, posterior: Posterior, measured: Sequence[str]) -> Iter
 def _form(points: Array, errors: Array) -> Array:
     """D, where f' D f sums the squares of the `errors`' columns, each as a line in the point f plus scatter."""
     centre, sizes = points.mean(axis=0), np.abs(points).mean(axis=0)
+    sizes[sizes == 0] = 1.0  # as of a current that never flows
     z = (points - centre) / sizes
     slopes = np.linalg.solve(z.T @ z / len(z) + 1e-5 * np.eye(len(sizes)), z.T @ errors / len(z)) / sizes[:, None]
     slopes[0] = errors.mean(axis=0) - centre[1:] @ slopes[1:]

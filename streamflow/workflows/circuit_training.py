@@ -11,18 +11,31 @@ from streamflow.circuits.tracker import Design, design, output_numbers, periods_
 from streamflow.engine import Block, Channel, Source, StreamflowError
 from streamflow.engine.errors import blaming
 from streamflow.fitting.records import gate_levels
-from streamflow.fitting.result import quantity
+from streamflow.fitting.result import Fit, quantity
 from streamflow.learning.circuit_model import CircuitTrainer, beside, stretches_of
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.fit import Settings, fit_head, side_by_side
 from streamflow.learning.head import Head
 from streamflow.learning.physics import Physics
-from streamflow.learning.report import TrainingReport
+from streamflow.learning.report import POOR_RRSE, TargetReport, TrainingReport
 from streamflow.operators import Rename, Scale
 from streamflow.workflows.captures import blocks_of, label, prepare
 from streamflow.workflows.fitting import check_units, fit_blocks
 
-LAGS = 4
+LAGS, ADVISABLE_ROWS = 4, 400
+# A limit on the filter's misfit that no innovation passes.
+NEVER_FITS = 0.0
+
+
+def _flaw(fit: Fit, reports: Sequence[TargetReport]) -> str | None:
+    """Why the bounds mean nothing, if so. A steady capture predicts poorly too, and will do if the values are given."""
+    poor = [entry.target.name for entry in reports if not entry.scores.rrse <= POOR_RRSE]
+    if poor and not fit.explains:
+        return f"the circuit does not explain the data, and predicts {poor[0]} poorly"
+    # Losses in series are often open, at no cost: their sum is known, and the bounds allow for the rest.
+    if poor and not all(value.determined or value.unit in ("ohm", "V") for value in fit.values.values()):
+        return f"the captures leave values open, and {poor[0]} is poorly predicted: step the duty while you record"
+    return None
 
 
 class CircuitTraining:
@@ -140,5 +153,13 @@ class CircuitTraining:
         ):
             warnings.append("the load is not the same throughout the captures, and is not tracked: give --track load.")
         reports = [beside(*pair) for pair in zip(reports, learned, strict=True)]
+        if len(own.targets) < ADVISABLE_ROWS:
+            warnings.append(
+                f"the capture is too short for bounds that hold: {len(own.targets):,} rows are of use, where "
+                f"{ADVISABLE_ROWS} or more are advisable. Record for longer."
+            )
+        if flaw := _flaw(fit, reports):
+            physics = replace(physics, design=physics.design.with_settings(misfit_limit=NEVER_FITS))
+            warnings.append(f"no estimate of this model will be trusted, since {flaw}.")
         report = TrainingReport(len(own.targets), own.held_out, reports, warnings, trainer.sensitivities())
         return heads, physics, replace(report, fit=fit)

@@ -9,6 +9,7 @@ import pytest
 
 import streamflow as sf
 from streamflow.learning import Model, score
+from streamflow.learning.doubts import _form
 from streamflow.operators import DirectFilter, Scale, Select
 from streamflow.sources import Replay
 from streamflow.testing import check_operator
@@ -77,6 +78,29 @@ def test_the_bounds_allow_for_what_one_load_cannot_show(model):
 
 def test_another_converter_is_not_trusted(model):
     assert DirectFilter(model)(bench(TRUE.with_values(C=TRUE.C / 2), DUTY))["i_l_trusted"][500:].mean() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("capture", "cause"),
+    [
+        (lambda: bench(TRUE, np.full(1500, 0.5))[900:], "step the duty"),
+        (lambda: Scale("i_l", -1)(bench(TRUE, DUTY[:300])), "does not explain"),
+    ],
+    ids=["a constant duty", "a reversed probe"],
+)
+def test_a_model_that_its_capture_does_not_bear_out_is_never_trusted(capture, cause):
+    model = train(capture(), INPUTS, "i_l", circuit=cases.DRAWINGS["buck"])
+    assert cause in model.report.warnings[-1]
+    assert ("too short" in model.report.warnings[0]) == (len(capture()) < 400)
+    model.save("m")
+    run = DirectFilter.load("m")(SERVICE)
+    assert not run["i_l_trusted"].any()
+    assert np.isfinite(run["i_l_upper"][-1])
+
+
+def test_the_doubts_of_a_current_that_never_flows_are_finite():
+    points = np.column_stack([np.ones(50), np.zeros(50), np.linspace(0.3, 0.6, 50)])
+    assert points[0] @ _form(points, np.full((50, 1), 0.2)) @ points[0] == pytest.approx(0.2**2)
 
 
 def test_the_file_gives_the_same_estimates_and_the_operator_keeps_the_contract(model):
