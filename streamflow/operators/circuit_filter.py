@@ -43,6 +43,8 @@ class CircuitFilter(SampleOperator):
         sampling: str | None = None,
         delay: float | None = None,
     ) -> None:
+        if isinstance(circuit, Fit) and not circuit.explains:
+            raise StreamflowError("this fit does not explain its data: to use its values anyway, give its .circuit")
         self.circuit, self._sensing = circuit_and_sensing(circuit)
         self._measured, self._track = (
             [measured] if isinstance(measured, str) else measured,

@@ -8,7 +8,7 @@ import pytest
 import streamflow as sf
 from streamflow.circuits import BoostPfc, Buck, Sensor, Sepic, load_circuit
 from streamflow.fitting.uncertainty import covariance
-from streamflow.operators import Scale, Select
+from streamflow.operators import CircuitFilter, Scale, Select
 from streamflow.sources import Aprbs, Simulate
 from streamflow.workflows import fit
 from tests.circuits.test_own_circuit import Mine
@@ -134,7 +134,9 @@ def test_resistances_in_series_are_given_as_their_sum():
 def test_the_wrong_topology_is_called_that():
     found = fit(bench(Sepic(), DUTY[:600]).add(i_l=bench(Sepic(), DUTY[:600])["i_l1"]), "buck")
     assert not found.explains
-    assert "does not explain the data" in found.warnings[0]
+    assert any("does not explain the data" in warning for warning in found.warnings)
+    with pytest.raises(sf.StreamflowError, match="does not explain its data"):
+        CircuitFilter(found)
 
 
 @pytest.mark.parametrize("frequency", [25e3, 100e3])
