@@ -61,6 +61,8 @@ def compare(
 
     if bool(inputs) != bool(target) or bool(files) != bool(inputs or model) or (circuit and not inputs):
         raise typer.BadParameter("captures, --inputs and --target go together; with --model, captures are enough.")
+    if changes and not circuit:
+        raise typer.BadParameter("--set changes the values of a circuit: give one with --circuit.")
     known = [*study.LEARNED, *(() if files else study.FILTERS)]
     chosen = [one_of("an estimator", name, known) for name in items(estimators)]
     chosen = chosen or [name for name in known if files or name != "linear"]

@@ -1,6 +1,7 @@
 """The jobs of `compare` and `sweep`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from streamflow.circuits import Circuit
 from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.engine.operator import run_whole
+from streamflow.engine.schema import same_rate
 from streamflow.learning import score
 from streamflow.operators import DirectFilter, ExtendedKalmanFilter, ParticleFilter, Select
 from streamflow.workflows import reference
@@ -57,6 +59,14 @@ def tuned_filter(name: str, split: Split) -> Operator:
     return make(min(TUNINGS, key=error))
 
 
+def _at_models_rate(estimator: DirectFilter, capture: Prepared) -> Prepared:
+    """Training with a circuit takes a fast capture to one row a period, and so must its test."""
+    block = Block.from_arrow(capture.table)
+    if same_rate(block.schema.require_rate(), estimator.model.rate):
+        return capture
+    return replace(capture, table=estimator.preparation(block.schema)(block).to_arrow())
+
+
 def _compare(
     split: Split | tuple[str, int, float, int],
     data_set: str,
@@ -71,6 +81,7 @@ def _compare(
         estimator = tuned_filter(name, split)
     elif circuit is not None:
         estimator = learn(split, backend, circuit=circuit, lags=lags, seed=seed)
+        split = Split([], [_at_models_rate(estimator, capture) for capture in split.tests])
     else:
         settings = {key: min(v, lags * len(split.inputs)) if key == "pca" else v for key, v in LEARNED[name].items()}
         estimator = learn(split, backend, lags=lags, seed=seed, **settings)

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import streamflow as sf
@@ -176,6 +177,15 @@ def test_the_commands_from_a_raw_capture(cli):
     assert score(run["i_l"], run["i_l_est"]).rrse < 3
     assert np.nanmedian(run["C_est"]) == pytest.approx(400e-6, rel=0.03)
     assert "captures  m" in cli("compare use.parquet --model m").out
+
+
+def test_comparing_with_a_circuit_on_a_raw_capture(cli):
+    cli("simulate buck --set RL=0.5 --seconds 0.1 --duty aprbs:0.3,0.7,2ms,4ms --rate 200k --out raw.parquet")
+    words = "compare raw.parquet --inputs duty,v_out,v_in --target i_l --estimators linear --set L=250u"
+    assert "give one with --circuit" in cli(words, expect=2).err
+    cli(words, "--circuit buck")
+    errors = {row["estimator"]: row["rrse"] for row in pq.read_table("compare.parquet").to_pylist()}
+    assert errors["circuit"] < min(10, errors["linear"])
 
 
 def test_a_gate_in_place_of_the_duty():
