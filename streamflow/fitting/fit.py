@@ -174,6 +174,8 @@ def fit_records(
             f"this circuit does not explain the data: it leaves {left}. Do not rely on its values. Check the topology, "
             "the frequency, the channels' names and scales, and that the load stays the same within a capture",
         )
+    if "v_in" not in fixed and len({r.capture for r in records if r.supply is None}) > 1:
+        notes = [*notes, "captures with no v_in share one supply: if theirs differed, the losses are wrong"]
     if likelier:
         warnings.insert(
             0,

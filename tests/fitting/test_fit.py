@@ -100,6 +100,11 @@ def test_each_capture_has_its_own_load_also_in_discontinuous_conduction():
     assert [load.value for load in found.loads] == pytest.approx([3, 40], rel=0.005)
 
 
+def test_a_supply_that_captures_share_is_named():
+    runs = [Select("duty", "v_out", "i_l")(bench(TRUE.with_values(load=load), DUTY[:300])) for load in (3.0, 6.0)]
+    assert "share one supply" in str(fit(runs, TRUE))
+
+
 def test_a_recorded_load_may_change():
     assert_near(fit(bench(TRUE, DUTY, load=held(np.random.default_rng(1), 3, 12, 2000, 200, 400)), START), share=0.02)
 
