@@ -153,6 +153,16 @@ def test_mistakes_are_named(inputs, settings, cause):
         train(SERVICE, inputs, "i_l", **{"circuit": TRUE} | settings)
 
 
+def test_a_gate_with_one_sample_a_period_is_refused():
+    with pytest.raises(sf.StreamflowError, match="ten even samples a period"):
+        train(SERVICE.add(gate=np.arange(len(SERVICE)) % 2.0), ["gate", "v_out"], "i_l", circuit=TRUE)
+
+
+def test_a_load_that_changes_and_is_not_tracked_is_named():
+    run = bench(TRUE, DUTY[:600], load=np.repeat([6.0, 4], 300))
+    assert "give --track load" in str(train(run, INPUTS, "i_l", circuit=TRUE, track="none").report)
+
+
 def test_an_average_over_several_periods_makes_a_row_of_them():
     model = train(bench(TRUE, DUTY), INPUTS, "i_l", circuit=TRUE, average=40e-6)
     assert model.rate == 25e3

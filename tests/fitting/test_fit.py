@@ -105,6 +105,12 @@ def test_a_supply_that_captures_share_is_named():
     assert "share one supply" in str(fit(runs, TRUE))
 
 
+def test_a_steady_supplys_noise_does_not_drive_the_circuit():
+    run, noise = bench(TRUE, DUTY[:600]), np.random.default_rng(0).normal(0, 0.2, 599)
+    voltage = fit(run.add(v_in=run["v_in"] + noise), TRUE).residuals[0]
+    assert voltage.rms == pytest.approx(0.01, rel=0.15)
+
+
 def test_a_recorded_load_may_change():
     assert_near(fit(bench(TRUE, DUTY, load=held(np.random.default_rng(1), 3, 12, 2000, 200, 400)), START), share=0.02)
 
@@ -191,6 +197,7 @@ def test_a_bad_file_is_named(text, cause):
         (Scale("v_out", 1000, unit="mV"), {}, "v_out is in mV"),
         (Scale("v_in", -1), {}, "v_in is not positive"),
         (Scale("i_l", 0), {}, "i_l reaches 0"),
+        (lambda run: Select("gate", "v_out")(run.add(gate=0 * run["duty"])), {}, "does not switch between two levels"),
         (lambda run: run[:5], {}, "no stretch of 12 rows"),
         (Scale("duty"), {"fix": "L3"}, "no value to fix called 'L3'"),
         (Scale("duty"), {"circuit": "bukc"}, "did you mean 'buck'"),
