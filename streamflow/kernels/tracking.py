@@ -51,6 +51,9 @@ STATE = np.dtype(
         ("restlessness", float),  # the load's variance a row, beyond the usual, that recent steps suggest
         ("misfit", float),  # the running mean square of the innovations, in standard deviations
         ("lasting", float),  # the same over a longer time, and counting the load's steps, which can hide a misfit
+        ("reading", float),  # the first sensor's last
+        ("repeats", int),  # rows for which that has not changed
+        ("stuck", bool),  # it stayed the same when it should have moved
         ("failure", int),  # what the simulator gave in place of a mode, or 0
         ("missing", int),  # these are counts, for the caller to collect
         ("steps", int),
@@ -69,6 +72,8 @@ UNSTEADY, EARLY_WANDER = 3e-3, 0.03
 AT_REST = 0.03
 # A filter that joins in a transient is not trusted for this many rows.
 ASTRAY = 100
+# A reading that surprises after it has not changed for this many rows is that of a stuck sensor.
+FROZEN = 8
 # Rows between the renewals of two columns of J.
 RENEWAL = 4
 # These are shares of a signal's usual size: a sensor's noise at first and at least, what the model may be off by in a
@@ -260,6 +265,16 @@ def _allow_for_a_step(state: Record, belief: Belief, room: Room, load: int, row:
     _widen(belief.J, room.S, load, variance)
 
 
+@inline
+def _watch_for_a_stuck_sensor(state: Record, reading: float, z: float) -> None:
+    """The load would otherwise be made to explain it."""
+    state.repeats, state.reading = state.repeats + 1 if reading == state.reading else 0, reading
+    drifts = abs(state.drift) * np.sqrt(2 * DRIFT_MEMORY - 1) > SURPRISE / 2
+    state.stuck = state.repeats >= FROZEN and (state.stuck or abs(z) > SURPRISE or drifts)
+    if state.stuck:
+        state.doubt = ASTRAY
+
+
 @routine(fastmath={"contract"})
 def _correct(
     states: int,
@@ -277,11 +292,8 @@ def _correct(
         row = known + prior.measured[a]
         error = errors[a] = (readings[a] - prior.offsets[a]) / prior.gains[a] - joint[row]
         if not np.isfinite(error):
-            errors[a], state.missing, state.doubt = (
-                np.nan,
-                state.missing + 1,
-                max(state.doubt, min(state.doubt + 2, SETTLING)),
-            )
+            errors[a], state.missing = np.nan, state.missing + 1
+            state.doubt = max(state.doubt, min(state.doubt + 2, SETTLING))
             continue
         z = error / np.sqrt(S[row, row] + belief.variances[a])
         if abs(z) > SURPRISE and state.steady:  # it was joined in a transient
@@ -295,6 +307,8 @@ def _correct(
         roughness = min((z - belief.surprises[a]) ** 2 / 2, 9.0)
         learned = belief.variances[a] * (1 + (roughness - 1) / min(state.age + 3, NOISE_MEMORY))
         belief.variances[a], belief.surprises[a] = max(learned, (LEAST_NOISE * prior.sizes[row]) ** 2), z
+        if a == 0:
+            _watch_for_a_stuck_sensor(state, readings[0], z)
         if a == 0 and settings.tracks_load:
             _allow_for_a_step(state, belief, room, states, row, error, z)
         total = S[row, row] + belief.variances[a]
@@ -338,7 +352,7 @@ def _start(
     for k in range(HISTORY):
         state.duties[k] = duty
     state.supply, state.supply_variance = supply, (FIRST_NOISE * settings.supply) ** 2
-    state.mode, state.trace, state.load, state.doubt = 0, -1, 1.0, SETTLING
+    state.mode, state.trace, state.load, state.doubt, state.reading = 0, -1, 1.0, SETTLING, np.nan
     state.drift, state.restlessness, state.misfit, state.lasting, state.steady = 0.0, 0.0, 1.0, 1.0, state.joined
 
 
@@ -435,10 +449,8 @@ def track(
             state.failure = mode
             return k
         supply_variance, duty_variance = _input_noise(settings, state, supply)
-        if (
-            state.trace != trace >= 0 and state.joined and state.age < 3 * SETTLING
-        ):  # what it has learned so far was of another mode
-            for j in range(states + settings.tracks_load):
+        if state.trace != trace >= 0 and state.joined and state.age < 3 * SETTLING:
+            for j in range(states + settings.tracks_load):  # what it has learned so far was of another mode
                 belief.P[j, j] += (0.1 * prior.sizes[j]) ** 2
         _ignore_stillness(states, states + settings.tracks_load, state, prior, belief)
         _predict(states, prior, belief, room, supply_variance, duty_variance)

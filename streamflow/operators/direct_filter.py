@@ -12,6 +12,7 @@ from streamflow.engine.operator import Chain
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.gpu import BackendError
 from streamflow.learning import Model
+from streamflow.learning.physics import Physics
 from streamflow.operators.average import Average
 from streamflow.operators.resample import Resample
 
@@ -36,6 +37,8 @@ class DirectFilter(SampleOperator):
             raise StreamflowError(f"DirectFilter takes a Model; for a file, write DirectFilter.load({model!r})")
         self.model = model
         self._path: Path | None = None
+        if isinstance(model._basis, Physics):  # its filter predicts across a few lost rows
+            self.lost_rows = "nan"
         try:
             self._estimator = model.estimator(self.counts, backend, threads)
         except (BackendError, ValueError) as error:

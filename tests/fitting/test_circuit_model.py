@@ -17,7 +17,7 @@ from streamflow.testing import check_operator
 from streamflow.workflows import train
 from tests.fitting import cases
 from tests.fitting.cases import INPUTS, TRUE, bench, held, judge
-from tests.support import example, shared
+from tests.support import collect, example, shared
 
 DUTY = held(np.random.default_rng(0), 0.3, 0.65, 2500, 60, 150)
 SERVICE = bench(TRUE, np.full(4000, 0.5), load=np.repeat([6.0, 3, 12, 4], 1000), v_in=np.repeat([24.0, 26], 2000))[500:]
@@ -218,3 +218,10 @@ def test_the_unknown_load_graph():
     scores = score(*(run[f"i_l{end}"] for end in ("", "_est", "_lower", "_upper", "_trusted")))
     assert (scores.rrse < 3, scores.trusted > 95, scores.trusted_coverage > 98) == (True, True, True)
     assert np.median(run["v_out"]) == pytest.approx(12, abs=0.02)
+
+
+def test_a_lost_row_does_not_restart_the_filter(model):
+    kept = np.flatnonzero(np.arange(len(SERVICE)) % 400 != 399)
+    lossy = sf.Block(SERVICE.time[kept], {name: SERVICE[name][kept] for name in SERVICE.schema.names})
+    run = collect(lambda graph: graph.source(Replay(lossy, max_gap=1e-4)) | DirectFilter(model))
+    assert np.isfinite(run["load_est"][30:]).all()
