@@ -27,7 +27,7 @@ BUCK = DiodeBuck(v_in=24, load=6, frequency=200e3, L=33e-6, C=100e-6, RL=0.1, RC
 def linearised(parts: tuple, x: Array, duty: float, supply: float, F: Array) -> Array:
     """The same compiled period for filterpy, whose state is (current, voltage, load, the period's mean output)."""
     rows, links, steps, gates, numerators, denominators = parts
-    net, flat = own_rows(Net(rows, links, steps, gates, 1 / 200e3))
+    net, flat = own_rows(Net(rows, links, steps, gates, 1 / 200e3, 1))
     work, found = new_work(4, np.array([[2, MEAN]]), np.empty(0), np.empty((0, 0))), np.empty((4, 4))
     for j in range(4):
         point = x[:3] + 1e-6 * (np.arange(3) == j)

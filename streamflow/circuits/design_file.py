@@ -33,15 +33,17 @@ def read_design(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Desig
     outputs, tracked = ([Channel(*pair) for pair in header[key]] for key in ("outputs", "tracked"))
     settings = np.array([tuple(header["settings"][name] for name in SETTINGS.names or ())], SETTINGS)
     found = {
-        name: np.array(arrays[f"circuit.{name}"], np.int64 if name in ("links", "measured") else float, order="C")
+        name: np.array(
+            arrays[f"circuit.{name}"], np.int64 if name in ("links", "measured", "layers") else float, order="C"
+        )
         for name in (*Net._fields, *Ratios._fields, *Prior._fields)
     }
     (modes, _, n), gates, p, sensors = found["rows"].shape, len(found["gates"]), len(tracked), len(found["measured"])
     guards = found["links"].shape[-1] - 2 ** min(gates, 16)
-    height = 2 * n + guards + len(outputs)
+    height = 2 * n + guards * int(found["layers"]) + len(outputs)
     shapes = {
         **{"rows": (modes, height, n), "links": (modes, guards + 2**gates), "steps": (modes,), "gates": (gates, 4)},
-        **{"period": (), "numerators": (2**p, modes, height * n), "denominators": (2**p, modes)},
+        **{"period": (), "layers": (), "numerators": (2**p, modes, height * n), "denominators": (2**p, modes)},
         **{
             "steady": (max(2, len(found["steady"])), 3, n - 2),
             "sizes": (n - 2 + p + len(outputs),),
@@ -56,13 +58,15 @@ def read_design(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Desig
             raise ValueError(f"circuit.{name} is malformed")
     period, row = float(found.pop("period")), settings[0]
     sound = (
-        min(modes, sensors, n - 2, guards + 1) > 0 and row["tracks_load"] <= p <= MOST_TRACKED,
+        min(modes, sensors, n - 2, guards + 1) > 0
+        and row["tracks_load"] <= p <= MOST_TRACKED
+        and found["layers"] in (1, 3),
         found["links"].max() < modes and 0 <= found["measured"].min() <= found["measured"].max() < len(outputs),
         0 < period < 10 * STIFFEST * found["steps"].min(),
         1 <= row["periods"] <= MOST_PERIODS and 0 <= row["delay"] <= HISTORY - 2,
     )
     if not all(sound):
         raise ValueError("the circuit is malformed")
-    net = Net(found["rows"], found["links"], found["steps"], found["gates"], period)
+    net = Net(found["rows"], found["links"], found["steps"], found["gates"], period, int(found["layers"]))
     ratios, prior = Ratios(*(found[name] for name in Ratios._fields)), Prior(*(found[name] for name in Prior._fields))
     return Design(net, ratios, prior, settings, bool(header["instants"]), outputs, tracked)

@@ -4,14 +4,14 @@ By Cramer's rule, each coefficient of a linear circuit's mode is a ratio of two 
 in each component. So three values of each settle it exactly.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 from streamflow.circuits.switched import Circuit
-from streamflow.circuits.tables import Tables, build
+from streamflow.circuits.tables import GROWING, Tables, build
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import Array
 from streamflow.kernels.family import Ratios
@@ -22,26 +22,44 @@ HEAVIEST = 50.0
 TOLERANCE = 2e-3
 
 
-@dataclass(frozen=True)
 class Family:
     """`tables` are the circuit's own. `ratios` give the rows for relative changes of the varied values, or for the
-    load of its conductance."""
+    load of its conductance. Both grow as the circuit meets new modes."""
 
-    tables: Tables
-    ratios: Ratios
+    def __init__(self, circuit: Circuit, make: Callable[[], tuple[Tables, Ratios]]) -> None:
+        self.circuit, self._make = circuit, make
+        self.renew()
+
+    def renew(self) -> None:
+        with GROWING:
+            self.parts = self._make()
+
+    @property
+    def tables(self) -> Tables:
+        return self.parts[0]
+
+    @property
+    def ratios(self) -> Ratios:
+        return self.parts[1]
 
     def watching_states(self) -> "Family":
         """The circuit at its own values, with its states for its outputs."""
-        tables, rows = self.tables, self.tables.net.rows
-        states = np.broadcast_to(np.eye(rows.shape[2])[: tables.states], (len(rows), tables.states, rows.shape[2]))
-        return _fixed(
-            replace(tables, net=tables.net._replace(rows=np.hstack([rows[:, : -len(tables.outputs(0))], states])))
-        )
+
+        def make() -> tuple[Tables, Ratios]:
+            if len(self.tables.names) <= self.circuit.modes_met:
+                self.renew()
+            tables, rows = self.tables, self.tables.net.rows
+            states = np.broadcast_to(np.eye(rows.shape[2])[: tables.states], (len(rows), tables.states, rows.shape[2]))
+            return _fixed(
+                replace(tables, net=tables.net._replace(rows=np.hstack([rows[:, : tables.edge_rows.stop], states])))
+            )
+
+        return Family(self.circuit, make)
 
 
-def _fixed(tables: Tables) -> Family:
+def _fixed(tables: Tables) -> tuple[Tables, Ratios]:
     rows = tables.net.rows
-    return Family(tables, Ratios(rows.reshape(1, len(rows), -1), np.ones((1, len(rows)))))
+    return tables, Ratios(rows.reshape(1, len(rows), -1), np.ones((1, len(rows))))
 
 
 def _varied(circuit: Circuit, names: Sequence[str], changes: Sequence[float] | Array) -> Tables:
@@ -59,12 +77,12 @@ def _weights(changes: Array) -> Array:
     return weights
 
 
-def _ratio(weights: Array, entries: Array) -> tuple[Array, Array]:
-    """The numerators and the one denominator that give these entries, of the least degree that does."""
-    solver = np.linalg.pinv(weights)
-    sizes = np.abs(entries).max(axis=0)
-    moving = np.ptp(entries, axis=0) > np.maximum(1e-10 * sizes, 1e-13 * sizes.max())
-    scaled, beyond = entries[:, moving] / sizes[moving], np.eye(len(weights)) - weights @ solver
+def _ratio(weights: Array, rows: Array) -> tuple[Array, Array]:
+    """The numerators and the one denominator that give these tables of one mode, of the least degree that does."""
+    solver, entries = np.linalg.pinv(weights), rows.reshape(len(rows), -1)
+    sizes = np.abs(rows).max(axis=(0, 2), keepdims=True)
+    scaled = (rows / np.maximum(sizes, 1e-9 * np.median(sizes) + 1e-300)).reshape(len(rows), -1)
+    beyond = np.eye(len(weights)) - weights @ solver
     misfits = np.array([(beyond @ (w[:, None] * scaled)).ravel() for w in weights.T]).T
     others = misfits[:, 1:]
     rest = -np.linalg.solve(others.T @ others + 1e-13 * np.eye(others.shape[1]), others.T @ misfits[:, 0])
@@ -72,26 +90,41 @@ def _ratio(weights: Array, entries: Array) -> tuple[Array, Array]:
     return solver @ ((weights @ denominator)[:, None] * entries), denominator
 
 
-def family(circuit: Circuit, names: Sequence[str]) -> Family:
-    """The circuit as a function of the values `names`, of which the load must be the first if it is there."""
+def _make(circuit: Circuit, names: Sequence[str]) -> tuple[Tables, Ratios]:
     nodes = np.array(list(product(NODES, repeat=len(names)))).reshape(3 ** len(names), len(names))
-    made = [_varied(circuit, names, changes) for changes in nodes]
+    made = (
+        [_varied(circuit, names, changes) for changes in nodes]
+        if names
+        else [build(circuit, circuit.load, constant=True)]
+    )
     own, weights = made[0], _weights(nodes)
-    entries = np.array([each.net.rows.reshape(len(own.names), -1) for each in made])
     if not names:
         return _fixed(own)
-    numerators, denominators = zip(*(_ratio(weights, entries[:, mode]) for mode in range(len(own.names))), strict=True)
-    ratios = Ratios(np.stack(numerators, axis=1), np.stack(denominators, axis=1))
-
     trial = np.array([0.45, -0.3, 0.6, -0.2, 0.3][: len(names)])
-    w, true = _weights(trial[None])[0], _varied(circuit, names, trial).net.rows
+    rows = np.array([each.net.rows for each in (*made, _varied(circuit, names, trial))])
+    # Which way a diode goes at an edge hardly depends on the values.
+    steady, rows[:, :, own.edge_rows] = own.net.rows[:, own.edge_rows], 0.0
+    numerators, denominators = zip(*(_ratio(weights, rows[:-1, mode]) for mode in range(len(own.names))), strict=True)
+    ratios = Ratios(np.stack(numerators, axis=1), np.stack(denominators, axis=1))
+    w, true = _weights(trial[None])[0], rows[-1]
     found = (np.tensordot(w, ratios.numerators, 1) / (w @ ratios.denominators)[:, None]).reshape(true.shape)
-    if (np.abs(found - true).max(axis=2) > TOLERANCE * np.abs(true).max(axis=2) + 1e-9 * np.abs(true).max()).any():
+    if (
+        own.net.layers == 1
+        and (np.abs(found - true).max(axis=2) > TOLERANCE * np.abs(true).max(axis=2) + 1e-9 * np.abs(true).max()).any()
+    ):
         raise StreamflowError(
             f"{', '.join(names)} cannot be varied: each must enter the circuit as one resistor, inductor, capacitor "
             "or drop does"
         )
+    ratios.numerators.reshape(-1, *true.shape)[:, :, own.edge_rows] = ratios.denominators[:, :, None, None] * steady
     steps = np.min([each.net.steps for each in made], axis=0)
-    if "load" in names:  # the series still converges at four times the usual step
-        steps = np.minimum(steps, 4 * _varied(circuit, ["load"], [HEAVIEST - 1]).net.steps)
-    return Family(replace(own, net=own.net._replace(steps=steps)), ratios)
+    if "load" in names:  # the series still converges at somewhat longer steps than usual
+        steps = np.minimum(
+            steps, (4 if own.net.layers == 1 else 2) * _varied(circuit, ["load"], [HEAVIEST - 1]).net.steps
+        )
+    return replace(own, net=own.net._replace(steps=steps)), ratios
+
+
+def family(circuit: Circuit, names: Sequence[str]) -> Family:
+    """The circuit as a function of the values `names`, of which the load must be the first if it is there."""
+    return Family(circuit, lambda: _make(circuit, names))

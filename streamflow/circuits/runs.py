@@ -5,17 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamflow.circuits.family import Family
-from streamflow.circuits.tables import CHATTER
+from streamflow.circuits.tables import recover
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import Array
-from streamflow.kernels.family import START, STOP, LoadLaw, run_segments
-from streamflow.kernels.switching import MEAN, SAMPLE
+from streamflow.kernels.family import DRIVE, START, STOP, LoadLaw, run_segments
+from streamflow.kernels.switching import DELAY, GROWTH, MEAN, SAMPLE
 
 RESISTOR = LoadLaw(0.0, 1.0, 0)
-
-
-class Chatter(StreamflowError):
-    pass
 
 
 def probes_of(made: Family, kind: int) -> Array:
@@ -27,6 +23,16 @@ def periods(made: Family, duty: Array, supply: Array | float, conductance: Array
     """Segments for `run`: one period for each duty, from time 0."""
     bounds = made.tables.net.period * np.arange(len(duty) + 1)
     return np.column_stack(np.broadcast_arrays(duty, supply, conductance, bounds[:-1], bounds[1:]))
+
+
+def _with_patterns(segments: Array, gates: Array) -> Array:
+    """One recorded gate stands for all those in phase with it, and for their complements."""
+    follows = gates[:, GROWTH] > 0
+    if np.ptp(gates[follows, DELAY]) > 0.02:
+        raise StreamflowError("one gate cannot stand for several phases: make a duty of it with `convert --gate`")
+    bits, segments = 1 << np.arange(len(gates)), segments.copy()
+    segments[:, DRIVE] = np.where(segments[:, DRIVE], bits @ follows, bits @ ~follows)
+    return segments
 
 
 def run(
@@ -47,13 +53,16 @@ def run(
     )
     # An instant that falls on an edge belongs to the segment after it, whichever way it was rounded.
     firsts = np.append(np.searchsorted(wanted, segments[:, START] - 1e-7 * tables.net.period), len(wanted))
-    if not by_gate:
+    if by_gate:
+        segments = _with_patterns(segments, tables.net.gates)
+    else:
         wanted = wanted - np.repeat(segments[:, START], np.diff(firsts))
     readings, samples = np.empty((len(segments) + 1, len(probes))), np.empty((len(probes), len(wanted)))
     start = tables.point(states, segments[0, 1])
     arguments = law, start, segments, by_gate, probes, readings, firsts, wanted, samples
-    if run_segments(tables.size, tables.net, made.ratios, *arguments) < 0:
-        raise Chatter(CHATTER)
+    while (mode := run_segments(tables.size, (parts := made.parts)[0].net, parts[1], *arguments)) < 0:
+        recover(made.circuit, mode)
+        made.renew()
     return readings.T if times is None else samples
 
 

@@ -39,6 +39,16 @@ class Mode:
     entry: Sequence[Array] | None = None
 
 
+@dataclass(frozen=True)
+class GatedMode(Mode):
+    """A mode of a circuit with any number of gates, whose diodes are settled at each edge."""
+
+    by_gates: Sequence[str] = ()
+    """The mode for each pattern of the gates."""
+    edge: Sequence[Array] = ()
+    """Two more sets of the guards; see `Net.layers`."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Circuit:
     """A PWM converter. A subclass adds its component values as float fields, in SI units, and defines `modes`.
@@ -63,6 +73,10 @@ class Circuit:
     outputs: ClassVar[tuple[Channel, ...]]
     dc_supply: ClassVar[bool] = True
     """If false the last entry of z is 1, and the supply is made by the circuit's own states."""
+    duty: ClassVar[float | None] = None
+    """The circuit's own, if it has one, as a netlist does."""
+    load_channel: ClassVar[str | None] = None
+    """The output that is the voltage across the load. By default it is found from the equations."""
 
     def __post_init__(self) -> None:
         one_of("pwm", self.pwm, ("trailing", "centred"))
@@ -131,6 +145,27 @@ class Circuit:
     def modes(self, load: float) -> Mapping[str, Mode]:
         """Every mode at this `load`, in ohm. The first is the starting one; continuous conduction is `off` and `on`."""
         raise NotImplementedError
+
+    def gates(self) -> Array:
+        """Rows of (delay, lead, width, growth): a gate is on from delay + lead*duty for width + growth*duty periods."""
+        return np.array([[0.5, -0.5, 0.0, 1.0] if self.pwm == "centred" else [0.0, 0.0, 0.0, 1.0]])
+
+    def first_gates(self, duty: float) -> Array:
+        """The same for the very first period, at this `duty`."""
+        return Circuit.gates(self)
+
+    def meet(self, name: str) -> None:
+        """For a circuit that makes its modes as they are first met: from now on, `modes` holds the mode `name`."""
+        raise NotImplementedError
+
+    @property
+    def modes_met(self) -> int:
+        """How many modes `meet` has added."""
+        return 0
+
+    def with_resistive_load(self) -> Self:
+        """This circuit with all of its load in `load`, as a fit and a filter need it."""
+        return self
 
     def at_rest(self) -> Sequence[float]:
         """The states before switching starts."""

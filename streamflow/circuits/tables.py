@@ -1,20 +1,28 @@
 """A circuit's modes as the arrays that the kernels take."""
 
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from streamflow.circuits.switched import Circuit, Mode
+from streamflow.circuits.switched import Circuit, GatedMode, Mode
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive
-from streamflow.kernels.switching import Net, Size
+from streamflow.kernels.switching import CHATTERS, Net, Size
 
 # A mode may be this many times faster than the switching.
 STIFFEST = 10**6
-CHATTER = "the circuit switches between modes without end: check its guards"
+# A netlist's ringing is crossed in steps of this many radians, which take fewer terms in all.
+STRIDE = 3
+GROWING = threading.RLock()
+"""Held while a circuit's modes must not change."""
+
+
+class Chatter(StreamflowError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -33,8 +41,13 @@ class Tables:
         return self.net.rows[mode, : self.states]
 
     def outputs(self, mode: int) -> Array:
-        guards = self.net.links.shape[1] - 2 ** len(self.net.gates)
-        return self.net.rows[mode, 2 * len(self.size) + guards :]
+        return self.net.rows[mode, self.edge_rows.stop :]
+
+    @property
+    def edge_rows(self) -> slice:
+        """Those that only settle the diodes at a gate's edge."""
+        first, guards = 2 * len(self.size), self.net.links.shape[1] - 2 ** len(self.net.gates)
+        return slice(first + guards, first + guards * self.net.layers)
 
     def point(self, states: Sequence[float] | Array, supply: float) -> Array:
         """z for these states and this supply."""
@@ -80,35 +93,55 @@ def longest_steps(rows: Array, frequency: float) -> Array:
 
 def build(circuit: Circuit, load: float, *, constant: bool = False, averaged: bool = False) -> Tables:
     """With `averaged`, the modes are off, on and room for their blend, with no guards."""
-    modes = circuit.modes(positive("the load", load))
-    _check(circuit, modes)
-    states = len(circuit.states)
-    constant |= any(len(row) > states + 1 for mode in modes.values() for row in _rows_of(mode))
+    modes, states = circuit.modes(positive("the load", load)), len(circuit.states)
+    if not (gated := isinstance(next(iter(modes.values())), GatedMode)):
+        _check(circuit, modes)
+    constant = constant or gated or any(len(row) > states + 1 for mode in modes.values() for row in _rows_of(mode))
     if averaged:
         if not {"off", "on"} <= set(modes):
             raise StreamflowError(f"{type(circuit).__name__} has no averaged model: that needs the modes off and on")
         plain = {"off": modes["off"], "on": modes["on"], "blend": modes["on"]}
         modes = {name: Mode(mode.gate, name, mode.rates, mode.outputs) for name, mode in plain.items()}
-    names, n, guards = list(modes), states + 1 + constant, max(len(mode.guards) for mode in modes.values())
-    rows = np.zeros((len(modes), 2 * n + guards + len(circuit.outputs), n))
-    links = np.repeat(np.arange(len(modes), dtype=np.int64)[:, None], guards + 2, axis=1)
+    places, n, guards = (
+        {name: i for i, name in enumerate(modes)},
+        states + 1 + constant,
+        max(len(mode.guards) for mode in modes.values()),
+    )
+    layers, gates = 3 if gated else 1, Circuit.gates(circuit) if not gated else circuit.gates()
+    rows = np.zeros((len(modes), 2 * n + guards * layers + len(circuit.outputs), n))
+    links = np.repeat(np.arange(len(modes), dtype=np.int64)[:, None], guards + 2 ** len(gates), axis=1)
+
+    def place(name: str) -> int:
+        return places[name] if name in places else CHATTERS - 1 - int(name)
+
     for matrix, link, mode in zip(rows, links, modes.values(), strict=True):
-        matrix[:states] = laid_out(mode.rates, states, constant)
+        tests = [*mode.guards.values(), *(mode.edge if isinstance(mode, GatedMode) else ())]
         matrix[n : 2 * n] = np.eye(n)
-        if mode.entry is not None:
-            matrix[n : n + states] = laid_out(mode.entry, states, constant)
-        matrix[2 * n : 2 * n + len(mode.guards)] = laid_out(list(mode.guards.values()), states, constant)
-        matrix[2 * n + guards :] = laid_out(mode.outputs, states, constant)
-        link[: len(mode.guards)] = [names.index(following) for following in mode.guards]
-        link[guards + (not mode.gate)] = names.index(mode.toggled)
-    steps = longest_steps(rows, circuit.frequency)
-    lead = 0.5 if circuit.pwm == "centred" else 0.0
-    gates = np.array([[lead, -lead, 0.0, 1.0]])
-    net = Net(rows, links, np.full(3, steps.min()) if averaged else steps, gates, 1 / circuit.frequency)
-    return Tables(net, names, states)
+        parts = {0: mode.rates, n: mode.entry, 2 * n: tests, 2 * n + guards * layers: mode.outputs}
+        for first, part in parts.items():
+            if part is not None:
+                matrix[first : first + len(part)] = laid_out(part, states, constant)
+        link[: len(mode.guards)] = [place(following) for following in mode.guards]
+        if isinstance(mode, GatedMode):
+            link[guards:] = [place(following) for following in mode.by_gates]
+        else:
+            link[guards + (not mode.gate)] = place(mode.toggled)
+    steps = longest_steps(rows, circuit.frequency) * (STRIDE if gated else 1)
+    net = Net(rows, links, np.full(3, steps.min()) if averaged else steps, gates, 1 / circuit.frequency, layers)
+    return Tables(net, list(modes), states)
 
 
-_remembered = lru_cache(maxsize=256)(build)
+def recover(circuit: Circuit, failure: int) -> None:
+    """After the simulator gave `failure` in place of a mode: make the mode that it lacked, or raise."""
+    if failure == CHATTERS:
+        raise Chatter("the circuit switches between modes without end: check its guards")
+    with GROWING:
+        circuit.meet(str(CHATTERS - 1 - failure))
+
+
+@lru_cache(maxsize=256)
+def _remembered(circuit: Circuit, load: float, averaged: bool, met: int) -> Tables:
+    return build(circuit, load, averaged=averaged)
 
 
 def tables(circuit: Circuit, load: float, *, averaged: bool = False) -> Tables:
@@ -117,7 +150,7 @@ def tables(circuit: Circuit, load: float, *, averaged: bool = False) -> Tables:
         hash(circuit)
     except TypeError:
         return build(circuit, load, averaged=averaged)
-    return _remembered(circuit, load, averaged=averaged)
+    return _remembered(circuit, load, averaged, circuit.modes_met)
 
 
 def initial_state(circuit: Circuit, initial: Sequence[float] | Array | None) -> Array:
@@ -130,6 +163,8 @@ def initial_state(circuit: Circuit, initial: Sequence[float] | Array | None) -> 
 
 def load_voltage(circuit: Circuit) -> int | None:
     """Which output is the voltage across the load, if one is: the one that the load's current follows."""
+    if circuit.load_channel is not None:
+        return [channel.name for channel in circuit.outputs].index(circuit.load_channel)
     usual, lighter = (build(circuit, circuit.load * share, constant=True) for share in (1.0, 1.001))
     change = usual.rates(0) - lighter.rates(0)
     drawn, outputs = change[np.abs(change).sum(axis=1).argmax()], usual.outputs(0)

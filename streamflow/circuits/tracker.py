@@ -1,5 +1,6 @@
 """The filter of `kernels.tracking`: its design from a circuit, and its running on bare arrays."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from streamflow.circuits.family import HEAVIEST, family
 from streamflow.circuits.runs import periods, run, steady_state
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
+from streamflow.circuits.tables import Chatter, build, recover
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import unknown, whole
@@ -18,6 +20,7 @@ from streamflow.kernels.switching import MEAN, SAMPLE, Net
 from streamflow.kernels.tracking import HISTORY, SETTINGS, STATE, Belief, Prior, track
 
 MOST_TRACKED, MOST_PERIODS = 5, 10_000
+FEW_MODES = 32
 DUTIES = np.linspace(0, 1, 41)
 # A tracked value's relative spread at the start, and its relative wander in a period.
 LOAD_SPREAD, LOAD_WANDER = 1.0, 1e-4
@@ -70,7 +73,8 @@ def periods_a_row(circuit: Circuit, rate: float) -> int:
 
 def tracked_names(circuit: Circuit, track: str | Sequence[str]) -> list[str]:
     """The names, checked, with the load first."""
-    names, values = list(dict.fromkeys([track] if isinstance(track, str) else track)), circuit.component_values()
+    names = list(dict.fromkeys(track.split(",") if isinstance(track, str) else track or ()))
+    values = circuit.component_values()
     names = [] if names == ["none"] else sorted(names, key=lambda name: name != "load")
     for name in (name for name in names if name != "load"):
         if name not in values:
@@ -110,16 +114,37 @@ def _steady_states(circuit: Circuit) -> Array:
     return np.stack([usual, (along(1.1, 1.0) - usual) / 0.1, (along(1.0, 1.25) - usual) / 0.25], axis=1)
 
 
+def _explore(circuit: Circuit) -> None:
+    """Meet the modes that the filter may need, since it cannot make any: those of steps and start-ups at light and
+    heavy loads, and while they are few their neighbours."""
+    if not circuit.modes_met:
+        return
+    duty = np.repeat(
+        [0.5, 0.0, 0.1, 0.8, 0.3, 1.0, 0.6, 0.2, 0.7, 0.05], [200, 20, 100, 40, 200, 2, 100, 200, 100, 100]
+    )
+    for factor in (0.25, 1.0, 20.0):
+        made = family(circuit.unchecked({"load": factor * circuit.load}), [])
+        with contextlib.suppress(Chatter):
+            run(made, circuit.at_rest(), periods(made, duty, circuit.v_in))
+    links = build(circuit, circuit.load).net.links
+    neighbours = np.unique(links[links < 0])
+    for failure in neighbours if circuit.modes_met + len(neighbours) <= FEW_MODES else ():
+        recover(circuit, int(failure))
+
+
 def design(
     circuit: Circuit, sensing: Sensing, measured: Sequence[str], track: Sequence[str], rate: float, supply: bool
 ) -> Design:
     """A filter for rows at `rate` that hold the duty, the `supply` if so, and the outputs `measured`."""
+    circuit = circuit.with_resistive_load()
     if not circuit.dc_supply:
         raise StreamflowError(f"{type(circuit).__name__} makes its own supply, and the filter needs a DC one")
     if not measured:
         raise StreamflowError(f"measure at least one of {', '.join(channel.name for channel in circuit.outputs)}")
-    count, numbers, made = periods_a_row(circuit, rate), output_numbers(circuit, measured), family(circuit, track)
+    count, numbers = periods_a_row(circuit, rate), output_numbers(circuit, measured)
     steady, rest = _steady_states(circuit), circuit.at_rest()
+    _explore(circuit)
+    made = family(circuit, track)
     typical = [np.searchsorted(DUTIES, duty) for duty in (0.3, 0.5)]
     usual = steady[typical, 0]
     means = [run(made, steady[at, 0], periods(made, DUTIES[[at]], circuit.v_in))[:, 1] for at in typical]
@@ -169,15 +194,23 @@ class Tracker:
         belief = Belief(*(np.zeros(shape) for shape in shapes))
         self._arguments = (0,) * n, made.net, made.ratios, probes, made.settings, self._state, made.prior, belief
 
+        self.reset()
+
     def reset(self) -> None:
-        self._state["age"] = 0
+        self._state["age"], self._first = 0, True
 
     def step(self, u: Array, y: Array) -> None:
         """Rows of u = (duty, [supply], measurements) to rows of the design's `columns`."""
+        if self._first and len(u):
+            self._first = False
+            self.step(u[:1], y[:1])
+            if self._state["joined"][0]:  # begin again: a stream's first row may be a mean over part of its window
+                self._state["age"] = 0
+            u, y = u[1:], y[1:]
         while (done := track(*self._arguments, u, y)) < len(u):
             # A state that no converter has can leave the simulator with no mode to go to.
             self._counts["restarts"] += 1
-            self.reset()
+            self._state["age"] = 0
             y[done] = np.where(self._flags, 0.0, np.nan)
             u, y = u[done + 1 :], y[done + 1 :]
         state = self._state[0]

@@ -42,7 +42,7 @@ def assemble(ratios: Ratios, changes: Array, weights: Array, rows: Array) -> Non
 def own_rows(net: Net) -> tuple[Net, Array]:
     """A copy of the net whose rows may be assembled anew, and those rows flat for each mode."""
     rows = net.rows.copy()
-    return Net(rows, net.links, net.steps, net.gates, net.period), rows.reshape(len(rows), -1)
+    return Net(rows, net.links, net.steps, net.gates, net.period, net.layers), rows.reshape(len(rows), -1)
 
 
 class LoadLaw(NamedTuple):

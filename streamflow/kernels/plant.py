@@ -8,6 +8,7 @@ from streamflow.kernels.switching import Net, Size, Work, clear_totals, interval
 PLANT = np.dtype(
     [
         ("period", float),
+        ("layers", int),
         ("periods", int),  # in a row
         ("supply_column", int),  # of the inputs, or 0 for none
         ("load_column", int),
@@ -72,7 +73,10 @@ def step_plant(
     the simulator fails. The Net comes in parts, which are quicker to pass.
     """
     n, plant = len(size), settings[0]
-    net, work = Net(rows, links, steps, gates, plant.period), new_work(n, probes, np.empty(0), np.empty((0, 0)))
+    net, work = (
+        Net(rows, links, steps, gates, plant.period, plant.layers),
+        new_work(n, probes, np.empty(0), np.empty((0, 0))),
+    )
     z = work.series[0]
     for j in range(n):
         z[j] = state[j]

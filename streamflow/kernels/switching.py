@@ -15,8 +15,11 @@ TOLERANCE = 1e-9
 MOST_EVENTS = 200
 # What a probe reads of an output.
 SAMPLE, MEAN, RMS, SIGN = range(4)
-# In place of a mode: the guards lead round and round.
+# In place of a mode: the guards lead round and round. A lower number stands for a mode that is not yet in the tables.
 CHATTERS = -1
+# After this many events within this share of a period, a diode is resting on its knee. The guards are then set aside
+# for as long again, and for twice as long each time that it recurs.
+STUCK, GRACE, LONGEST_GRACE = 12, 5e-4, 8e-3
 # The columns of `gates`: a gate turns on at DELAY + LEAD*duty, for WIDTH + GROWTH*duty, in periods.
 DELAY, LEAD, WIDTH, GROWTH = range(4)
 # Edges closer than this many periods are one.
@@ -40,6 +43,8 @@ class Net(NamedTuple):
     """For each mode: the longest step, in seconds, for which its series converges quickly."""
     gates: Array
     period: float
+    layers: int
+    """1; or 3 where the guards are followed by two more sets, which settle the diodes at a gate's edge."""
 
 
 class Work(NamedTuple):
@@ -68,6 +73,11 @@ def new_work(n: int, probes: Array, times: Array, samples: Array) -> Work:
 @inline
 def guard_count(net: Net) -> int:
     return net.links.shape[1] - (1 << len(net.gates))
+
+
+@inline
+def first_output(n: int, net: Net) -> int:
+    return 2 * n + guard_count(net) * net.layers
 
 
 @inline
@@ -170,7 +180,7 @@ def _sample(n: int, net: Net, work: Work, mode: int, terms: int, start: float, h
         for i in range(len(out)):
             out[i] = 0.0
         for k in range(terms - 1, -1, -1):
-            coefficient = _dot(n, net.rows, mode, 2 * n + guard_count(net) + p, work.series, k)
+            coefficient = _dot(n, net.rows, mode, first_output(n, net) + p, work.series, k)
             for i in range(len(out)):
                 out[i] = out[i] * ((when[i] - start) * pace) + coefficient
 
@@ -178,7 +188,7 @@ def _sample(n: int, net: Net, work: Work, mode: int, terms: int, start: float, h
 @inline
 def _integrate(n: int, net: Net, work: Work, mode: int, terms: int, s: float, h: float) -> None:
     """Add to each probe's total its integral over the first share s of this step."""
-    series, poly, area, outputs = work.series, work.poly, work.area, 2 * n + guard_count(net)
+    series, poly, area, outputs = work.series, work.poly, work.area, first_output(n, net)
     weight = s * h
     for j in range(n):
         area[j] = 0.0
@@ -204,11 +214,14 @@ def _integrate(n: int, net: Net, work: Work, mode: int, terms: int, s: float, h:
 @routine(fastmath=REORDER)
 def interval(size: Size, net: Net, work: Work, mode: int, start: float, stop: float) -> int:
     """Advance z from `start` to `stop` with the gates fixed. Returns the new mode, which is negative on failure."""
-    n, series, events = len(size), work.series, 0
+    n, series, events, stuck, grace = len(size), work.series, 0, 0, GRACE
     while start < stop:
-        h = min(net.steps[mode], stop - start)
+        h = min(net.steps[mode], stop - start, grace * net.period if stuck >= STUCK else np.inf)
         terms = _expand(n, net.rows, mode, h, series)
-        s, following = _first_event(n, net, work, mode, terms)
+        s, following = _first_event(n, net, work, mode, terms) if stuck < STUCK else (1.0, mode)
+        grace = min(2 * grace, LONGEST_GRACE) if stuck >= STUCK else grace
+        idle = s * h < GRACE / STUCK * net.period or events > MOST_EVENTS
+        stuck = stuck + 1 if stuck < STUCK and net.layers > 1 and idle else 0
         end = stop if s == 1.0 and h == stop - start else start + s * h
         _sample(n, net, work, mode, terms, start, h, end)
         if len(work.probes):
@@ -219,10 +232,30 @@ def interval(size: Size, net: Net, work: Work, mode: int, start: float, stop: fl
         start = end
         if following != mode:
             mode, events = following, events + 1
-            if mode < 0 or events > MOST_EVENTS:
+            if mode < 0 or events > MOST_EVENTS * net.layers**3:
                 return min(mode, CHATTERS)
             work.cursor[TRACE] = (31 * work.cursor[TRACE] + mode + 1) % 65521
             enter(n, net.rows, mode, series)
+    return mode
+
+
+@routine
+def _settle(size: Size, net: Net, work: Work, mode: int) -> int:
+    """The mode whose diodes agree with the instant after an edge, and then with the ringing that follows it.
+
+    Turning the first diode that disagrees, again and again, ends for any passive circuit (Murty's rule).
+    """
+    n, guards = len(size), guard_count(net)
+    for layer in range(1, net.layers):
+        for _ in range(MOST_EVENTS):
+            g = 0
+            while g < guards and _dot(n, net.rows, mode, 2 * n + layer * guards + g, work.series, 0) > -1e3 * TOLERANCE:
+                g += 1
+            if g == guards:
+                break
+            mode = net.links[mode, g]
+            if mode < 0:
+                return mode
     return mode
 
 
@@ -230,6 +263,8 @@ def interval(size: Size, net: Net, work: Work, mode: int, start: float, stop: fl
 def gated(size: Size, net: Net, work: Work, mode: int, pattern: int, start: float, stop: float) -> int:
     """Set the gates, a bit of `pattern` each, and advance from `start` to `stop`."""
     following = net.links[mode, guard_count(net) + pattern]
+    if net.layers > 1 and following != mode and following >= 0:
+        following = _settle(size, net, work, following)
     if following < 0:
         return following
     if following != mode:
@@ -276,7 +311,7 @@ def reading(n: int, net: Net, work: Work, mode: int, probe: int, span: float) ->
         return work.totals[probe] / span
     if span and kind == RMS:
         return np.sqrt(max(work.totals[probe], 0.0) / span)
-    value = _dot(n, net.rows, mode, 2 * n + guard_count(net) + output, work.series, 0)
+    value = _dot(n, net.rows, mode, first_output(n, net) + output, work.series, 0)
     return abs(value) if kind == RMS else (1.0 if value >= 0 else -1.0) if kind == SIGN else value
 
 

@@ -128,3 +128,16 @@ def test_the_ageing_graph_reads_the_capacitor():
     run = Replay("capacitor_ageing.parquet").read()[2000:]
     np.testing.assert_allclose(run["C_est"], 0.8 * names["NEW"].C, rtol=0.03)
     np.testing.assert_allclose(run["RC_est"], 2 * names["NEW"].RC, rtol=0.15)
+
+
+def test_a_stuck_sensor_is_not_taken_for_a_change_of_the_load():
+    truth = bench(TRUE, 0.5 + 0.003 * held(np.random.default_rng(1), -1, 1, 4000, 100, 200))[1000:]
+    stuck = np.where(np.arange(len(truth)) < 1000, truth["v_out"], truth["v_out"][1000])
+    run = CircuitFilter(TRUE)(block(50e3, duty=truth["duty"], v_out=stuck))
+    assert run["i_l_trusted"][200:1000].all() and not run["i_l_trusted"][1500:].any()
+
+
+@pytest.mark.parametrize(("track", "columns"), [(None, []), ("C,load", ["load_est", "C_est"])])
+def test_other_ways_to_say_what_is_tracked(track, columns):
+    written = CircuitFilter(TRUE, track=track).start(block(50e3, duty=[0.5] * 2, v_out=[1.0] * 2).schema).names
+    assert [name for name in written if name in ("load_est", "C_est")] == columns
