@@ -1,0 +1,1 @@
+"""SPICE netlists as circuits: cards, then elements, then gates and roles, then modes by nodal analysis."""
