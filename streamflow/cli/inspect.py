@@ -1,14 +1,19 @@
 """streamflow inspect"""
 
 import json
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import typer
 
+from streamflow.cli.circuits import Changes, changed_values
 from streamflow.cli.console import print_table, run_graph, tell
 from streamflow.cli.options import FileRate, PlotFile, flag
 from streamflow.cli.reading import Captures, Reading
 from streamflow.engine import Block, Graph, RunContext, Sink
+
+NETLISTS = (".cir", ".net", ".sp", ".spi", ".spice", ".ckt", ".asc", ".kicad_sch")
 
 
 class Statistics(Sink):
@@ -35,20 +40,40 @@ class Statistics(Sink):
         return found
 
 
+def _inspect_netlist(file: str, changes: list[str] | None, as_json: bool) -> None:
+    from streamflow.circuits import load_circuit
+    from streamflow.circuits.spice.netlist import Netlist, describe
+
+    circuit = load_circuit(file, **changed_values(changes))
+    assert isinstance(circuit, Netlist)
+    facts = {**describe(circuit), "notes": circuit.stage.notes}
+    if as_json:
+        tell(json.dumps({"version": 1, "files": [file], "format": "netlist", **facts}, indent=2))
+        return
+    rows = [["" if number else heading, line] for heading, lines in facts.items() for number, line in enumerate(lines)]
+    print_table(["netlist", file], rows, left=2)
+
+
 def inspect(
     files: Captures,
     *,
     as_json: Annotated[bool, flag("--json", "Print JSON instead of a table.")] = False,
     plot: PlotFile = None,
     rate: FileRate = None,
+    changes: Changes = None,
     reading: Reading,
 ) -> None:
     """Say how a file is understood: channels, units, rate, duration, range, gaps, and what was skipped.
 
-    Several files are taken as the channels of one capture.
+    Several files are taken as the channels of one capture. Of a SPICE netlist, say its gates, supply, load, states
+    and values.
     """
     from streamflow.sinks import Plot
 
+    if len(files) == 1 and Path(files[0]).suffix.lower() in NETLISTS and not plot:
+        return _inspect_netlist(files[0], changes, as_json)
+    if changes:
+        raise typer.BadParameter("--set is for one netlist.")
     graph, source, statistics = Graph(), reading.open(files, rate), Statistics()
     graph.source(source).to(statistics, *([Plot(plot, title=", ".join(files))] if plot else []))
     report = run_graph(graph, "Reading")

@@ -31,14 +31,17 @@ def _waveform(text: str | None, seconds: float, seed: int) -> Any:
 
 
 def simulate(
+    context: typer.Context,
     circuit: Annotated[str, typer.Argument(help=CIRCUIT)],
     *,
-    seconds: Annotated[float | None, number_option("How long (default: 2, or 600 with --serial).", "TIME")] = None,
+    seconds: Annotated[
+        float | None, number_option("How long (default: 2, a netlist's own, or 600 with --serial).", "TIME")
+    ] = None,
     seed: Seed = 0,
     out: Annotated[Path | None, text_option("Record to this Parquet file.", "FILE")] = None,
     plot: PlotFile = None,
     rate: Annotated[float | None, number_option("Samples a second (default: 1M, or 5k with --serial).", "RATE")] = None,
-    duty: Annotated[str, text_option("The duty.", "WAVEFORM")] = "aprbs:0.1,0.6,5ms,10ms",
+    duty: Annotated[str, text_option("The duty. A netlist has its own.", "WAVEFORM")] = "aprbs:0.1,0.6,5ms,10ms",
     v_in: Annotated[str | None, text_option("The supply, in V.", "WAVEFORM")] = None,
     load: Annotated[str | None, text_option("The load, in ohm.", "WAVEFORM")] = None,
     components: Changes = None,
@@ -61,6 +64,7 @@ def simulate(
       chirp:CENTRE,AMPLITUDE,FROM_HZ,TO_HZ
     """
     from streamflow.circuits import Sensor
+    from streamflow.circuits.spice.netlist import Netlist
     from streamflow.operators import Resample, Select
     from streamflow.sinks import Parquet, Plot
     from streamflow.sinks.board import Board
@@ -76,15 +80,19 @@ def simulate(
         if len(parts) != 3 or not parts[0].is_integer():
             raise typer.BadParameter("--adc takes NAME=BITS:LOW:HIGH.")
         sensors[name] = Sensor(sensors.get(name, Sensor()).noise, int(parts[0]), (parts[1], parts[2]))
-    seconds = (600 if serial else 2) if seconds is None else seconds
-    rate = (5e3 if serial else 1e6) if rate is None else rate
+    usual_seconds, usual_rate, own_duty = 2.0, 1e6, False
+    if isinstance(plant, Netlist):
+        usual_seconds, usual_rate = plant.stage.seconds or 2000 / plant.frequency, max(1e6, 20 * plant.frequency)
+        own_duty = getattr(context.get_parameter_source("duty"), "name", "") == "DEFAULT"
+    seconds = (600 if serial else usual_seconds) if seconds is None else seconds
+    rate = (5e3 if serial else usual_rate) if rate is None else rate
     source = Simulate(
         plant,
         seconds=seconds,
-        duty=_waveform(duty, seconds, whole("seed", seed, 0)),
+        duty=_waveform(None if own_duty else duty, seconds, whole("seed", seed, 0)),
         v_in=_waveform(v_in, seconds, seed + 10**6),
         load=_waveform(load, seconds, seed + 2 * 10**6),
-        rate=1e6 if serial else rate,
+        rate=usual_rate if serial else rate,
         sensors=sensors,
         seed=seed,
         speed=1 if serial and speed is None else speed,

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from streamflow.circuits import Circuit, Sensor
+from streamflow.circuits import Sensor
+from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.sensor import pack_sensor
 from streamflow.circuits.switched import check_supply
-from streamflow.circuits.tables import CHATTER, initial_state, tables
+from streamflow.circuits.tables import initial_state, recover, tables
 from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import unknown, whole
@@ -31,7 +32,7 @@ class Plant(SampleOperator):
 
     def __init__(
         self,
-        circuit: Circuit,
+        circuit: CircuitLike,
         *,
         duty: str = "duty",
         v_in: str | None = None,
@@ -42,6 +43,7 @@ class Plant(SampleOperator):
         initial: Sequence[float] | Array | None = None,
         averaged: bool = False,
     ) -> None:
+        circuit = circuit_and_sensing(circuit)[0]
         check_supply(circuit, v_in)
         self.circuit, self._averaged, self._seed = circuit, averaged, whole("seed", seed, 0)
         self._initial = initial_state(circuit, initial)
@@ -72,21 +74,31 @@ class Plant(SampleOperator):
         return super().start(schema)
 
     def _set_load(self, load: float) -> None:
+        self._tabled_load = load
         made = tables(self.circuit, load, averaged=self._averaged)
         periods, net = 1 if self._averaged else round(self.circuit.frequency / self._rate), made.net
         self._settings = np.array(
-            [(1 / (self._rate * periods), periods, *self._columns, load, self._averaged, 0, 0)], PLANT
+            [(1 / (self._rate * periods), net.layers, periods, *self._columns, load, self._averaged, 0, 0)], PLANT
         )
         parts = net.rows.copy(), net.links, net.steps, net.gates
         self._arguments = (made.size, *parts, self._settings, self._state, self._probes, self._sensors)
 
+    def _advance(self, u: Array, y: Array) -> int:
+        """As `step_plant`, making the modes that are met on the way."""
+        done = step_plant(*self._arguments, u, y)
+        while done < len(u) and (failure := int(self._settings["failure"][0])):
+            recover(self.circuit, failure)
+            self._settings["failure"], settings = 0, self._settings
+            self._set_load(self._tabled_load)
+            self._settings[:] = settings
+            done += step_plant(*self._arguments, u[done:], y[done:])
+        return done
+
     def step(self, u: Array, y: Array) -> None:
         if self._noisy:
             self._random.standard_normal(out=y)
-        while (done := step_plant(*self._arguments, u, y)) < len(u):
+        while (done := self._advance(u, y)) < len(u):
             u, y = u[done:], y[done:]
-            if self._settings["failure"][0]:
-                raise StreamflowError(CHATTER)
             if not 0 <= u[0, 0] <= 1:
                 raise StreamflowError(f"the duty must lie between 0 and 1, but {self.reads[0]} is {u[0, 0]:g}")
             if not np.isfinite(u[0]).all():
@@ -98,7 +110,7 @@ class Plant(SampleOperator):
         """Run up to this row on the old load, and sample it on the new one."""
         running, sampled = self._settings["running"][0], y.copy()
         self._settings["load"] = u[0, -1]
-        step_plant(*self._arguments, u, y)
+        self._advance(u, y)
         self._set_load(float(u[0, -1]))
         step_plant(*self._arguments, u, sampled)
         instant = np.isin(self._probes[:, 1], (switching.SAMPLE, switching.SIGN)) | (not running)

@@ -6,10 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamflow.circuits import Circuit, Sensor
+from streamflow.circuits import Sensor
+from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.sensor import pack_sensor
 from streamflow.circuits.switched import check_supply
-from streamflow.circuits.tables import CHATTER, initial_state, tables
+from streamflow.circuits.tables import initial_state, recover, tables
 from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.block import Array, frozen
 from streamflow.engine.errors import whole
@@ -28,14 +29,15 @@ class Simulate(PacedSource):
 
     Switching instants are exact, whatever the rate. The duty, supply and load are read at the start of each
     switching period. `sensors` adds noise and quantisation to the named channels, drawn from `seed`.
+    `circuit` is a `Circuit` or what `load_circuit` takes, and a netlist brings its own `duty`.
     """
 
     def __init__(
         self,
-        circuit: Circuit,
+        circuit: CircuitLike,
         *,
         seconds: float,
-        duty: Waveform,
+        duty: Waveform | None = None,
         v_in: Waveform | None = None,
         load: Waveform | None = None,
         rate: float = 1e6,
@@ -45,6 +47,9 @@ class Simulate(PacedSource):
         speed: float | None = None,
     ) -> None:
         super().__init__(speed)
+        circuit = circuit_and_sensing(circuit)[0]
+        if (duty := circuit.duty if duty is None else duty) is None:
+            raise StreamflowError("give the duty: only a netlist has one of its own")
         check_supply(circuit, v_in)
         self._circuit, self._rate, self._count = circuit, rate, sample_count(seconds, rate)
         if rate > MOST_A_PERIOD * circuit.frequency or seconds * circuit.frequency > MOST_SAMPLES:
@@ -74,7 +79,7 @@ class Simulate(PacedSource):
             lengths, starts = np.diff(firsts), periods[:-1] / frequency
             time = np.arange(firsts[0], firsts[-1], dtype=float) / self._rate
             drives = {name: evaluate(name, waveform, starts) for name, waveform in self._drives.items()}
-            samples = self._solve(state, drives, firsts - firsts[0], time - np.repeat(starts, lengths))
+            samples = self._solve(state, drives, firsts - firsts[0], time - np.repeat(starts, lengths), not start)
             columns = {name: np.repeat(values, lengths) for name, values in drives.items()}
             columns |= {channel.name: row for channel, row in zip(self._circuit.outputs, samples, strict=True)}
             for name, sensor in self._sensors.items():
@@ -82,7 +87,7 @@ class Simulate(PacedSource):
             block = Block(frozen(time), {name: frozen(columns[name]) for name in self.schema.names})
             yield block, firsts[-1] / self._count
 
-    def _solve(self, state: Array, drives: Mapping[str, Array], firsts: Array, offsets: Array) -> Array:
+    def _solve(self, state: Array, drives: Mapping[str, Array], firsts: Array, offsets: Array, first: bool) -> Array:
         duty, load = drives["duty"], drives["load"]
         if duty.min() < 0 or duty.max() > 1:
             raise StreamflowError(
@@ -90,8 +95,13 @@ class Simulate(PacedSource):
             )
         samples = np.empty((len(self._circuit.outputs), len(offsets)))
         pairs = np.column_stack([duty, drives["v_in"]])
-        for a, b in pairwise([0, *(np.flatnonzero(np.diff(load)) + 1), len(load)]):
-            made = tables(self._circuit, float(load[a]))
-            if sample_periods(made.size, made.net, state, pairs[a:b], firsts[a : b + 1], offsets, samples) < 0:
-                raise StreamflowError(CHATTER)
+        for a, b in pairwise(sorted({0, int(first), *(np.flatnonzero(np.diff(load)) + 1), len(load)})):
+            while True:
+                made = tables(self._circuit, float(load[a]))
+                net = made.net._replace(gates=self._circuit.first_gates(duty[0])) if first and not a else made.net
+                if (
+                    mode := sample_periods(made.size, net, state, pairs[a:b], firsts[a : b + 1], offsets, samples)
+                ) >= 0:
+                    break
+                recover(self._circuit, mode)
         return samples

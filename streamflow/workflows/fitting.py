@@ -100,7 +100,7 @@ def fit(captures: Any, circuit: CircuitLike, *, fix: str | Sequence[str] = ()) -
             two off. A loss that starts at zero is fitted if the data asks for it.
         fix: The names of values that stay as they are. Default: none.
     """
-    start, sources = circuit_and_sensing(circuit)[0], as_sources(captures)
+    start, sources = circuit_and_sensing(circuit)[0].with_resistive_load(), as_sources(captures)
     read, notes = [], []
     for source in sources:
         with blaming(label(source)):

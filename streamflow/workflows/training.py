@@ -101,7 +101,7 @@ def train(
     if circuit is not None:
         if method != "auto":
             raise StreamflowError(f"with a circuit, the filter is the baseline: leave out the method {method}")
-        start = circuit_and_sensing(circuit)[0]
+        start = circuit_and_sensing(circuit)[0].with_resistive_load()
         physical = CircuitTraining(start, sources, input_names, target_names, track, as_names(fix), average, rate)
         average, rate = physical.average, physical.rate
     elif as_names(track) != ["load"] or fix:

@@ -87,6 +87,8 @@ class Spiced:
     """Seconds by which the switch opens late."""
     sink: float = 0.0
     """If set, the load draws this voltage over its resistance, whatever the output is."""
+    buck_boost: bool = False
+    """Whether its gain is d/(1 - d), as a SEPIC's is."""
 
     def _run(self, duty, v_in, load, seed, folder):
         period, size, folder = 1 / self.drawing.frequency, len(duty), Path(folder)
@@ -135,7 +137,9 @@ quit
         """Joined mid-run, at half to twice the load, with the supply 13 % off and the duty following it."""
         random, c, d = np.random.default_rng(2), self.drawing, self.service_duty
         supply, load = held(random, 0.87, 1.13, size, 900, 2000), c.load * 2 ** held(random, -1, 1, size, 500, 1200)
-        duty = {Boost: 1 - (1 - d) * supply, Sepic: 1 / (1 + supply * (1 - d) / d)}.get(type(c), d / supply)
+        duty = {Boost: 1 - (1 - d) * supply, Sepic: 1 / (1 + supply * (1 - d) / d)}.get(
+            Sepic if self.buck_boost else type(c), d / supply
+        )
         run = self._run(duty, c.v_in * supply, load, 2, folder)
         return run.add(load=run["v_out"] * load / self.sink if self.sink else load)[1000:]
 

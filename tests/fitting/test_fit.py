@@ -142,12 +142,14 @@ def test_resistances_in_series_are_given_as_their_sum():
     )
 
 
-def test_the_wrong_topology_is_called_that():
+def test_the_wrong_topology_is_called_that(caplog):
     found = fit(bench(Sepic(), DUTY[:600]).add(i_l=bench(Sepic(), DUTY[:600])["i_l1"]), "buck")
     assert not found.explains
     assert any("does not explain the data" in warning for warning in found.warnings)
     with pytest.raises(sf.StreamflowError, match="does not explain its data"):
         CircuitFilter(found)
+    found.save("fit.json"), CircuitFilter("fit.json")
+    assert "fit.json is of a fit that does not explain its data" in caplog.text
 
 
 @pytest.mark.parametrize("frequency", [25e3, 100e3])

@@ -1,0 +1,249 @@
+"""A netlist as a `Circuit`."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from streamflow.circuits.family import family
+from streamflow.circuits.runs import periods, run, steady_state
+from streamflow.circuits.spice.cards import Deck, add_text, read_deck
+from streamflow.circuits.spice.nodal import NO_SOLUTION, Equations, Network
+from streamflow.circuits.spice.reading import stage_of
+from streamflow.circuits.spice.stage import LARGEST_OFF, Stage, channel_name
+from streamflow.circuits.switched import Circuit, GatedMode, Mode
+from streamflow.engine import Channel, StreamflowError
+from streamflow.engine.block import Array
+from streamflow.engine.errors import one_of, positive, unknown
+
+ROLES = ("supply", "load", "output")
+MOST_MODES = 2000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Netlist(Circuit):
+    """Made by `load_circuit`. A mode is called by a number, whose bits are its diodes and then its gates."""
+
+    stage: Stage = field(repr=False)
+    values: Mapping[str, float]
+    deck: Deck = field(repr=False)
+    settings: Mapping[str, Any] = field(repr=False)
+    """The parameters and the roles that it was read with."""
+    met: dict[int, int | None] = field(default_factory=dict, repr=False)
+    """The modes so far, each with the size of its slow subspace. Copies with other values share it."""
+    currents: bool = field(default=False, repr=False)
+    """Whether the outputs are the diodes' currents instead."""
+    _solved: dict[tuple[float, int], Equations] = field(default_factory=dict, repr=False)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __post_init__(self) -> None:
+        one_of("pwm", self.pwm, ("trailing", "centred"))
+        for name in ("v_in", "load", "frequency"):
+            positive(name, getattr(self, name))
+        for name, value in self.values.items():
+            positive(name, abs(value) if self.is_signed(name) else value, zero=self.unit_of(name) not in ("H", "F"))
+        if self.stage.couplings and not self._network(self.load).is_passive:
+            raise StreamflowError(f"{self.stage.name}: no real windings have these couplings: couple every pair alike")
+
+    @property
+    def states(self) -> tuple[Channel, ...]:  # type: ignore[override]
+        kinds = {"l": ("i", "A"), "c": ("v", "V")}
+        return tuple(Channel(channel_name(kinds[b.kind][0], b.name), kinds[b.kind][1]) for b in self.stage.stores)
+
+    @property
+    def outputs(self) -> tuple[Channel, ...]:  # type: ignore[override]
+        return tuple(Channel(d.name, "A") for d in self.stage.diodes) if self.currents else tuple(self.stage.probes)
+
+    @property
+    def duty(self) -> float:  # type: ignore[override]
+        return self.stage.drive.duty
+
+    @property
+    def load_channel(self) -> str:  # type: ignore[override]
+        return self.stage.load_channel
+
+    def component_values(self) -> dict[str, float]:
+        """Those that can be fitted or tracked. Parasitics, bleeders and couplings can only be set."""
+        return {name: self.values[name] for name in self.stage.fitted}
+
+    def is_signed(self, name: str) -> bool:
+        return name not in self.stage.fitted and self.unit_of(name) in ("", "V", "A")
+
+    def unit_of(self, name: str) -> str:
+        return self.stage.units[name] if name in self.stage.units else super().unit_of(name)
+
+    def unchecked(self, values: Mapping[str, float]) -> Self:
+        changed = copy.copy(self)
+        own = {name: value for name, value in values.items() if name in self.values}
+        others = {name: value for name, value in values.items() if name not in own}
+        for name, value in (others | {"values": {**self.values, **own}, "_solved": {}}).items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    def with_values(self, **values: Any) -> Self:
+        """`values` go by elements' or parameters' names, in any letter case. supply, load and output may name an
+        element or a node."""
+        stage = self.stage
+        names = {name.lower(): name for name in (*self.values, "v_in", "load", "frequency", "pwm")}
+        names |= {stage.supply.lower(): "v_in"} | ({} if stage.load in self.values else {stage.load.lower(): "load"})
+        again = {
+            name.lower(): v
+            for name, v in values.items()
+            if is_role(name, v) or name.lower() in set(stage.parameters) - set(names)
+        }
+        if again:
+            rest = {name: value for name, value in values.items() if name.lower() not in again}
+            return from_deck(self.deck, stage.name, {**self.settings, **again}).with_values(**rest)  # type: ignore[return-value]
+        for name in (name for name in values if name.lower() not in names):
+            raise unknown("component", name, [*stage.fitted, "v_in", "load", "frequency", *stage.parameters])
+        changed = self.unchecked({names[name.lower()]: value for name, value in values.items()})
+        return replace(changed, met=dict.fromkeys(self.met))
+
+    def with_resistive_load(self) -> Self:
+        if self.stage.load not in self.values or not (current := self.values[self.stage.load]):
+            return self
+        made = family(self, [])
+        x = steady_state(made, self.duty, self.v_in, self.at_rest())
+        across = run(made, x, periods(made, np.array([self.duty]), self.v_in))[
+            [c.name for c in self.outputs].index(self.load_channel), 1
+        ]
+        return self.with_values(**{self.stage.load: 0.0, "load": abs(float(across) / current)})
+
+    def gates(self) -> Array:
+        table = self.stage.drive.table()
+        return table + np.array([0.5, -0.5, 0, 0]) * (self.pwm == "centred")
+
+    def first_gates(self, duty: float) -> Array:
+        """No pulse reaches into the first period from before it."""
+        delay, lead, width, growth = self.gates().T
+        rise, width = (delay + lead * duty) % 1, np.clip(width + growth * duty, 0, 1)
+        starts_on, wraps = np.array([gate.starts_on for gate in self.stage.drive.gates]), rise + width > 1 + 1e-9
+        width = np.where(starts_on, np.where(wraps, width, rise + width), np.minimum(width, 1 - rise))
+        return np.column_stack([np.where(starts_on & ~wraps, 0.0, rise), 0 * rise, width, 0 * rise])
+
+    def _network(self, load: float) -> Network:
+        return Network(self.stage, {**self.values, "v_in": self.v_in, "load": load}, 1 / self.frequency, self.currents)
+
+    def at_rest(self) -> list[float]:
+        """As SPICE starts: from the operating point unless .tran says uic, and from IC= where that is given."""
+        stage, on = self.stage, sum(gate.starts_on << g for g, gate in enumerate(self.stage.drive.gates))
+        states = (
+            np.zeros(len(stage.stores)) if stage.from_zero else self._network(self.load).operating_point(on, self.v_in)
+        )
+        return [
+            float(x) if store.initial is None else store.initial for x, store in zip(states, stage.stores, strict=True)
+        ]
+
+    def meet(self, name: str) -> None:
+        if len(self.met) >= MOST_MODES:
+            raise StreamflowError(f"{self.stage.name} passes through over {MOST_MODES:,} modes: leave out some diodes")
+        self.met.setdefault(int(name), None)
+
+    @property
+    def modes_met(self) -> int:
+        return len(self.met)
+
+    def modes(self, load: float) -> dict[str, Mode]:
+        """A start, from which any gates lead on with nothing lost; and then the modes that have been met."""
+        count, network, modes = len(self.stage.diodes), self._network(load), dict[str, Mode]()
+        if len(self._solved) > 4 * MOST_MODES:
+            self._solved.clear()
+
+        def mode(key: int, outputs: Array | None = None) -> Mode:
+            gates, diodes = divmod(key, 1 << count)
+            if (load, key) not in self._solved:
+                try:
+                    self._solved[load, key] = network.equations(gates, diodes, self.met.get(key))
+                except (np.linalg.LinAlgError, ValueError):
+                    raise StreamflowError(f"{self.stage.name}: {NO_SOLUTION}") from None
+            found, flips = self._solved[load, key], [str(key ^ 1 << d) for d in range(count)]
+            by_gates = [str(pattern << count | diodes) for pattern in range(2 ** len(self.stage.drive.gates))]
+            if outputs is not None:
+                return GatedMode(False, "start", list(found.rates), list(outputs), by_gates=by_gates)
+            self.met[key] = self.met[key] or found.slow
+            guards, edge = dict(zip(flips, found.guards, strict=True)), [*found.at_once, *found.at_swing]
+            return GatedMode(
+                False, str(key), list(found.rates), list(found.outputs), guards, list(found.entry), by_gates, edge
+            )
+
+        modes["start"] = mode(0, network.outputs_at_once())
+        return modes | {str(key): mode(key) for key in list(self.met)}
+
+    def text(self) -> str:
+        """The netlist with its includes in it."""
+        return "\n".join([self.stage.name, *(card.text for card in self.deck.cards if card.word != ".control")])
+
+
+def is_role(name: str, value: object) -> bool:
+    return name in ROLES and isinstance(value, str)
+
+
+def _with_diodes_at_their_currents(circuit: Netlist) -> Netlist:
+    """Each exponential diode as the line that touches it at the current that it carries in the steady state."""
+    stage, values = circuit.stage, dict(circuit.values)
+    if not any(diode.junction for diode in stage.diodes):
+        return circuit
+    made = family(replace(circuit, currents=True, _solved={}), [])
+    states = steady_state(made, circuit.duty, circuit.v_in, circuit.at_rest())
+    times = (1 + (np.arange(500) + 0.5) / 500) / circuit.frequency
+    currents = run(made, states, periods(made, np.full(2, circuit.duty), circuit.v_in), times=times).clip(0)
+    usual = float(currents.max()) or 1.0
+    for diode, flow in zip(stage.diodes, currents, strict=True):
+        if diode.junction is not None:
+            # Weighted by the charge that passes. One that rests in the steady state will carry what the others do.
+            current = float(flow @ flow / flow.sum()) if flow.max() > 1e-4 * usual else usual
+            current = float(f"{np.clip(current, 1e-4, 1e4) if np.isfinite(current) else 1.0:.2g}")
+            values[diode.value], values[diode.series] = drop, resistance = diode.junction.line(current)
+            if diode.value in stage.fitted:
+                stage.notes.append(
+                    f"{diode.name} is taken as {drop:.3g} V and {resistance:.3g} ohm, which fit it at {current:g} A"
+                )
+    return replace(circuit, values=values, _solved={})
+
+
+def from_deck(deck: Deck, name: str, settings: Mapping[str, Any]) -> Netlist:
+    roles = {key: value for key, value in settings.items() if is_role(key, value)}
+    stage, supply, load = stage_of(deck, name, {k: v for k, v in settings.items() if k not in roles}, roles)
+    if load == LARGEST_OFF:
+        stage.notes.append(
+            f"the load {stage.load} is a current source; a fit or a filter starts from a resistor in its place"
+        )
+    frequency = float(f"{1 / stage.drive.period:.12g}")
+    circuit = Netlist(
+        v_in=supply, load=load, frequency=frequency, stage=stage, values=stage.values, deck=deck, settings=settings
+    )
+    return _with_diodes_at_their_currents(circuit)
+
+
+def read_netlist(path: Path, roles: Mapping[str, Any]) -> Netlist:
+    return from_deck(read_deck(path), path.name, roles)
+
+
+def netlist_of_text(text: str, settings: Mapping[str, Any]) -> Netlist:
+    """From `Netlist.text`, whose title is its name."""
+    name = text.partition("\n")[0][:200]
+    add_text(text, name, deck := Deck())
+    return from_deck(deck, name, settings)
+
+
+def describe(circuit: Netlist) -> dict[str, list[str]]:
+    """What was understood, as lines under headings."""
+    stage = circuit.stage
+    load = f"{circuit.values[stage.load]:g} A" if stage.load in circuit.values else f"{circuit.load:g} ohm"
+    return {
+        "switching": [f"{circuit.frequency:g} Hz, duty {circuit.duty:.4g}"],
+        "gates": [
+            f"{', '.join(switch.name for switch in gate.switches)}: on from {gate.rise % 1:.4g} of the period for "
+            f"{gate.width:.4g}; follows {'the complement' if gate.complement else 'the duty'}"
+            for gate in stage.drive.gates
+        ],
+        "supply": [f"{stage.supply}, {circuit.v_in:g} V"],
+        "load": [f"{stage.load}, {load}, across which is {stage.load_channel}"],
+        "states": [", ".join(channel.name for channel in circuit.states)],
+        "outputs": [", ".join(channel.name for channel in circuit.outputs)],
+        "can be fitted": [f"{n} = {v:.4g} {circuit.unit_of(n)}" for n, v in circuit.component_values().items()],
+    }
