@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import tomllib
+from pathlib import Path
 
 import pytest
 import typer
@@ -28,6 +29,8 @@ def test_the_code_runs(page):
                 exec(code.replace("mqtt://localhost", url), names)
             elif kind == "sh":
                 assert [status(command) for command in commands] == [0] * len(code.splitlines())
+            elif kind == "spice":  # its first line is "* NAME"
+                Path(code.split()[1]).write_text(code, "utf-8")
             elif kind == "console":
                 for name, *arguments in commands:
                     typer.main.get_command(app).commands[name].make_context(name, arguments)
