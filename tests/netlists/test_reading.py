@@ -72,6 +72,9 @@ SAME = {
     "capacitors in parallel": ("C1 out 0 100u", "C1 out 0 60u\nC2 out 0 40u\nCin in 0 1u"),
     "inductors in series": ("L1 sw a 100u", "L1 sw b 30u\nL2 b a 70u"),
     "a measuring source": (".tran", "Bp p 0 V=v(out)*v(out)\n.tran"),
+    "copies in parallel": ("out 0 4", "out 0 8 m=2", "0 100u", "0 25u x4", "sw DI", "sw DI m=2", "Ron=20m", "Ron=40m"),
+    "a junction's grading": ("Ron=20m", "Ron=20m M=0.33"),
+    "MOSFETs in parallel": ("S1 in sw g 0 SW", "M1 in g sw sw F m=3\n.model F VDMOS(Ron=90m)", "Vg g 0", "Vg g sw"),
     "another machine's library": (".tran", ".lib C:\\LTC\\lib\\cmp\\standard.dio\n.backanno\n.tran"),
 }
 
@@ -143,6 +146,10 @@ def test_simulate_takes_the_netlists_own_duty_and_length(cli):
     assert (own["duty"][0], given["duty"][0]) == pytest.approx((0.4, 0.3))
 
 
+def test_ltspices_flag_on_a_current_source():
+    assert load_circuit(write(changed("Rload out 0 4", "I1 out 0 2 load"))).values["I1"] == 2
+
+
 def many(line, count):
     return added("\n".join(line.format(k=k, t=k + 1) for k in range(count)))
 
@@ -156,6 +163,7 @@ BAD = {
     "line 8: the node ot of C1 is floating": changed("C1 out", "C1 ot"),
     "line 12: R8 is floating, with no path": added("R8 p q 1\nC8 p q 1u"),
     "line 1?[23]: V.* is shorted": added("V2 in 0 12"),
+    "line 9: m is the number of Rload": changed("out 0 4", "out 0 4 m=0"),
     "line 6: L1 must be positive": changed("a 100u", "a 0"),
     "line 6: cannot work out": changed("a 100u", "a {1/0}"),
     "line 6: big is neither a number": changed("a 100u", "a big"),

@@ -148,6 +148,10 @@ class Flattener:
             raise card.error(f"{brief(name)} needs {NODES[kind]} nodes")
         element = Element(name, kind, [context.node(text) for text in plain[: NODES[kind]]], card)
         rest, element.options = plain[NODES[kind] :], self._options(fields, card, context)
+        for text in [text for text in rest[1:] if kind in "rlcdm" and re.fullmatch(r"x\d+", text)]:  # LTspice's m=
+            element.options["m"] = float(rest.pop(rest.index(text))[1:])
+        if element.options.get("m", 1.0) <= 0:
+            raise card.error(f"m is the number of {brief(name)} in parallel, and must be positive")
         if kind in "vi":
             self._waveform(
                 element, [*(text.split("=")[1] for text in fields if text.lower().startswith("dc=")), *rest], context
@@ -162,6 +166,8 @@ class Flattener:
             element.value = element.options[kind]
         else:
             raise card.error(f"{brief(name)} has no value")
+        if kind in "ri":
+            element.value *= element.options.get("m", 1.0) ** (1 if kind == "i" else -1)
         return element
 
     @staticmethod
@@ -171,6 +177,8 @@ class Flattener:
             if text.lower() in ("dc", "ac", *SHAPES):
                 into = text.lower()
                 element.shape = into if into in SHAPES else element.shape
+            elif text.lower() == "load" and not context.scope.has("load"):  # LTspice's flag on a current source
+                continue
             elif into == "dc":
                 element.value = context.scope.value(text, element.card)
             elif into != "ac":
@@ -186,7 +194,9 @@ class Flattener:
             return
         words = [text.lower() for text in card.fields[2:] if "=" not in text]
         element.shape = "pmos" if {"pmos", "pchan"} & set(words) else words[0] if words else ""
-        element.options = self._options(card.fields, card, context) | element.options
+        model = self._options(card.fields, card, context)
+        model.pop("m", None)  # there it is a junction's grading, not a number of copies
+        element.options = model | element.options
 
     def _subcircuit(self, card: Card, context: Context) -> Iterator[Element]:
         head, *settings = re.split(r" params?:|(?= \S+ ?=)", card.text, maxsplit=1, flags=re.I)

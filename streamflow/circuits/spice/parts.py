@@ -16,12 +16,10 @@ PARASITIC = 1e-3
 
 def _diode(stage: Stage, name: str, nodes: Sequence[str], o: Mapping[str, float], fitted: bool) -> Branch:
     ideal = "vfwd" in o or "ron" in o
-    junction = (
-        None
-        if ideal
-        else Junction(max(o.get("is", 1e-14), 1e-40), abs(o.get("n", 1.0)) * THERMAL_VOLTAGE, abs(o.get("rs", 0.0)))
-    )
-    drop, resistance = junction.line(1.0) if junction else (abs(o.get("vfwd", 0.0)), abs(o.get("ron", 1.0)))
+    copies, slope = o.get("m", 1.0), abs(o.get("n", 1.0)) * THERMAL_VOLTAGE
+    saturation = max(o.get("is", 1e-14), 1e-40) * copies
+    junction = None if ideal else Junction(saturation, slope, abs(o.get("rs", 0.0)) / copies)
+    drop, resistance = junction.line(1.0) if junction else (abs(o.get("vfwd", 0.0)), abs(o.get("ron", 1.0)) / copies)
     names = stage.add_value(f"{name}_drop", drop, "V", fitted), stage.add_value(f"{name}_R", resistance, "ohm", fitted)
     return Branch(
         name, "d", nodes, *names, off=min(o.get("roff", LARGEST_OFF), LARGEST_OFF) or LARGEST_OFF, junction=junction
@@ -32,7 +30,7 @@ def diode_branches(stage: Stage, element: Element, supply: float) -> Iterator[Br
     options = element.options
     if element.shape == "unknown":
         schottky = re.match(r"(?i)mbr|ss\d|1n58|bat|rb|pmeg|b\d{3}|sk|stps|.*schottky", element.others[0])
-        options = {"is": 1e-6 if schottky else 1e-9, "n": 1.1 if schottky else 1.5, "rs": 0.03}
+        options = {"is": 1e-6 if schottky else 1e-9, "n": 1.1 if schottky else 1.5, "rs": 0.03} | options
         usual = "Schottky" if schottky else "silicon"
         stage.notes.append(f"{element.name} has no model {brief(element.others[0])}: it is taken as a {usual} diode")
     yield _diode(stage, element.name, element.nodes, options, True)
@@ -56,7 +54,7 @@ def switch_branches(stage: Stage, element: Element, gate: int | bool, overdrive:
             else o.get("kp", 0.0)
         )
         channel = 1 / (gain * max(overdrive - abs(o.get("vto", 0.0)), 0.5)) if gain > 0 else 0.0
-        on = o.get("ron") or channel + o.get("rd", 0.0) + o.get("rs", 0.0) or 0.02
+        on = (o.get("ron") or channel + o.get("rd", 0.0) + o.get("rs", 0.0) or 0.02) / o.get("m", 1.0)
         stage.notes.append(f"{name} is taken as a switch of {on:.3g} ohm with a body diode")
         body = terminals(element)[:: 1 if element.shape == "pmos" else -1]
         yield _diode(
@@ -75,7 +73,7 @@ def store_branches(stage: Stage, element: Element, power: Sequence[Element]) -> 
     has_one = any(
         r.kind == "r" and any(count[node] == 2 for node in set(r.nodes) & set(nodes) - {GROUND}) for r in power
     )
-    copies = o.get("m", 1.0) or 1.0
+    copies = o.get("m", 1.0)
     value = stage.add_value(
         name, element.value * copies ** (1 if element.kind == "c" else -1), "H" if element.kind == "l" else "F", main
     )
