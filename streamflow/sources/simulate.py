@@ -9,6 +9,7 @@ import numpy as np
 from streamflow.circuits import Sensor
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.sensor import pack_sensor
+from streamflow.circuits.spice.netlist import Netlist
 from streamflow.circuits.switched import check_supply
 from streamflow.circuits.tables import initial_state, recover, tables
 from streamflow.engine import Block, Channel, Schema, StreamflowError
@@ -29,7 +30,8 @@ class Simulate(PacedSource):
 
     Switching instants are exact, whatever the rate. The duty, supply and load are read at the start of each
     switching period. `sensors` adds noise and quantisation to the named channels, drawn from `seed`.
-    `circuit` is a `Circuit` or what `load_circuit` takes, and a netlist brings its own `duty`.
+    `circuit` is a `Circuit` or what `load_circuit` takes, and a netlist brings its own `duty`. Where its load is a
+    current source there is no channel `load`, unless `load` is given, which puts a resistor in the source's place.
     """
 
     def __init__(
@@ -51,6 +53,8 @@ class Simulate(PacedSource):
         if (duty := circuit.duty if duty is None else duty) is None:
             raise StreamflowError("give the duty: only a netlist has one of its own")
         check_supply(circuit, v_in)
+        if load is not None:
+            circuit = circuit.with_resistive_load()
         self._circuit, self._rate, self._count = circuit, rate, sample_count(seconds, rate)
         if rate > MOST_A_PERIOD * circuit.frequency or seconds * circuit.frequency > MOST_SAMPLES:
             raise StreamflowError(
@@ -64,7 +68,8 @@ class Simulate(PacedSource):
             "load": circuit.load if load is None else load,
         }
         supply = [Channel("v_in", "V")] if circuit.dc_supply else []
-        self.schema = Schema([Channel("duty"), *supply, *circuit.outputs, Channel("load", "ohm")], rate)
+        resistance = [] if isinstance(circuit, Netlist) and circuit.draws_current else [Channel("load", "ohm")]
+        self.schema = Schema([Channel("duty"), *supply, *circuit.outputs, *resistance], rate)
         self._sensors = {name: np.array(pack_sensor(sensor)) for name, sensor in (sensors or {}).items()}
         self.schema.require(*self._sensors)
 

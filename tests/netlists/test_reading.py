@@ -150,6 +150,14 @@ def test_ltspices_flag_on_a_current_source():
     assert load_circuit(write(changed("Rload out 0 4", "I1 out 0 2 load"))).values["I1"] == 2
 
 
+def test_a_current_source_gives_no_resistance_and_a_given_load_takes_its_place():
+    expected, path = output(write(BUCK)), write(changed("Rload out 0 4", "Iload out 0 2"))
+    assert "load" not in Simulate(path, seconds=1e-3).schema
+    given = Simulate(path, seconds=1e-3, load=4).read()
+    np.testing.assert_allclose([given["v_out"], output(path, load=4)], [expected] * 2, atol=1e-6)
+    assert given["load"][0] == 4
+
+
 def many(line, count):
     return added("\n".join(line.format(k=k, t=k + 1) for k in range(count)))
 

@@ -100,18 +100,25 @@ class Netlist(Circuit):
             return from_deck(self.deck, stage.name, {**self.settings, **again}).with_values(**rest)  # type: ignore[return-value]
         for name in (name for name in values if name.lower() not in names):
             raise unknown("component", name, [*stage.fitted, "v_in", "load", "frequency", *stage.parameters])
-        changed = self.unchecked({names[name.lower()]: value for name, value in values.items()})
-        return replace(changed, met=dict.fromkeys(self.met))
+        given = {names[name.lower()]: value for name, value in values.items()}
+        if "load" in given and self.draws_current and given["load"] != self.load:
+            given.setdefault(stage.load, 0.0)  # the resistor takes the source's place
+        return replace(self.unchecked(given), met=dict.fromkeys(self.met))
+
+    @property
+    def draws_current(self) -> bool:
+        """Whether the load is still a current source, so that `load` is not its resistance."""
+        return bool(self.values.get(self.stage.load))
 
     def with_resistive_load(self) -> Self:
-        if self.stage.load not in self.values or not (current := self.values[self.stage.load]):
+        if not self.draws_current:
             return self
-        made = family(self, [])
+        made, current = family(self, []), self.values[self.stage.load]
         x = steady_state(made, self.duty, self.v_in, self.at_rest())
         across = run(made, x, periods(made, np.array([self.duty]), self.v_in))[
             [c.name for c in self.outputs].index(self.load_channel), 1
         ]
-        return self.with_values(**{self.stage.load: 0.0, "load": abs(float(across) / current)})
+        return self.with_values(load=abs(float(across) / current))
 
     def gates(self) -> Array:
         table = self.stage.drive.table()
@@ -210,7 +217,7 @@ def from_deck(deck: Deck, name: str, settings: Mapping[str, Any]) -> Netlist:
     stage, supply, load = stage_of(deck, name, {k: v for k, v in settings.items() if k not in roles}, roles)
     if load == LARGEST_OFF:
         stage.notes.append(
-            f"the load {stage.load} is a current source; a fit or a filter starts from a resistor in its place"
+            f"the load {stage.load} is a current source; --load, a fit or a filter puts a resistor in its place"
         )
     frequency = float(f"{1 / stage.drive.period:.12g}")
     circuit = Netlist(
@@ -233,7 +240,7 @@ def netlist_of_text(text: str, settings: Mapping[str, Any]) -> Netlist:
 def describe(circuit: Netlist) -> dict[str, list[str]]:
     """What was understood, as lines under headings."""
     stage = circuit.stage
-    load = f"{circuit.values[stage.load]:g} A" if stage.load in circuit.values else f"{circuit.load:g} ohm"
+    load = f"{circuit.values[stage.load]:g} A" if circuit.draws_current else f"{circuit.load:g} ohm"
     return {
         "switching": [f"{circuit.frequency:g} Hz, duty {circuit.duty:.4g}"],
         "gates": [
