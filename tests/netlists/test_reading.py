@@ -75,6 +75,7 @@ SAME = {
     "copies in parallel": ("out 0 4", "out 0 8 m=2", "0 100u", "0 25u x4", "sw DI", "sw DI m=2", "Ron=20m", "Ron=40m"),
     "a junction's grading": ("Ron=20m", "Ron=20m M=0.33"),
     "MOSFETs in parallel": ("S1 in sw g 0 SW", "M1 in g sw sw F m=3\n.model F VDMOS(Ron=90m)", "Vg g 0", "Vg g sw"),
+    "an ammeter between inductors in parallel": ("L1 sw a 100u", "L1 sw a 200u\nL2 sw b 200u\nVm b a 0"),
     "another machine's library": (".tran", ".lib C:\\LTC\\lib\\cmp\\standard.dio\n.backanno\n.tran"),
 }
 
@@ -158,6 +159,18 @@ def test_a_current_source_gives_no_resistance_and_a_given_load_takes_its_place()
     assert given["load"][0] == 4
 
 
+@pytest.mark.parametrize(
+    "lines", ["R1 out b 4\nR2 b 0 10m", "R2 out b 10m\nR1 b 0 4", "I1 out 0 2\nR2 out 0 10k", "R1 out 0 4\nI2 out 0 1m"]
+)
+def test_a_shunt_or_a_bleeder_is_not_the_load(lines):
+    assert load_circuit(write(changed("Rload out 0 4", lines))).stage.load in ("R1", "I1")
+
+
+def test_a_second_supply_is_said_to_stay():
+    notes = load_circuit(write(changed("Vin in 0 24", "V2 in b 12\nVin b 0 12"))).stage.notes
+    assert notes == ["v_in is Vin alone, and V2 stays at 12 V"]
+
+
 def many(line, count):
     return added("\n".join(line.format(k=k, t=k + 1) for k in range(count)))
 
@@ -172,6 +185,11 @@ BAD = {
     "line 12: R8 is floating, with no path": added("R8 p q 1\nC8 p q 1u"),
     "line 1?[23]: V.* is shorted": added("V2 in 0 12"),
     "line 9: m is the number of Rload": changed("out 0 4", "out 0 4 m=0"),
+    "line 4: XU2 is a controller.*PULSE": changed(GATE, "XU2 g out in 0 a LT1243\n.lib LT1243.sub"),
+    "line 9: the node ot of Rload is floating": changed("Rload out", "Rload ot"),
+    "line 2: Vin is shorted, or": added("L2 in 0 1m"),
+    "line 12: Vin is shorted through S1, S2": added("S2 sw 0 g 0 SW"),
+    "line 12: Vin is shorted through S1, S3": added("S3 sw 0 h 0 SW\nVh h 0 PULSE(0 1 6u 1u 1u 7u 20u)"),
     "line 6: L1 must be positive": changed("a 100u", "a 0"),
     "line 6: cannot work out": changed("a 100u", "a {1/0}"),
     "line 6: big is neither a number": changed("a 100u", "a big"),

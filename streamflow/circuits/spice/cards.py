@@ -115,7 +115,8 @@ def _find(folder: Path, name: str) -> Path | None:
         return None
 
 
-def _include(card: Card, deck: Deck, chain: tuple[Path, ...]) -> None:
+def _include(card: Card, deck: Deck, chain: tuple[Path, ...], chips: set[str]) -> None:
+    """The library of one of the `chips` may be missing: finding it would not help, as the chip is refused anyway."""
     rest = card.text.partition(" ")[2]
     quoted = re.match(r"""["']([^"']*)["'] ?(\S*)""", rest)
     name, section = (quoted[1], quoted[2]) if quoted else (rest, "")
@@ -131,7 +132,7 @@ def _include(card: Card, deck: Deck, chain: tuple[Path, ...]) -> None:
         name, _, section = rest.rpartition(" ")
     if (path := folder and _find(folder, name)) is None:
         base = brief(re.split(r"[\\/]", name)[-1])
-        if not re.match(r"[A-Za-z]:|[\\/~]|standard\.", name):
+        if not re.match(r"[A-Za-z]:|[\\/~]|standard\.", name) and base.lower().rpartition(".")[0] not in chips:
             raise card.error(f"the library {base} is missing: put it beside the netlist, or paste its models in")
         deck.absent.append(base)
         deck.notes.append(f"{card.place}: skipped the library {base}, which is not on this machine")
@@ -148,9 +149,10 @@ def add_text(text: str, name: str, deck: Deck, chain: tuple[Path, ...] = (), sec
     """`chain` is the files that led here, with this one last. With none, nothing can be included."""
     cards = _statements(text, name, titled=len(chain) <= 1)
     _check_kind(text, cards, name)
+    chips = {card.fields[-1].lower() for card in cards if card.word[0] == "x" and len(card.fields) > 6}
     for card in _section(cards, section) if section else cards:
         if card.word in (".include", ".inc", ".lib"):
-            _include(card, deck, chain)
+            _include(card, deck, chain, chips)
         else:
             deck.cards.append(card)
 

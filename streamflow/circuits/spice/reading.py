@@ -8,7 +8,16 @@ from streamflow.circuits.spice.cards import Deck, brief
 from streamflow.circuits.spice.elements import GROUND, Element, Flattener
 from streamflow.circuits.spice.gates import controls, drive_network, drive_of, terminals, timing
 from streamflow.circuits.spice.parts import couple, diode_branches, plain_branch, store_branches, switch_branches
-from streamflow.circuits.spice.roles import Groups, check_sound, degrees, find_load, find_supply, is_output_name, pins
+from streamflow.circuits.spice.roles import (
+    Groups,
+    check_not_shot_through,
+    check_sound,
+    degrees,
+    find_load,
+    find_supply,
+    is_output_name,
+    pins,
+)
 from streamflow.circuits.spice.stage import LARGEST_OFF, Branch, Stage, channel_name
 from streamflow.engine import Channel, StreamflowError
 
@@ -41,7 +50,9 @@ def _apart(elements: Sequence[Element]) -> list[Element]:
         return joined[max(set(pins(element)) - {GROUND})]
 
     live = {group(element) for element in wired if element.kind not in "?vreg"}
-    return [element for element in wired if group(element) not in live]
+    # With no source, a group is no measurement but a slip in wiring, and stays to be reported.
+    idle = {group(element) for element in wired if element.kind != "r"} - live
+    return [element for element in wired if group(element) in idle]
 
 
 def _split(elements: list[Element], notes: list[str]) -> tuple[list[Element], dict[str, list[Element]], set[str]]:
@@ -157,7 +168,10 @@ def stage_of(
         for role in (supply, load)
     )
     stage.drive = drive_of(timed, next(rails), next(rails), stage.notes)
+    check_not_shot_through(supply, stage.drive, power)
     stage.supply, stage.load = supply.name, load.name
+    for other in (e for e in power if e.kind == "v" and e is not supply and abs(e.value) > 1.5):
+        stage.notes.append(f"v_in is {supply.name} alone, and {other.name} stays at {other.value:g} V")
     ohms = load.value if load.kind == "r" else abs(supply.value / load.value)
     gate_of = {switch.name: number for number, gate in enumerate(stage.drive.gates) for switch in gate.switches}
     starts_on = {switch.name: bool(t.starts_on) for switch, t in timed}

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from streamflow.circuits.spice.cards import brief
 from streamflow.circuits.spice.elements import GROUND, Element
-from streamflow.circuits.spice.gates import terminals
+from streamflow.circuits.spice.gates import Drive, terminals
 from streamflow.engine import StreamflowError
 from streamflow.engine.errors import unknown
 
@@ -54,11 +54,26 @@ def check_sound(elements: Sequence[Element]) -> None:
             raise element.card.error(f"the node {brief(node)} of {name} is floating: connect it, or check its spelling")
         if (element.kind in "lc" and element.value <= 0) or (element.kind == "r" and element.value < 0):
             raise element.card.error(f"{name} must be positive, not {element.value:g}")
-    stiff = [e for e in elements if (e.kind in "rl" and e.value == 0) or (e.kind == "v" and not e.options.get("rser"))]
-    for element in sorted(stiff, key=lambda e: (e.kind == "v", e.value != 0)):
+    stiff = [e for e in elements if (e.kind == "r" and e.value == 0) or (e.kind == "v" and not e.options.get("rser"))]
+    stiff += [e for e in elements if e.kind == "l" and not e.options.get("rser")]
+    # An ammeter may lie in a loop of inductors, but nothing would limit the current of a source that did.
+    for element in sorted(stiff, key=lambda e: (e.kind != "r", e.value != 0, e.kind == "v")):
         if not shorts.join(pins(element)) and element.kind == "v":
             raise element.card.error(
                 f"{brief(element.name)} is shorted, or in a loop of sources: check its nodes, or add a resistance"
+            )
+
+
+def check_not_shot_through(supply: Element, drive: Drive, elements: Sequence[Element]) -> None:
+    """Switches that are on together must not join the supply's ends. The most are on just after one has turned on."""
+    wires = [e for e in elements if e.kind in "rv" and abs(e.value) < (0.1 if e.kind == "r" else 1e-12)]
+    for time in (gate.rise + 1e-6 for gate in drive.gates):
+        on = [switch for gate in drive.gates if (time - gate.rise) % 1 < gate.width for switch in gate.switches]
+        joined = Groups([*wires, *on])
+        if on and joined[supply.nodes[0]] == joined[supply.nodes[1]]:
+            names = ", ".join(brief(switch.name) for switch in on)
+            raise on[-1].card.error(
+                f"{brief(supply.name)} is shorted through {names}: check their nodes, and their PULSE levels and delays"
             )
 
 
@@ -99,17 +114,23 @@ def is_output_name(node: str) -> bool:
 
 
 def find_load(elements: Sequence[Element], supply: Element, choices: Mapping[str, str], where: str) -> Element:
-    """By its name, or else as what lies across a capacitor, and is no ESR, snubber or bleeder."""
+    """By its name, or else as what lies across a capacitor, and is no ESR, shunt, snubber or bleeder."""
     if "load" in choices:
         return _named("load", choices["load"], elements, "ri")
-    same, count = Groups(e for e in elements if e.kind == "v" and not e.value), degrees(elements)
-    able = [element for element in elements if element.kind in "ri" and element.value]
+    count, able = degrees(elements), [element for element in elements if element.kind in "ri" and element.value]
 
-    def ends(element: Element) -> set[str]:
-        return {same[node] for node in pins(element)}
+    def ohms(element: Element) -> float:
+        return element.value if element.kind == "r" else abs(supply.value / element.value)
 
     def in_series(a: Element, b: Element) -> bool:
         return a is not b and any(count[node] == 2 and node != GROUND for node in set(pins(a)) & set(pins(b)))
+
+    shunts = [r for r in able if ohms(r) < 1 and any(in_series(r, big) and ohms(big) > 10 * ohms(r) for big in able)]
+    same = Groups([*shunts, *(e for e in elements if e.kind == "v" and not e.value)])
+    able = [r for r in able if r not in shunts]
+
+    def ends(element: Element) -> set[str]:
+        return {same[node] for node in pins(element)}
 
     stores = [element for element in elements if element.kind in "lc"]
     spans = [ends(c) for c in stores if c.kind == "c"]
@@ -119,8 +140,8 @@ def find_load(elements: Sequence[Element], supply: Element, choices: Mapping[str
     named = [r for r in able if "load" in r.name.lower()]
     at_output = [r for r in free if any(map(is_output_name, pins(r))) and (GROUND in ends(r) or ends(r) in spans)]
     candidates = named or at_output or across or [r for r in free if GROUND in ends(r)]
-    least = min((r.value for r in candidates if r.kind == "r"), default=0.0)
-    heavy = [r for r in candidates if r.kind == "i" or r.value < min(50 * least, 1e5)]
+    least = min(map(ohms, candidates), default=0.0)
+    heavy = [r for r in candidates if ohms(r) < min(50 * least, 1e5)]
     return _chosen(
         "load", candidates, where, [heavy, [r for r in candidates if re.fullmatch(r"r_?(l|o|out)", r.name.lower())]]
     )
