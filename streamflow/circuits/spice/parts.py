@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from streamflow.circuits.spice.cards import brief
+from streamflow.circuits.spice.controls import terminals
 from streamflow.circuits.spice.elements import GROUND, Element
-from streamflow.circuits.spice.gates import terminals
 from streamflow.circuits.spice.roles import degrees
 from streamflow.circuits.spice.stage import LARGEST_OFF, Branch, Junction, Stage
 

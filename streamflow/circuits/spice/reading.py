@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from streamflow.circuits.spice.cards import Deck, brief
+from streamflow.circuits.spice.controls import controls, drive_network, terminals, timing
 from streamflow.circuits.spice.elements import GROUND, Element, Flattener
-from streamflow.circuits.spice.gates import controls, drive_network, drive_of, terminals, timing
+from streamflow.circuits.spice.gates import drive_of
 from streamflow.circuits.spice.parts import couple, diode_branches, plain_branch, store_branches, switch_branches
 from streamflow.circuits.spice.roles import (
     Groups,

@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from streamflow.circuits.spice.cards import brief
+from streamflow.circuits.spice.controls import terminals
 from streamflow.circuits.spice.elements import GROUND, Element
-from streamflow.circuits.spice.gates import Drive, terminals
+from streamflow.circuits.spice.gates import Drive
 from streamflow.engine import StreamflowError
 from streamflow.engine.errors import unknown
 
