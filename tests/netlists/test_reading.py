@@ -76,6 +76,12 @@ SAME = {
     "a junction's grading": ("Ron=20m", "Ron=20m M=0.33"),
     "MOSFETs in parallel": ("S1 in sw g 0 SW", "M1 in g sw sw F m=3\n.model F VDMOS(Ron=90m)", "Vg g 0", "Vg g sw"),
     "an ammeter between inductors in parallel": ("L1 sw a 100u", "L1 sw a 200u\nL2 sw b 200u\nVm b a 0"),
+    "a P-channel MOSFET with no model": ("S1 in sw g 0 SW", "M1 sw g in in Si4427 m={2/3}", "(0 1 0", "(24 14 0"),
+    "a switch that is referred to the supply": ("g 0 SW", "in g SW", "(0 1 0", "(24 23 0"),
+    "a load step": (
+        ".tran",
+        "S2 out b h 0 OPEN\nR2 b 0 4\nVh h 0 PWL(0 0 1.5m 0 1.6m 1)\n.model OPEN SW(Vt=.5)\n.tran",
+    ),
     "another machine's library": (".tran", ".lib C:\\LTC\\lib\\cmp\\standard.dio\n.backanno\n.tran"),
 }
 
@@ -171,6 +177,35 @@ def test_a_second_supply_is_said_to_stay():
     assert notes == ["v_in is Vin alone, and V2 stays at 12 V"]
 
 
+def test_a_gates_resistor_and_capacitor_move_its_edges():
+    text = changed("Vg g", "Rg d g 100\nCg g 0 10n\nVg d", "1u 1u 7u", "1p 1p 8u", "Vt=0.5", "Vt=0.8")
+    assert load_circuit(write(text)).duty == pytest.approx((8 + np.log(0.2) - np.log(0.8)) / 20, abs=1e-5)
+    # Behind a slow ramp, the lag is a delay.
+    gate = load_circuit(write(changed("Vg g", "Rg d g 10\nCg g 0 2n\nVg d"))).stage.drive.gates[0]
+    assert (gate.rise, gate.width) == pytest.approx((0.52 / 20, 0.4), abs=1e-5)
+
+
+FET = "S1 in sw g 0 SW"
+SAID = {
+    "M1 has no model Si4427: it is taken as P-channel": changed(
+        FET, "M1 sw g in in Si4427", "(0 1 0", "(24 0 0", "Vin in 0 24", "Vin b 0 24\nLf b in 1u\nCf in 0 10u"
+    ),
+    "M1 has no model IRF9540: it is taken as P-channel": changed(FET, "M1 sw g in in IRF9540", "(0 1 0", "(30 0 0"),
+    "M1 has no model IRF540: it is taken as N-channel": changed(FET, "M1 in g sw sw IRF540"),
+    "M1 is taken as fully on": changed(FET, "M1 in g sw sw IRF540", "(0 1 0", "(0 10 0"),
+    "Vg has an edge of 0 s, taken as 1e-06 s": changed("1u 1u 7u", "0 0 7u"),
+    "Vg is taken to pulse from the first period": changed("0 1u 1u", "1m 1u 1u"),
+    "Vg is taken to pulse from the first period to the last": changed("20u)", "20u 10)"),
+    "S2 shortens as the duty grows": changed("7u 20u)", "8u 20u)\nS2 sw 0 h 0 SW\nVh h 0 PULSE(0 1 10u 1u 1u 8u 20u)"),
+}
+
+
+@pytest.mark.parametrize("note", SAID)
+def test_what_is_assumed_of_a_gate_is_said(note):
+    add_text(SAID[note], "x", deck := Deck())
+    assert note in "\n".join(stage_of(deck, "x", {}, {})[0].notes)
+
+
 def many(line, count):
     return added("\n".join(line.format(k=k, t=k + 1) for k in range(count)))
 
@@ -190,6 +225,8 @@ BAD = {
     "line 2: Vin is shorted, or": added("L2 in 0 1m"),
     "line 12: Vin is shorted through S1, S2": added("S2 sw 0 g 0 SW"),
     "line 12: Vin is shorted through S1, S3": added("S3 sw 0 h 0 SW\nVh h 0 PULSE(0 1 6u 1u 1u 7u 20u)"),
+    "line 3: the gate of S1 does not settle": changed("Vg g", "Rg d g 1k\nCg g 0 10n\nVg d"),
+    "line 4: Vg is a PWL source": changed(GATE, "Vg g 0 PWL(0 0 1u 1 8u 1 9u 0 20u 0) r=0"),
     "line 6: L1 must be positive": changed("a 100u", "a 0"),
     "line 6: cannot work out": changed("a 100u", "a {1/0}"),
     "line 6: big is neither a number": changed("a 100u", "a big"),

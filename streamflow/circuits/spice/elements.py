@@ -186,11 +186,12 @@ class Flattener:
 
     def _model(self, element: Element, fields: Sequence[str], context: Context) -> None:
         names = [text for text in fields if text.lower() not in ("on", "off")]
-        card = next((context.models[name.lower()] for name in reversed(names) if name.lower() in context.models), None)
-        if card is None:
+        # A MOSFET's fourth node comes before its model, and may have the name of another.
+        model_name = (names or [""])[-1 if element.kind == "m" else 0]
+        if (card := context.models.get(model_name.lower())) is None:
             if element.kind == "s" or not names:
                 raise element.card.error(f"{brief(element.name)} has no model: add its .model line")
-            element.shape, element.others = "unknown", [names[-1 if element.kind == "m" else 0]]
+            element.shape, element.others = "unknown", [model_name]
             return
         words = [text.lower() for text in card.fields[2:] if "=" not in text]
         element.shape = "pmos" if {"pmos", "pchan"} & set(words) else words[0] if words else ""

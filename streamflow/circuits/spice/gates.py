@@ -103,6 +103,11 @@ def drive_of(timed: Sequence[tuple[Element, Timing]], supply: set[str], output: 
         mains.sort(key=lambda main: not nodes & {node for switch in main.switches for node in terminals(switch)})
         found = (_complement(main, gate, supply | output | {GROUND}) for main in mains)
         ordered.append(next(filter(None, found), gate))
+        if ordered[-1].complement and abs(gate.width - ordered[0].width) < 0.005:
+            notes.append(
+                f"{gate.switches[0].name} shortens as the duty grows; "
+                f"for two equal pulses, write both under {0.5 - DEAD:g} of the period"
+            )
         if (overlap := gate.width - ordered[-1].width) > 1e-7:
             notes.append(f"{gate.switches[0].name} overlaps its partner by {overlap * period:.2g} s, taken as none")
     return Drive(period, ordered)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from streamflow.circuits.spice.cards import Deck, brief
-from streamflow.circuits.spice.controls import controls, drive_network, terminals, timing
+from streamflow.circuits.spice.controls import controls, drive_network, rails, terminals, timing
 from streamflow.circuits.spice.elements import GROUND, Element, Flattener
 from streamflow.circuits.spice.gates import drive_of
 from streamflow.circuits.spice.parts import couple, diode_branches, plain_branch, store_branches, switch_branches
@@ -72,8 +72,8 @@ def _split(elements: list[Element], notes: list[str]) -> tuple[list[Element], di
     apart = _apart(rest) if switches else []
     if apart:
         notes.append(f"skipped what is not connected to the power stage: {', '.join(e.name for e in apart)}")
-    if slow := dict.fromkeys(e.name for network in networks.values() for e in network if e.kind in "cdl"):
-        notes.append(f"the gates are taken as instant, without {', '.join(slow)}")
+    if slow := dict.fromkeys(e.name for network in networks.values() for e in network if e.kind in "dl"):
+        notes.append(f"the gates are timed without {', '.join(slow)}")
     return [element for element in rest if not any(element is other for other in apart)], networks, anchors
 
 
@@ -151,9 +151,10 @@ def stage_of(
     stage = Stage(name, notes=list(deck.notes), parameters=list(flat.scope.defined))
     power, networks, anchors = _split(flat.elements, stage.notes)
     edge = _directives(stage, flat)
-    timed = [(e, timing(e, networks[e.name], anchors, edge)) for e in power if e.kind in "sm"]
     for source in (element for element in power if element.kind in "vi"):
         _steady(source, stage.notes)
+    held = rails(power)
+    timed = [(e, timing(e, networks[e.name], anchors, held, edge, stage.notes)) for e in power if e.kind in "sm"]
     check_sound(power)
     if not any(t.period for _, t in timed) or not any(element.kind in "lc" for element in power):
         raise StreamflowError(
@@ -164,11 +165,11 @@ def stage_of(
     small = Groups(
         e for e in power if (e.kind == "r" and e is not load and e.value < 1) or (e.kind == "v" and not e.value)
     )
-    rails = (
+    sides = (
         {node for e in power for node in pins(e) if small[node] in {small[n] for n in role.nodes} - {GROUND}}
         for role in (supply, load)
     )
-    stage.drive = drive_of(timed, next(rails), next(rails), stage.notes)
+    stage.drive = drive_of(timed, next(sides), next(sides), stage.notes)
     check_not_shot_through(supply, stage.drive, power)
     stage.supply, stage.load = supply.name, load.name
     for other in (e for e in power if e.kind == "v" and e is not supply and abs(e.value) > 1.5):
