@@ -227,6 +227,10 @@ BAD = {
     "line 12: Vin is shorted through S1, S3": added("S3 sw 0 h 0 SW\nVh h 0 PULSE(0 1 6u 1u 1u 7u 20u)"),
     "line 3: the gate of S1 does not settle": changed("Vg g", "Rg d g 1k\nCg g 0 10n\nVg d"),
     "line 4: Vg is a PWL source": changed(GATE, "Vg g 0 PWL(0 0 1u 1 8u 1 9u 0 20u 0) r=0"),
+    "line 12: conditions are not read": added(".if (1)\nR2 out 0 4\n.else\nR3 out 0 8\n.endif"),
+    "line 12: this subcircuit has no .ends": added(".subckt coil p q"),
+    "line 3: S1 is controlled by 2 PULSE": changed("Vg g 0", "Vh h 0 PULSE(0 1 0 1u 1u 3u 20u)\nVg g h"),
+    "line 3: S1 is controlled by 0 PULSE": changed("Vg g 0", "Vg h 0"),
     "line 6: L1 must be positive": changed("a 100u", "a 0"),
     "line 6: cannot work out": changed("a 100u", "a {1/0}"),
     "line 6: big is neither a number": changed("a 100u", "a big"),
@@ -263,6 +267,20 @@ def test_no_error_quotes_a_file_that_is_not_a_netlist(private):
     write(private, "private.txt")
     with pytest.raises(StreamflowError, match=r"line 12: private\.txt is not a SPICE netlist$"):
         load_circuit(write(added(".include private.txt")))
+
+
+def test_includes_go_only_so_deep():
+    for k in range(9):
+        write(f".include {k + 1}.lib", f"{k}.lib")
+    write("* the last", "9.lib")
+    with pytest.raises(StreamflowError, match="go over 8 deep"):
+        load_circuit(write(added(".include 0.lib")))
+
+
+def test_the_output_can_be_chosen_among_the_nodes():
+    assert output(write(BUCK), output="in") == pytest.approx(24)
+    with pytest.raises(StreamflowError, match="has no node b: it has 0, a, in, out, sw"):
+        load_circuit("x.cir", output="b")
 
 
 def test_a_control_block_is_skipped():
