@@ -51,7 +51,7 @@ def rails(power: Sequence[Element]) -> dict[str, Element]:
     found = dict[str, Element]()
     wires = [e for e in power if e.kind in "vl" or (e.kind == "r" and e.value < 1)]
     for e in wires * len(wires):  # each pass reaches at least one node further
-        for near, far, sign in ((*e.nodes, -1), (*e.nodes[::-1], 1)):
+        for near, far, sign in ((e.nodes[0], e.nodes[1], -1), (e.nodes[1], e.nodes[0], 1)):
             passes = e.kind == "v" or (near != GROUND and (e.kind == "r" or far in smoothed))
             if near in volts and far not in volts and passes:
                 volts[far] = volts[near] + sign * e.value * (e.kind == "v")
