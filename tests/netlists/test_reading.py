@@ -206,6 +206,15 @@ def test_what_is_assumed_of_a_gate_is_said(note):
     assert note in "\n".join(stage_of(deck, "x", {}, {})[0].notes)
 
 
+def test_named_junctions_give_channels_unless_they_jump():
+    assert [channel.name for channel in load_circuit(write(added("Rb a 0 1Meg"))).outputs] == [
+        "i_l1",
+        "v_c1",
+        "v_out",
+        "v_a",
+    ]
+
+
 def many(line, count):
     return added("\n".join(line.format(k=k, t=k + 1) for k in range(count)))
 

@@ -108,8 +108,11 @@ def _outputs(
     count, nodes = degrees(power), {node for element in power for node in pins(element)}
     if "output" in choices and choices["output"].lower() not in nodes:
         raise StreamflowError(f"{stage.name} has no node {brief(choices['output'])}: it has {', '.join(sorted(nodes))}")
+    # A fit cannot follow a voltage that jumps, and would doubt the circuit for it.
+    jumping = {node for element in power if element.kind in "smd" for node in pins(element)}
+    named_nodes = {node for node in nodes - jumping if count[node] > 2 and not re.fullmatch(r"n?\d+|net-.*", node)}
     for node in sorted(nodes - {GROUND, *supply.nodes}, key=lambda node: (node != ends[0], node)):
-        if node == ends[0] or is_output_name(node) or (count[node] > 2 and not re.fullmatch(r"n?\d+|net-.*", node)):
+        if node == ends[0] or is_output_name(node) or node in named_nodes:
             probes.setdefault(channel_name("v", node), (node, ends[1] if node == ends[0] else GROUND))
     stage.load_channel = channel_name("v", ends[0])
     if "output" in choices:
