@@ -25,11 +25,14 @@ def periods(made: Family, duty: Array, supply: Array | float, conductance: Array
     return np.column_stack(np.broadcast_arrays(duty, supply, conductance, bounds[:-1], bounds[1:]))
 
 
+def check_one_phase(gates: Array) -> None:
+    if np.ptp(gates[gates[:, GROWTH] > 0, DELAY]) > 0.02:
+        raise StreamflowError("one gate cannot stand for several phases: make a duty of it with `convert --gate`")
+
+
 def _with_patterns(segments: Array, gates: Array) -> Array:
     """One recorded gate stands for all those in phase with it, and for their complements."""
     follows = gates[:, GROWTH] > 0
-    if np.ptp(gates[follows, DELAY]) > 0.02:
-        raise StreamflowError("one gate cannot stand for several phases: make a duty of it with `convert --gate`")
     bits, segments = 1 << np.arange(len(gates)), segments.copy()
     segments[:, DRIVE] = np.where(segments[:, DRIVE], bits @ follows, bits @ ~follows)
     return segments

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
+from streamflow.circuits.runs import check_one_phase
+from streamflow.circuits.spice.netlist import Netlist
 from streamflow.circuits.switched import Circuit
 from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.engine.errors import blaming, unknown
@@ -79,6 +81,8 @@ def fit_blocks(
     known = ["v_in", "load", *circuit.component_values()]
     for name in (name for name in fix if name not in known):
         raise unknown("value to fix called", name, known)
+    if isinstance(circuit, Netlist) and any("gate" in capture for capture in captures):
+        check_one_phase(circuit.gates())
     records: list[Record] = []
     notes, outputs = list(settings.pop("notes", ())), [channel.name for channel in circuit.outputs]
     for number, (capture, name) in enumerate(zip(captures, labels, strict=True)):

@@ -135,6 +135,6 @@ def test_a_load_that_the_model_lacks_shows_in_the_innovations(caplog):
 
 
 def test_discontinuous_conduction_is_reported(caplog):
-    counts = filtered(replace(BOOST, load=300.0), np.full(4000, 300.0), 0.3, R=0.01)
+    counts = filtered(replace(BOOST, load=300.0), np.full(4000, 300.0), 0.3, R=1.0)
     assert counts["samples in discontinuous conduction"] > 1900
     assert "discontinuous conduction" in caplog.text
