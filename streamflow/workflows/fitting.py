@@ -53,13 +53,25 @@ def _first_rows(source: Source) -> list[Block]:
     return blocks
 
 
+def _in_phase(capture: Block, frequency: float) -> Block:
+    """Shifted in time so that each mean is over one period, if the duty's steps show where those begin. Means that
+    straddle two periods fit less well, and the search would make up delays to explain them."""
+    steps = np.flatnonzero(np.abs(np.diff(capture["duty"])) > 1e-3)
+    turns = np.exp(2j * np.pi * frequency * capture.time[steps + 1])
+    if len(steps) < 2 or abs(turns.mean()) < 0.9:
+        return capture
+    return Block(
+        capture.time + (0.5 - np.angle(turns.mean()) / (2 * np.pi)) / frequency, capture.columns, capture.schema
+    )
+
+
 def _read(circuit: Circuit, source: Source) -> tuple[Block, bool]:
     """The capture's channels that the circuit knows, and whether it was taken to one mean a period."""
     names, blocks = _channels(circuit, source), _first_rows(source)
     steps: Operator = Select(*names)
     capture = run_whole(steps, source.schema, blocks)
     if names[0] == "duty" and len(capture) > 1.5 * circuit.frequency * np.ptp(capture.time) > 0:
-        return Resample(circuit.frequency, 1 / circuit.frequency)(capture), True
+        return Resample(circuit.frequency, 1 / circuit.frequency)(_in_phase(capture, circuit.frequency)), True
     return capture, False
 
 

@@ -209,3 +209,11 @@ def test_a_bad_file_is_named(text, cause):
 def test_bad_input_is_named(change, settings, cause):
     with pytest.raises(sf.StreamflowError, match=cause):
         fit(change(bench(TRUE, DUTY[:100])), **{"circuit": TRUE} | settings)
+
+
+def test_a_fast_capture_is_averaged_in_phase_with_the_pwm():
+    duty = Aprbs(0.3, 0.6, (1e-3, 2e-3))
+    run = Simulate(TRUE, seconds=0.02, duty=duty, sensors={"v_out": Sensor(0.02), "i_l": Sensor(0.01)}).read()
+    found = fit(run, TRUE.with_values(L=100e-6))
+    assert found.values["L"].value == pytest.approx(TRUE.L, rel=0.003)
+    assert abs(found.sensing.delay) + sum(map(abs, found.sensing.delays.values())) < 1e-6
