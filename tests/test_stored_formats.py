@@ -23,3 +23,12 @@ def test_a_version_1_model_gives_the_estimates_of_a_version_1_recording():
 def test_a_version_1_journal_is_recovered():
     recover(shutil.copy(STORED / "v1.parquet.journal", "."))
     np.testing.assert_array_equal(Replay("v1.parquet").read()["x_est"], Replay(STORED / "v1.parquet").read()["x_est"])
+
+
+def test_a_version_2_model_with_a_circuit_gives_what_it_gave():
+    """Within 20 mA, since the filter that runs the stored tables may improve."""
+    recorded = Replay(STORED / "v2-model-estimates.parquet").read()
+    again = (Select("duty", "v_out", "v_in") | DirectFilter.load(STORED / "v2.model"))(recorded)
+    for name in ("i_l_est", "i_l_lower", "i_l_upper"):
+        np.testing.assert_allclose(again[name][50:100], recorded[name][50:100], atol=0.02, equal_nan=False)
+    np.testing.assert_allclose(again["load_est"][[90, -1]], [4, 8], rtol=0.05)
