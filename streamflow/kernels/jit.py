@@ -1,6 +1,8 @@
 """How every CPU kernel is compiled."""
 
 from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,20 +14,22 @@ Record = Any
 """One entry of a structured array, whose fields a kernel reads by name."""
 # Enough freedom to vectorise sums. NaN and infinity still spread, but np.isfinite of a sum may be optimised away.
 REORDER = {"reassoc", "contract", "nsz"}
+SOURCES = sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """`numba.njit` without the GIL, cached on disk wherever a cache folder is writable.
-
-    The cache notices edits to a kernel's own file only: after changing a callee elsewhere, delete `__pycache__`.
-    """
+    """`numba.njit` without the GIL, cached on disk wherever a cache folder is writable."""
     if function is None:
         return lambda function: kernel(function, **options)
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
-        return numba.njit(**{"cache": True, **options})(function)
+        compiled = numba.njit(**{"cache": True, **options})(function)
     except RuntimeError:
         return numba.njit(**{**options, "cache": False})(function)
+    # numba watches a kernel's own file only, so after a `git pull` it would run old callees and old constants.
+    if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
+        index._source_stamp = getattr(index, "_source_stamp", None), SOURCES
+    return compiled
 
 
 def routine(function: Callable[..., Any] | None = None, **options: Any) -> Any:
