@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from streamflow.circuits.spice.cards import brief
 from streamflow.circuits.spice.elements import GROUND, Element
@@ -88,6 +87,7 @@ def _crossing(level: float, edge: float, lag: float) -> float:
     """When a ramp from 0 to 1 that lasts `edge` reaches `level` behind a lag of that time constant, all in seconds."""
     if lag <= 1e-6 * edge or lag < 1e-12 or level <= 0:
         return edge * level
+    from scipy.optimize import brentq  # slow to import, and every command that uses a circuit imports this file
 
     def behind(t: float) -> float:
         """The lag's answer to an endless ramp of unit slope."""

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import schur, solve_sylvester
 
 from streamflow.circuits.spice.elements import GROUND
 from streamflow.circuits.spice.stage import Branch, Stage
@@ -131,6 +130,8 @@ class Network:
     def equations(self, gates: int, diodes: int, slow: int | None = None) -> Equations:
         """The bits of `gates` and `diodes` say which are on. `slow` is kept to if it still fits, so that nearby values
         give nearby equations."""
+        from scipy.linalg import schur, solve_sylvester
+
         h, n = STEP * self._period, self._n
         G, outputs, guards = self._step(gates, diodes, h)
         weights = np.append(np.sqrt(self._sizes / self._sizes.max()), [1.0, 1.0])  # each state weighs as its energy
