@@ -1,16 +1,17 @@
 """A converter averaged over its switching period, in continuous conduction."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from streamflow.circuits.continuous import check_averages, guard_margins
 from streamflow.circuits.dynamics import Discrete, Dynamics, StateSpace, hold
-from streamflow.circuits.switched import Circuit
+from streamflow.circuits.switched import Circuit, output_numbers
 from streamflow.circuits.tables import build, load_voltage
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of, positive, unknown
+from streamflow.engine.errors import one_of, positive
 from streamflow.kernels.dynamics import DUTY_REACH
 
 
@@ -41,12 +42,13 @@ class Averaged(Dynamics):
         self._disturbances = [
             positive(n, v, zero=True) for n, v in (("supply_noise", supply_noise), ("load_noise", load_noise))
         ]
-        self._outputs = [channel.name for channel in circuit.outputs]
-        for name in self.measured:
-            if name not in self._outputs:
-                raise unknown(f"output of the {type(circuit).__name__} called", name, self._outputs)
+        self._measured_rows = output_numbers(circuit, self.measured)
         self._tables = build(circuit, circuit.load, constant=True, averaged=True)
         check_averages(circuit)
+
+    @cached_property
+    def _across(self) -> int | None:
+        return load_voltage(self.circuit)
 
     def _blend(self, duty: float, load: float | None = None) -> tuple[Array, Array]:
         """The rates, and every output, as rows of coefficients on (states, 1, supply)."""
@@ -58,7 +60,7 @@ class Averaged(Dynamics):
         return self._tables.point(self.steady_state(duty), self.circuit.v_in)
 
     def _measured(self, outputs: Array) -> Array:
-        return outputs[[self._outputs.index(name) for name in self.measured]]
+        return outputs[self._measured_rows]
 
     def steady_state(self, duty: float) -> Array:
         """The circuit's states at rest under this duty and its own supply and load."""
@@ -95,7 +97,7 @@ class Averaged(Dynamics):
             return np.mean([self.process_noise(rate, d) for d in np.linspace(0.2, 0.8, 13)], axis=0)
         (rates, outputs), point = self._blend(duty), self._point(duty)
         # What a little more conductance does to the rates, for each ampere that it draws.
-        across = load_voltage(self.circuit)
+        across = self._across
         drawn = 1e-6 * (self.circuit.v_in if across is None else outputs[across] @ point) / self.circuit.load
         by_load = (self._blend(duty, self.circuit.load / (1 + 1e-6))[0] - rates) @ point / drawn
         n = len(rates)

@@ -91,15 +91,11 @@ def _ratio(weights: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def _make(circuit: Circuit, names: Sequence[str]) -> tuple[Tables, Ratios]:
-    nodes = np.array(list(product(NODES, repeat=len(names)))).reshape(3 ** len(names), len(names))
-    made = (
-        [_varied(circuit, names, changes) for changes in nodes]
-        if names
-        else [build(circuit, circuit.load, constant=True)]
-    )
-    own, weights = made[0], _weights(nodes)
     if not names:
-        return _fixed(own)
+        return _fixed(build(circuit, circuit.load, constant=True))
+    nodes = np.array(list(product(NODES, repeat=len(names))))
+    made = [_varied(circuit, names, changes) for changes in nodes]
+    own, weights = made[0], _weights(nodes)
     trial = np.array([0.45, -0.3, 0.6, -0.2, 0.3][: len(names)])
     rows = np.array([each.net.rows for each in (*made, _varied(circuit, names, trial))])
     # Which way a diode goes at an edge hardly depends on the values.

@@ -182,6 +182,13 @@ def terms(circuit: Circuit, drop: float) -> list[Array]:
     return [*rows[: len(circuit.states) + 1], drop * rows[-1]]
 
 
+def output_numbers(circuit: Circuit, names: Sequence[str]) -> list[int]:
+    outputs = [channel.name for channel in circuit.outputs]
+    for name in (name for name in names if name not in outputs):
+        raise unknown(f"output of the {type(circuit).__name__} called", name, outputs)
+    return [outputs.index(name) for name in names]
+
+
 def check_supply(circuit: Circuit, v_in: object) -> None:
     """Raise if something is to drive the supply of a circuit that makes its own."""
     if v_in is not None and not circuit.dc_supply:

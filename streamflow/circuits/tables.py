@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamflow.circuits.switched import Circuit, GatedMode, Mode
+from streamflow.circuits.switched import Circuit, GatedMode, Mode, output_numbers
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive
@@ -164,7 +164,7 @@ def initial_state(circuit: Circuit, initial: Sequence[float] | Array | None) -> 
 def load_voltage(circuit: Circuit) -> int | None:
     """Which output is the voltage across the load, if one is: the one that the load's current follows."""
     if circuit.load_channel is not None:
-        return [channel.name for channel in circuit.outputs].index(circuit.load_channel)
+        return output_numbers(circuit, [circuit.load_channel])[0]
     usual, lighter = (build(circuit, circuit.load * share, constant=True) for share in (1.0, 1.001))
     change = usual.rates(0) - lighter.rates(0)
     drawn, outputs = change[np.abs(change).sum(axis=1).argmax()], usual.outputs(0)

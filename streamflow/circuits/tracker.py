@@ -3,14 +3,14 @@
 import contextlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamflow.circuits.family import HEAVIEST, family
 from streamflow.circuits.runs import periods, run, steady_state
 from streamflow.circuits.sensing import Sensing
-from streamflow.circuits.switched import Circuit
+from streamflow.circuits.switched import Circuit, output_numbers
 from streamflow.circuits.tables import Chatter, build, recover
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
@@ -45,7 +45,7 @@ class Design:
         settings = self.settings.copy()
         for name, value in values.items():
             settings[name] = value
-        return Design(self.net, self.ratios, self.prior, settings, self.instants, self.outputs, self.tracked)
+        return replace(self, settings=settings)
 
     @property
     def columns(self) -> list[Channel]:
@@ -84,13 +84,6 @@ def tracked_names(circuit: Circuit, track: str | Sequence[str]) -> list[str]:
     if len(names) > MOST_TRACKED:
         raise StreamflowError(f"{len(names)} tracked values are over the limit of {MOST_TRACKED}")
     return names
-
-
-def output_numbers(circuit: Circuit, names: Sequence[str]) -> list[int]:
-    outputs = [channel.name for channel in circuit.outputs]
-    for name in (name for name in names if name not in outputs):
-        raise unknown(f"output of the {type(circuit).__name__} called", name, outputs)
-    return [outputs.index(name) for name in names]
 
 
 def _sizes(values: Array, channels: Sequence[Channel]) -> Array:

@@ -1,6 +1,7 @@
 """The unknowns of a fit, and the misfit that they leave."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
@@ -218,10 +219,8 @@ class Problem:
             places = [i for i, term in enumerate(self.terms) if term.kind == "state" and term.index == index]
             circuit = circuit.unchecked({} if record.supply is None else {"v_in": float(record.supply[0])})
             options = [np.array(circuit.at_rest(), float), np.zeros(len(places))]
-            try:
+            with suppress(Chatter):
                 options.append(steady_state(made, _first_duty(record), circuit.v_in, options[0]))
-            except Chatter:
-                options = options[:2]
             x[places] = min(options, key=lambda states: self._first_misfit(made, circuit, record, states))
             x[places] /= [self.terms[i].scale for i in places]
         return x

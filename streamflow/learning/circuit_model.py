@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from streamflow.circuits.sensing import Sensing
-from streamflow.circuits.switched import Circuit
-from streamflow.circuits.tracker import Design, Tracker, output_numbers
+from streamflow.circuits.switched import Circuit, output_numbers
+from streamflow.circuits.tracker import Design, Tracker
 from streamflow.engine import Block, Channel, StreamflowError
 from streamflow.engine.block import Array, stack
 from streamflow.engine.schema import GAP_STEPS

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
-from streamflow.circuits.tracker import Tracker, design, output_numbers, tracked_names
+from streamflow.circuits.switched import output_numbers
+from streamflow.circuits.tracker import Tracker, design, tracked_names
 from streamflow.engine import SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of, positive

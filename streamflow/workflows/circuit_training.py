@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamflow.circuits.sensing import Sensing
-from streamflow.circuits.switched import Circuit
-from streamflow.circuits.tracker import Design, design, output_numbers, periods_a_row, tracked_names
+from streamflow.circuits.switched import Circuit, output_numbers
+from streamflow.circuits.tracker import Design, design, periods_a_row, tracked_names
 from streamflow.engine import Block, Channel, Source, StreamflowError
 from streamflow.engine.errors import blaming
 from streamflow.fitting.records import gate_levels

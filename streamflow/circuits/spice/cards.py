@@ -38,7 +38,6 @@ class Deck:
     notes: list[str] = field(default_factory=list)
     absent: list[str] = field(default_factory=list)
     """Libraries of the machine that the netlist was written on."""
-    files: list[Path] = field(default_factory=list)
     size: int = 0
 
 
@@ -170,7 +169,6 @@ def _read(path: Path, deck: Deck, chain: tuple[Path, ...], section: str = "") ->
         raise StreamflowError(
             f"with {path.name} the netlist is over the limit of {MOST_BYTES >> 20} MB: keep only the models it uses"
         )
-    deck.files.append(path)
     add_text(_decoded(data), path.name, deck, (*chain, path.resolve()), section)
 
 

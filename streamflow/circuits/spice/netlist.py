@@ -1,6 +1,5 @@
 """A netlist as a `Circuit`."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from streamflow.circuits.spice.nodal import NO_SOLUTION, Equations, Network
 from streamflow.circuits.spice.reading import stage_of
 from streamflow.circuits.spice.stage import LARGEST_OFF, Stage, channel_name
 from streamflow.circuits.switched import Circuit, GatedMode, Mode
+from streamflow.circuits.tables import load_voltage
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of, positive, unknown
@@ -77,12 +77,10 @@ class Netlist(Circuit):
         return self.stage.units[name] if name in self.stage.units else super().unit_of(name)
 
     def unchecked(self, values: Mapping[str, float]) -> Self:
-        changed = copy.copy(self)
         own = {name: value for name, value in values.items() if name in self.values}
-        others = {name: value for name, value in values.items() if name not in own}
-        for name, value in (others | {"values": {**self.values, **own}, "_solved": {}}).items():
-            object.__setattr__(changed, name, value)
-        return changed
+        attributes: dict[str, Any] = {name: value for name, value in values.items() if name not in own}
+        attributes |= {"values": {**self.values, **own}, "_solved": {}}
+        return super().unchecked(attributes)
 
     def with_values(self, **values: Any) -> Self:
         """`values` go by elements' or parameters' names, in any letter case. supply, load and output may name an
@@ -115,9 +113,7 @@ class Netlist(Circuit):
             return self
         made, current = family(self, []), self.values[self.stage.load]
         x = steady_state(made, self.duty, self.v_in, self.at_rest())
-        across = run(made, x, periods(made, np.array([self.duty]), self.v_in))[
-            [c.name for c in self.outputs].index(self.load_channel), 1
-        ]
+        across = run(made, x, periods(made, np.array([self.duty]), self.v_in))[load_voltage(self), 1]
         return self.with_values(load=abs(float(across) / current))
 
     def gates(self) -> Array:

@@ -124,8 +124,9 @@ def _outputs(
     stage.probes = {Channel(name, "A" if name[0] == "i" else "V"): where for name, where in probes.items()}
 
 
-def _directives(stage: Stage, flat: Flattener) -> float:
-    """Read .tran and .ic. Returns the edge of a PULSE that states none, which in ngspice is the printing step."""
+def _directives(stage: Stage, flat: Flattener) -> tuple[float, dict[str, float]]:
+    """Read .tran and .ic. Returns the edge of a PULSE that states none, which in ngspice is the printing step, and
+    the nodes' initial voltages."""
     edge, voltages = 0.0, {}
     for card in flat.top.cards:
         if card.word == ".tran":
@@ -138,12 +139,16 @@ def _directives(stage: Stage, flat: Flattener) -> float:
                 voltages[flat.context.node(node.strip())] = flat.scope.value(text, card)
         elif card.word in (".control", ".step"):
             stage.notes.append(f"{card.place}: skipped {card.word}")
+    return edge, voltages
+
+
+def _charge(stage: Stage, voltages: Mapping[str, float]) -> None:
+    """Start each capacitor that has no IC= from the `voltages` of its nodes."""
     for number, branch in enumerate(stage.branches):
         if branch.kind == "c" and branch.initial is None and set(branch.nodes) & set(voltages):
             stage.branches[number] = replace(
                 branch, initial=voltages.get(branch.nodes[0], 0.0) - voltages.get(branch.nodes[1], 0.0)
             )
-    return edge
 
 
 def stage_of(
@@ -153,7 +158,7 @@ def stage_of(
     flat = Flattener(deck, parameters)
     stage = Stage(name, notes=list(deck.notes), parameters=list(flat.scope.defined))
     power, networks, anchors = _split(flat.elements, stage.notes)
-    edge = _directives(stage, flat)
+    edge, voltages = _directives(stage, flat)
     for source in (element for element in power if element.kind in "vi"):
         _steady(source, stage.notes)
     held = rails(power)
@@ -205,7 +210,7 @@ def stage_of(
     ):
         raise element.card.error(f"{brief(element.name)} needs a source of the power stage to control it")
     _ground_islands(stage, power)
-    _directives(stage, flat)
+    _charge(stage, voltages)
     stage.notes = list(dict.fromkeys(stage.notes))
     for what, count, most in (
         ("inductors and capacitors", len(stage.stores), MOST_STATES),
