@@ -81,7 +81,8 @@ def test_a_cached_kernel_is_compiled_again_when_another_file_changes():
     Path("own").mkdir()
     shutil.copy(ROOT / "streamflow/kernels/jit.py", "own")
     Path("own/caller.py").write_text("from own import jit, callee\n\n@jit.kernel\ndef f():\n    return callee.N\n")
+    Path("own/callee.py").write_text("from own.constants import N\n")
     for number in (1, 22):
-        Path("own/callee.py").write_text(f"N = {number}\n")
+        Path("own/constants.py").write_text(f"N = {number}\n")
         command = [sys.executable, "-c", "from own.caller import f; print(f())"]
         assert int(subprocess.run(command, capture_output=True, check=True).stdout) == number

@@ -1,6 +1,8 @@
 """How every CPU kernel is compiled."""
 
+import re
 from collections.abc import Callable
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,18 @@ Record = Any
 """One entry of a structured array, whose fields a kernel reads by name."""
 # Enough freedom to vectorise sums. NaN and infinity still spread, but np.isfinite of a sum may be optimised away.
 REORDER = {"reassoc", "contract", "nsz"}
-SOURCES = sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()
+FOLDER = Path(__file__).parent
+
+
+@cache
+def _sources(module: str) -> str:
+    """A digest of a file of kernels and of those that it imports, however indirectly."""
+    if not (path := FOLDER / f"{module}.py").is_file():
+        return ""
+    text = path.read_text("utf-8")
+    imports = " ".join(re.findall(r"^from .*", text, re.MULTILINE))
+    siblings = sorted(set(re.findall(r"\w+", imports)) - {module})
+    return sha256("".join([text, *map(_sources, siblings)]).encode()).hexdigest()
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -28,7 +41,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         return numba.njit(**{**options, "cache": False})(function)
     # numba watches a kernel's own file only, so after a `git pull` it would run old callees and old constants.
     if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
-        index._source_stamp = getattr(index, "_source_stamp", None), SOURCES
+        index._source_stamp = getattr(index, "_source_stamp", None), _sources(function.__module__.rpartition(".")[2])
     return compiled
 
 
