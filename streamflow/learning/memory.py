@@ -1,0 +1,74 @@
+"""How far back a model looks: a window of single samples, and a memory of what came before it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamflow.engine.block import Array
+from streamflow.kernels.memory import Chain, remember
+from streamflow.kernels.regression import lagged
+
+# With no `lags`, the window has this many. With fewer, the trust flag misses a change of load.
+WINDOW = 20
+# The samples that each section spans, and the numbers of sections that training chooses among.
+DELAYS = np.array(
+    [2, 2, 2, 2, 2.5, 2.5, 3, 3, 3, 4, 4, 4, 5, 6, 8, 11, 15, 20, 30, 45, 70, 105, 160, 240, 360, 540, 810, 1200]
+)
+DEPTHS = (0, 8, 15, 19, 22, 25, 28)
+POLES = (DELAYS - 1) / (DELAYS + 1)
+# An input that moves by less than this share of its usual spread is at rest.
+AT_REST = 0.03
+
+
+def span(poles: Array) -> int:
+    """The samples that these sections reach back."""
+    return round(float(((1 + poles) / (1 - poles)).sum()))
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The fields of a `kernels.memory.Chain`."""
+
+    poles: Array
+    usual: Array
+    carry: Array
+    calm: Array
+
+    @classmethod
+    def learn(cls, samples: Array, lags: int, depth: int) -> "Memory":
+        """`depth` sections, for these consecutive `samples` (rows, inputs)."""
+        poles, usual, spread = POLES[:depth], samples.mean(axis=0), samples.std(axis=0)
+        # The recent past weighs most, so that is the part to guess.
+        reach, sums = max(1, span(poles) // 2), np.cumsum(samples - usual, axis=0)
+        ends = np.arange(reach, len(samples) - lags, lags)
+        before, window = (sums[ends] - sums[ends - reach]) / reach, (sums[ends + lags] - sums[ends]) / lags
+        power = (window**2).sum(axis=0)
+        carry = (before * window).sum(axis=0) / np.where(power > 0, power, 1.0)
+        return cls(poles, usual, np.clip(carry, 0.0, 1.0), AT_REST * spread)
+
+    def shortened(self, depth: int) -> "Memory":
+        return replace(self, poles=self.poles[:depth])
+
+
+class Recall:
+    """Makes regressors of consecutive samples: each input's window, newest first, and then each section's numbers."""
+
+    def __init__(self, inputs: int, lags: int, memory: Memory | None) -> None:
+        self._chain = Chain(**vars(memory)) if memory and len(memory.poles) else None
+        self._history, self._held = np.empty((inputs, lags)), np.empty((len(memory.poles) if memory else 0, inputs))
+        self.forget()
+
+    def forget(self) -> None:
+        self._history[:] = self._held[:] = np.nan
+
+    def __call__(self, samples: Array) -> Array:
+        windows = lagged(self._history, samples)
+        return remember(self._chain, self._held, windows) if self._chain else windows
+
+
+def impulse_responses(lags: int, depth: int) -> Array:
+    """How each of one input's entries in the regressor answers an impulse: (lags + depth, samples)."""
+    poles, nothing = POLES[:depth], np.zeros(1)
+    impulse = np.zeros((2 * lags + 2 * span(poles), 1))
+    impulse[lags] = 1.0
+    return Recall(1, lags, Memory(poles, nothing, nothing, nothing))(impulse)[lags:].T
