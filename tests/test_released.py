@@ -11,8 +11,10 @@ each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: pat
 
 @each_release
 def test_every_name_argument_and_flag_is_still_there_with_its_default(release):
+    """With no `lags`, the window still has 20, and may now have a memory behind it."""
     now = set(surface())
     now |= {line.partition(" = ")[0] for line in now}  # what was required may have become optional
+    now |= {line.replace(" = None", " = 20") for line in now if line.split()[1:2] in (["lags"], ["--lags"])}
     assert [line for line in stored(release) if line not in now] == []
 
 

@@ -44,7 +44,9 @@ def flag(name: str, explanation: str) -> Any:
 Backend = Annotated[str, text_option("auto, cpu or gpu.", "NAME")]
 Scheduler = Annotated[str | None, text_option("Run on the dask cluster at this address.", "ADDRESS")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
-Lags = Annotated[int, typer.Option(help="Samples of each input that an estimate looks at.")]
+Lags = Annotated[
+    int | None, typer.Option(help="Samples of each input that an estimate looks at (default: 20, and a chosen memory).")
+]
 Window = Annotated[
     float | None, number_option("Average over this time first: one switching period, as in 50us.", "TIME")
 ]

@@ -23,7 +23,7 @@ def train(
     changes: Changes = None,
     track: Annotated[str, text_option("With a circuit: the values to follow, or none.", "load,C,RC")] = "load",
     fix: Fixed = None,
-    lags: Lags = 20,
+    lags: Lags = None,
     method: Annotated[str, text_option("auto, paper, network or linear.", "NAME")] = "auto",
     coverage: Annotated[float | None, number_option("The share of samples to bound (default 0.99).", "SHARE")] = None,
     pca: Annotated[

@@ -8,19 +8,27 @@ import numpy as np
 from streamflow.kernels.jit import REORDER, Array, inline, kernel
 
 f32 = np.float32
+# The network has half of its say where its units are, rms, this share of their spans outside them.
+HALF_FADED = 0.04
 
 
 @kernel(fastmath=REORDER)
-def respond(sums: Array, biases: Array, outer: Array) -> Array:
-    """out[k] = a[0] + outer . ramp(a[1:]), with a = sums[k] + biases: a linear term beside the hidden units."""
-    out = np.empty(len(sums))
+def respond(sums: Array, biases: Array, outer: Array, middle: Array, narrowness: Array) -> tuple[Array, Array]:
+    """out[k] = a[0] + share*outer . ramp(a[1:]), with a = sums[k] + biases; and that share of the network.
+
+    In training, each hidden unit's a spanned 1/narrowness round `middle`. The share is 1 there, and falls as the
+    units leave their spans, until only the linear term is left.
+    """
+    out, shares = np.empty(len(sums)), np.empty(len(sums))
     for k in range(len(sums)):
-        total = 0.0
+        total = excess = 0.0
         for h in range(len(outer)):
             a = sums[k, h + 1] + biases[h + 1]
             total += outer[h] * (a + np.sqrt(a * a + 1))
-        out[k] = sums[k, 0] + biases[0] + total / 2
-    return out
+            excess += max(abs(a - middle[h]) * narrowness[h] - 0.5, 0.0) ** 2
+        shares[k] = 1 / (1 + (excess / (max(len(outer), 1) * HALF_FADED**2)) ** 2)
+        out[k] = sums[k, 0] + biases[0] + shares[k] * total / 2
+    return out, shares
 
 
 @inline

@@ -16,7 +16,7 @@ from streamflow.engine.schema import GAP_STEPS
 from streamflow.fitting.fit import Posterior
 from streamflow.fitting.result import Fit, quantity
 from streamflow.kernels.tracking import SETTLING
-from streamflow.learning.baseline import Baseline, Mapper, Search, fold_errors
+from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import HeldOut, calibrate, calibration_level, learn_metric
 from streamflow.learning.dataset import FEWEST_ROWS, Dataset
 from streamflow.learning.doubts import learn_doubts
@@ -24,6 +24,7 @@ from streamflow.learning.head import Head
 from streamflow.learning.physics import Filtered, Physics, Reading, movement, widened
 from streamflow.learning.report import TargetReport
 from streamflow.learning.scores import score
+from streamflow.learning.search import Mapper, Search, fold_errors
 
 DUTY_NOISES = (2e-4, 1e-3, 3e-3, 1e-2)
 MISFIT_LIMITS = (3.0, 4.5, 7.0)
@@ -55,12 +56,10 @@ def stretches_of(captures: Sequence[Block], reads: Sequence[str], targets: Seque
 
 def _correction(data: Dataset, residual: Array, search: Search) -> tuple[Baseline, Sequence[Baseline]]:
     """A linear map of the last changes, on all rows and by fold, if it clearly helps; otherwise just a level."""
-    helped = fold_errors(data, residual, search.linear.held_out) / fold_errors(
-        data, residual, 0 * residual + residual.mean()
-    )
-    whole = search.refit("linear")
+    (linear,), whole = search.candidates([0.0], depth=0), search.refit(0.0, depth=0)
+    helped = fold_errors(data, residual, linear.held_out) / fold_errors(data, residual, 0 * residual + residual.mean())
     if helped.max() < 1 and np.median(helped) < 0.8:
-        return whole, search.linear.by_fold
+        return whole, linear.by_fold
     level = replace(whole, weights=1e-12 * whole.weights)
     return level, [level] * len(data.folds)
 
@@ -136,7 +135,9 @@ class CircuitTrainer:
                 "the circuit's filter gives next to no estimates on these captures: check the circuit"
             )
         owners = np.unique(self._capture[rows], return_inverse=True)[1]
-        return Dataset(regressors[rows], residual[rows, None], owners, lags, len(rows), 0), rows
+        return Dataset(
+            regressors[rows], residual[rows, None], owners, self._time[rows], rows + lags, lags, len(rows), 0
+        ), rows
 
     def _held_out(self, number: int, data: Dataset, rows: Array) -> Array:
         """Each row's estimate by a filter whose circuit was fitted without that row's fold."""
@@ -169,7 +170,7 @@ class CircuitTrainer:
             residual, truth = np.ascontiguousarray(data.targets[:, 0]), self._truth[rows, number]
             search = Search(data, residual, 0, spread)
             baseline, by_fold = _correction(data, residual, search)
-            metric = learn_metric(data, baseline, search.whole.whitening())
+            metric = learn_metric(data, baseline, search.whole.whitening(depth=0))
             cones, held = calibrate(data, residual, by_fold, baseline, metric, coverage, spread)
             scale = sensing.gains.get(target.name, 1.0), sensing.offsets.get(target.name, 0.0)
             usual, sigmas = float(np.median(filtered.std[rows])), float(ndtri((1 + calibration_level(coverage)) / 2))
@@ -182,7 +183,21 @@ class CircuitTrainer:
             held = HeldOut(bounded.estimate + unseen, bounded.lower + unseen, bounded.upper + unseen)
             scores = score(truth, held.estimate, held.lower, held.upper)
             shape = len(cones.metric), cones.gamma, cones.epsilon
-            reports.append(TargetReport(target, scores, scores, "the circuit's filter", *shape, {}, truth, held))
+            reports.append(
+                TargetReport(
+                    target,
+                    scores,
+                    scores,
+                    "the circuit's filter",
+                    *shape,
+                    {},
+                    truth,
+                    held,
+                    data.time,
+                    data.capture,
+                    cones.blend,
+                )
+            )
         return heads, Physics(self.design, reads, readings), reports, data
 
     def _steady_readings(self, drive: Array) -> Array:

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamflow.engine.block import Array
 from streamflow.kernels import BoundsIndex
 from streamflow.kernels.regression import affine
-from streamflow.learning.baseline import Baseline, Mapper, clearly_below, fold_errors
+from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.pca import eigen_directions
+from streamflow.learning.search import Mapper, clearly_below, fold_errors
 
 DIMENSIONS = (2, 4, 8)
 # gamma is tried at these multiples of (the residuals' size)/(the distance between neighbours).
@@ -38,8 +40,7 @@ class Cones:
         return cls(np.zeros(dimension), np.zeros((1, dimension)), np.zeros((1, 1)), np.zeros(1), 0.0, half_width, 0.0)
 
 
-@dataclass(frozen=True)
-class HeldOut:
+class HeldOut(NamedTuple):
     estimate: Array
     lower: Array
     upper: Array
@@ -117,7 +118,9 @@ def calibrate(
         gamma = slope * size / (spacing or 1.0)
         lower, upper = held_out_bounds(data, points, values, gamma)
         needed = float(np.quantile(np.maximum(lower - residual, residual - upper), level, method="higher"))
-        epsilon = max(needed, consistent_epsilon(points, kept, gamma)) + 1e-12 * float(np.abs(target).max())
+        # Where folds fail badly, a new capture can be further off close to the data than any held-out row was.
+        least = min(float(np.sqrt(np.mean(residual**2))), size) if final.weights.any() else 0.0
+        epsilon = max(needed, least, consistent_epsilon(points, kept, gamma)) + 1e-12 * float(np.abs(target).max())
         cones = Cones(centre, np.ascontiguousarray(metric[:dimension]), points, kept, gamma, epsilon, 0.0)
         return float(np.mean(upper - lower)) + 2 * epsilon, cones, lower - epsilon, upper + epsilon
 

@@ -1,7 +1,7 @@
 """Regressors and targets from captures, and the folds that hold some of them out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from streamflow.engine import Block, StreamflowError
 from streamflow.engine.block import Array, stack
 from streamflow.engine.schema import GAP_STEPS
+from streamflow.learning.memory import DEPTHS, POLES, Memory, Recall, span
 
 FOLDS = 4
 STRETCH = 100
@@ -16,6 +17,9 @@ FEWEST_ROWS = 20
 # Training works on square matrices of the regressor's length, and holds several copies of all the regressors.
 LONGEST_REGRESSOR, MOST_NUMBERS = 4096, 1 << 28
 LARGEST_VALUE = 1e30
+# A memory may span this share of a typical unbroken run. A longer one would learn the time, and not the plant.
+LONGEST_MEMORY = 0.2
+PIECE = 8192
 
 
 @dataclass(frozen=True)
@@ -26,16 +30,20 @@ class Fold:
 
 @dataclass(frozen=True)
 class Dataset:
-    """regressors[k, c*lags + j] is input c, j samples before the sample of targets[k]."""
+    """regressors[k, c*lags + j] is input c, j samples before the sample of targets[k]. The memory's numbers follow."""
 
     regressors: Array
     targets: Array
     capture: Array
+    time: Array
+    age: Array
+    """How many unbroken samples each row ends."""
     lags: int
     available: int
     """Regressors before thinning."""
     unusable: int
     """Samples with NaN or infinity."""
+    memory: Memory | None = None
     split_captures: bool = False
     """Hold out stretches even where there are several captures."""
 
@@ -71,14 +79,53 @@ class Dataset:
 
     @property
     def windows(self) -> Array:
-        """The regressors as (rows, inputs, lags)."""
-        return self.regressors.reshape(len(self.regressors), -1, self.lags)
+        """The regressors' single samples, as (rows, inputs, lags)."""
+        return self.regressors[:, : self.inputs * self.lags].reshape(len(self.regressors), -1, self.lags)
+
+    @cached_property
+    def spreads(self) -> Array:
+        """Each input's standard deviation; 0 for one that is constant to rounding."""
+        spread = self.windows.std(axis=(0, 2))
+        return np.where(spread > 1e-9 * np.abs(self.windows[0]).max(axis=1), spread, 0.0)
+
+    @cached_property
+    def persistence(self) -> Array:
+        """Each input's correlation from one sample to the next: near 0 for a constant with white noise on it."""
+        if self.lags == 1:
+            return np.ones(self.inputs)
+        now, before = (self.windows[:, :, lag] - self.windows[:, :, lag].mean(axis=0) for lag in (0, 1))
+        power = np.sqrt((now**2).mean(axis=0) * (before**2).mean(axis=0))
+        return np.abs((now * before).mean(axis=0)) / np.where(power > 0, power, np.inf)
+
+    @property
+    def depth(self) -> int:
+        return len(self.memory.poles) if self.memory else 0
+
+    @property
+    def inputs(self) -> int:
+        return int(self.regressors.shape[1] // (self.lags + self.depth))
+
+    @property
+    def owners(self) -> Array:
+        """The input that each column belongs to."""
+        inputs = np.arange(self.inputs)
+        return np.concatenate([np.repeat(inputs, self.lags), np.tile(inputs, self.depth)])
+
+    def shortened(self, depth: int) -> "Dataset":
+        """With the first `depth` sections of the memory only."""
+        if self.memory is None or depth == self.depth:
+            return self
+        regressors = np.ascontiguousarray(self.regressors[:, : self.inputs * (self.lags + depth)])
+        return replace(self, regressors=regressors, memory=self.memory.shortened(depth))
 
 
 def build_dataset(
-    captures: Sequence[Block], inputs: Sequence[str], targets: Sequence[str], lags: int, most: int
+    captures: Sequence[Block], inputs: Sequence[str], targets: Sequence[str], lags: int, most: int, depth: int = 0
 ) -> Dataset:
-    """No regressor spans two captures, a gap or a non-finite sample. At most `most` are kept."""
+    """No window spans two captures, a gap or a non-finite sample. At most `most` regressors are kept.
+
+    The memory has `depth` sections, or fewer where the captures are too short or too wide for that.
+    """
     names = [*inputs, *targets]
     samples = np.concatenate([stack(capture, names) for capture in captures])
     owner = np.repeat(np.arange(len(captures)), [len(capture) for capture in captures])
@@ -106,13 +153,35 @@ def build_dataset(
             f"{len(kept):,} regressors of {lags:,} lags are over the limit of {MOST_NUMBERS:,} numbers: "
             f"use fewer lags, or --max-regressors {MOST_NUMBERS // (len(inputs) * lags)}"
         )
-    regressors = np.empty((len(kept), len(inputs), lags))
-    for lag in range(lags):
-        regressors[:, :, lag] = samples[kept - lag, : len(inputs)]
-    unusable = int((~finite.all(axis=1)).sum())
+    starts, given = np.flatnonzero(~follows), np.ascontiguousarray(samples[:, : len(inputs)])
+    lengths = np.diff(starts, append=len(samples))
+    widest = min(LONGEST_REGRESSOR, MOST_NUMBERS // len(kept)) // len(inputs) - lags
+    longest = LONGEST_MEMORY * np.median(lengths[lengths >= lags]) - lags
+    depth = max(d for d in DEPTHS if d == 0 or (d <= min(depth, widest) and span(POLES[:d]) <= longest))
+    memory = Memory.learn(given[readable], lags, depth) if depth else None
     return Dataset(
-        regressors.reshape(len(kept), -1), samples[kept, len(inputs) :], owner[kept], lags, len(rows), unusable
+        _regressors(given, starts, kept, Recall(len(inputs), lags, memory)),
+        samples[kept, len(inputs) :],
+        owner[kept],
+        np.concatenate([capture.time for capture in captures])[kept],
+        (index - run_start + 1)[kept],
+        lags,
+        len(rows),
+        int((~finite.all(axis=1)).sum()),
+        memory,
     )
+
+
+def _regressors(samples: Array, starts: Array, kept: Array, recall: Recall) -> Array:
+    """Those of the `kept` rows, made as a running model makes them. It begins afresh at each of `starts`."""
+    regressors = np.empty((len(kept), recall(samples[:0]).shape[1]))
+    for start, stop in zip(starts, [*starts[1:], len(samples)], strict=True):
+        recall.forget()
+        for first in range(start, stop, PIECE):
+            made = recall(samples[first : min(first + PIECE, stop)])
+            wanted = slice(*np.searchsorted(kept, [first, first + len(made)]))
+            regressors[wanted] = made[kept[wanted] - first]
+    return regressors
 
 
 def thin(rows: Array, samples: Array, most: int) -> Array:
@@ -131,21 +200,6 @@ def thin(rows: Array, samples: Array, most: int) -> Array:
     keep[ranked[: count // 2]] = True
     keep[calm[np.linspace(0, len(calm) - 1, count - count // 2).astype(int)]] = True
     return rows[np.repeat(keep, length)[: len(rows)]]
-
-
-def spreads(windows: Array) -> Array:
-    """Each input's standard deviation; 0 for one that is constant to rounding."""
-    spread = windows.std(axis=(0, 2))
-    return np.where(spread > 1e-9 * np.abs(windows[0]).max(axis=1), spread, 0.0)
-
-
-def persistence(windows: Array) -> Array:
-    """Each input's correlation from one sample to the next: near 0 for a constant with white noise on it."""
-    if windows.shape[2] == 1:
-        return np.ones(windows.shape[1])
-    now, before = (windows[:, :, lag] - windows[:, :, lag].mean(axis=0) for lag in (0, 1))
-    power = np.sqrt((now**2).mean(axis=0) * (before**2).mean(axis=0))
-    return np.abs((now * before).mean(axis=0)) / np.where(power > 0, power, np.inf)
 
 
 def inverse(values: Array) -> Array:

@@ -15,8 +15,8 @@ from streamflow.engine.block import Array
 from streamflow.fitting.fit import Posterior
 from streamflow.fitting.records import Record
 from streamflow.fitting.result import Fit
-from streamflow.learning.baseline import Mapper
 from streamflow.learning.physics import Filtered, operating_points
+from streamflow.learning.search import Mapper
 
 POINTS, DWELL = 16, 400
 # From one day to the next, a voltage sensor's gain and the losses are taken to move by these shares, rms.

@@ -9,10 +9,11 @@ from streamflow.circuits.tracker import Tracker
 from streamflow.engine import Channel
 from streamflow.engine.block import Array
 from streamflow.kernels import BoundsIndex
-from streamflow.kernels.regression import affine, lagged
+from streamflow.kernels.regression import affine
 from streamflow.kernels.tracking import SETTLING
 from streamflow.learning.cones import HeldOut, combine
 from streamflow.learning.head import Head
+from streamflow.learning.memory import Memory, Recall
 from streamflow.learning.physics import Filtered, Physics, movement, widened
 from streamflow.learning.support import Monitor, Support
 
@@ -63,21 +64,24 @@ class Learned(Estimator):
         self,
         heads: Sequence[Head],
         support: Support,
+        inputs: Sequence[Channel],
         lags: int,
+        memory: Memory | None,
         counts: Counter[str],
         backend: str,
         threads: int | None,
     ) -> None:
         super().__init__(heads, counts, backend, threads)
-        self._monitor, self._history = Monitor(support, threads), np.empty((len(support.low) // lags, lags))
+        self._monitor, self._recall = Monitor(support, threads), Recall(len(inputs), lags, memory)
+        self._width = len(support.low)
 
     def reset(self) -> None:
-        self._history[:] = np.nan
+        self._recall.forget()
         self._monitor.forget()
 
     def _fill(self, u: Array, y: Array) -> None:
-        regressors = lagged(self._history, u)
-        familiar = self._monitor(regressors)
+        regressors = self._recall(u)
+        familiar = self._monitor(np.ascontiguousarray(regressors[:, : self._width]))
         for number in range(len(self._heads)):
             self._write(y, number, self._estimate(number, regressors), familiar)
 

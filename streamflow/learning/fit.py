@@ -13,7 +13,7 @@ from streamflow.engine import Channel
 from streamflow.engine.block import Array
 from streamflow.kernels.regression import affine
 from streamflow.learning import paper
-from streamflow.learning.baseline import Baseline, Mapper, Search, clearly_below, fold_errors
+from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import (
     Cones,
     HeldOut,
@@ -25,11 +25,19 @@ from streamflow.learning.cones import (
 )
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.head import Head
+from streamflow.learning.memory import DEPTHS, POLES, Memory, span
 from streamflow.learning.report import TargetReport, TrainingReport, importance, remarks
 from streamflow.learning.scores import score
+from streamflow.learning.search import SHARES, Mapper, Search, loss
 from streamflow.learning.support import Support, learn_support
 
 METHODS = ("auto", "paper", "network", "linear")
+NETWORK_SHARES = {"auto": SHARES, "network": (1.0,), "linear": (0.0,)}
+# The memory is chosen on at most this many regressors, with networks that are trained for this share of the time.
+SCOUTING_ROWS, SCOUTING_EFFORT = 30_000, 0.3
+# Looking up neighbours cannot extrapolate at all, so it must gain this many nepers on a baseline, and win
+# on three folds in four.
+LOOKUP_GAIN = 0.15
 
 
 @dataclass(frozen=True)
@@ -41,59 +49,104 @@ class Settings:
     """For each target, with the paper's method. None takes it from the target's noise."""
     seed: int
     backend: str
+    most: int
+    """Regressors to learn from."""
+    remembers: bool
+    """Whether to choose a memory of what came before the window."""
+
+
+Builder = Callable[[int, int], Dataset]
+"""Makes the data set, given the most regressors and the most sections of memory."""
+
+
+def _kind(baseline: Baseline) -> str:
+    return "linear + network" if len(baseline.outer) else "linear" if baseline.weights.any() else "none"
 
 
 def _auto(
-    data: Dataset, target: Array, search: Search, coverage: float, spread: Mapper
-) -> tuple[str, Baseline, Baseline, Cones, HeldOut]:
-    best = search.best()
-    smooth = search.refit(best.kind)
-    metric = learn_metric(data, smooth, search.whole.whitening())
+    data: Dataset, target: Array, search: Search, depth: int, coverage: float, spread: Mapper
+) -> tuple[Baseline, Baseline, Cones, HeldOut]:
+    """The baseline, a smooth stand-in for it where there is none, the direct filter, and their held-out estimates."""
+    best = search.best(SHARES, depth)
+    smooth = search.refit(best.share, depth)
+    metric = learn_metric(data, smooth, search.whole.whitening(depth))
     cones, held_out = calibrate(data, target, best.by_fold, smooth, metric, coverage, spread)
 
     # With no baseline and steep cones the filter looks up its nearest neighbours: a cheap test of whether that pays.
     points = affine(data.regressors, cones.centre, np.ascontiguousarray(metric[:8]))
     steep = 10 * float(target.std()) / (float(points[:, 0].std()) or 1.0)
     looked_up = np.add(*held_out_bounds(data, points, [target] * len(data.folds), steep)) / 2
-    errors = fold_errors(data, target, held_out.estimate)
-    if search.beats_linear(looked_up) and clearly_below(fold_errors(data, target, looked_up), errors):
+
+    # A held-out capture can be a whole operating point, which a linear map pays for there but not in the end.
+    linear_error = np.std(target - search.refit(0.0, depth)(data.regressors)) if data.by_capture else np.inf
+
+    def wins(estimate: Array) -> bool:
+        errors = search.errors(held_out.estimate, estimate)
+        often = 4 * (errors[:, 1] > errors[:, 0]).sum() <= len(errors)
+        return bool(often and np.diff(loss(errors))[0] < -LOOKUP_GAIN and np.std(target - estimate) < linear_error)
+
+    if wins(looked_up):
         none = Baseline.none(metric.shape[1])
         plain, plain_held_out = calibrate(data, target, [none] * len(data.folds), none, metric, coverage, spread)
-        if clearly_below(fold_errors(data, target, plain_held_out.estimate), errors):
-            return "none", none, smooth, plain, plain_held_out
-    return best.kind, smooth, smooth, cones, held_out
+        if wins(plain_held_out.estimate):
+            return none, smooth, plain, plain_held_out
+    return smooth, smooth, cones, held_out
+
+
+def choose_memory(build: Builder, settings: Settings, spread: Mapper) -> tuple[Dataset, list[int]]:
+    """The data set with the longest memory that any target needs, and the sections that each one does."""
+    if not settings.remembers:
+        data = build(settings.most, 0)
+        return data, [0] * data.targets.shape[1]
+    data = build(min(settings.most, SCOUTING_ROWS), max(DEPTHS))
+    depths = [
+        Search(data, target, settings.seed, spread, effort=SCOUTING_EFFORT).depth(NETWORK_SHARES[settings.method])
+        if data.depth
+        else 0
+        for target in np.ascontiguousarray(data.targets.T)
+    ]
+    data = build(settings.most, max(depths))
+    return data, [min(depth, data.depth) for depth in depths]
 
 
 def fit_head(
-    data: Dataset, column: int, channel: Channel, inputs: Sequence[Channel], settings: Settings, spread: Mapper
+    data: Dataset,
+    column: int,
+    depth: int,
+    channel: Channel,
+    inputs: Sequence[Channel],
+    settings: Settings,
+    spread: Mapper,
 ) -> tuple[Head, TargetReport]:
     target, dimension = np.ascontiguousarray(data.targets[:, column]), data.regressors.shape[1]
     # The paper's method wants only gradients, and a briefly trained network has smoother ones.
     search = Search(data, target, settings.seed, spread, effort=0.1 if settings.method == "paper" else 1.0)
     if settings.method == "auto":
-        kind, baseline, smooth, cones, held_out = _auto(data, target, search, settings.coverage, spread)
+        baseline, smooth, cones, held_out = _auto(data, target, search, depth, settings.coverage, spread)
     elif settings.method == "paper":
-        kind, baseline, smooth = "none", Baseline.none(dimension), search.refit("network")
+        baseline, smooth = Baseline.none(dimension), search.refit(1.0, depth)
         given = settings.epsilons[column]
         epsilon = paper.noise_bound(target) if given is None else given
         cones, held_out = paper.design(data, target, smooth, epsilon, settings.pca, settings.backend)
     else:
-        kind = settings.method
-        estimate = (search.linear if kind == "linear" else search.network()).held_out
-        half = np.quantile(np.abs(target - estimate), calibration_level(settings.coverage), method="higher")
-        baseline = smooth = search.refit(kind)
-        cones, held_out = Cones.constant(dimension, float(half)), combine(estimate, -half, half, 0.0)
+        only = search.best(NETWORK_SHARES[settings.method], depth)
+        half = np.quantile(np.abs(target - only.held_out), calibration_level(settings.coverage), method="higher")
+        baseline = smooth = search.refit(only.share, depth)
+        cones, held_out = Cones.constant(dimension, float(half)), combine(only.held_out, -half, half, 0.0)
     report = TargetReport(
         channel,
         score(target, held_out.estimate, held_out.lower, held_out.upper),
-        score(target, search.linear.held_out),
-        "linear + network" if kind == "network" else kind,
+        score(target, search.best([0.0], depth).held_out),
+        _kind(baseline),
         len(cones.metric) if len(cones.points) > 1 else 0,
         cones.gamma,
         cones.epsilon,
         importance(data, smooth, inputs),
         target,
         held_out,
+        data.time,
+        data.capture,
+        cones.blend,
     )
     return Head(channel, baseline, cones), report
 
@@ -106,20 +159,25 @@ def side_by_side() -> Iterator[Mapper]:
 
 
 def fit(
-    data: Dataset,
+    build: Builder,
     inputs: Sequence[Channel],
     targets: Sequence[Channel],
     settings: Settings,
     progress: Callable[[str, float], None],
-) -> tuple[list[Head], Support, TrainingReport]:
+) -> tuple[list[Head], Support, Memory | None, TrainingReport]:
     """`progress` is told the task at hand and the share that is done."""
     heads, reports = [], []
     with side_by_side() as spread:
-        for column, channel in enumerate(targets):
-            progress(f"Learning {channel.name}", column / (len(targets) + 0.5))
-            head, report = fit_head(data, column, channel, inputs, settings, spread)
+        progress("Choosing the memory", 0.0)
+        data, depths = choose_memory(build, settings, spread)
+        for column, (channel, depth) in enumerate(zip(targets, depths, strict=True)):
+            progress(f"Learning {channel.name}", (column + 0.5) / (len(targets) + 1))
+            head, report = fit_head(data, column, depth, channel, inputs, settings, spread)
             heads.append(head)
             reports.append(report)
-        progress("Learning what is familiar", len(targets) / (len(targets) + 0.5))
-        support = learn_support(data, settings.seed, spread)
-    return heads, support, TrainingReport(len(data.targets), data.held_out, reports, *remarks(data, inputs, reports))
+        progress("Learning what is familiar", (len(targets) + 0.5) / (len(targets) + 1))
+        support = learn_support(data.shortened(0), settings.seed, spread)
+    warnings, notes = remarks(data, inputs, reports, len(inputs) > 1 and len(support.watched) > 0)
+    memory = data.lags + span(POLES[: data.depth]) if settings.remembers else None
+    whole = TrainingReport(len(data.targets), data.held_out, reports, warnings, notes, memory=memory)
+    return heads, support, data.memory, whole

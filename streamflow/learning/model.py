@@ -12,6 +12,7 @@ from streamflow.engine import Channel
 from streamflow.engine.schema import same_rate
 from streamflow.learning.estimators import Estimator, Learned, OnCircuit
 from streamflow.learning.head import Head
+from streamflow.learning.memory import Memory, span
 from streamflow.learning.physics import Physics
 from streamflow.learning.support import Support
 
@@ -38,6 +39,12 @@ class Model:
     _basis: Support | Physics = field(repr=False)
     report: TrainingReport | None = field(default=None, repr=False)
     capture_rate: float | None = None
+    _memory: Memory | None = field(default=None, repr=False)
+
+    @property
+    def memory(self) -> int:
+        """The samples that an estimate looks back over: its `lags`, and a coarser memory of what came before."""
+        return self.lags + (span(self._memory.poles) if self._memory else 0)
 
     @property
     def targets(self) -> list[Channel]:
@@ -53,7 +60,7 @@ class Model:
         `DirectFilter`, which is the usual way to run a model."""
         if isinstance(self._basis, Physics):
             return OnCircuit(self._heads, self._basis, self.lags, counts, backend, threads)
-        return Learned(self._heads, self._basis, self.lags, counts, backend, threads)
+        return Learned(self._heads, self._basis, self.inputs, self.lags, self._memory, counts, backend, threads)
 
     def trained_faster_than(self, rate: float) -> bool:
         """Whether the training captures are known to have been sampled faster than `rate`."""

@@ -18,22 +18,24 @@ from streamflow.engine.output import replacing
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import Cones
 from streamflow.learning.head import Head
+from streamflow.learning.memory import Memory
 from streamflow.learning.model import Model
 from streamflow.learning.physics import Physics, Reading
 from streamflow.learning.support import Support
 
-FORMAT, VERSION = "streamflow-model", 2
+FORMAT, VERSION = "streamflow-model", 3
 MOST_INFLATION = 20
 
 # The shape of each part's arrays: d is the regressor's length, and other letters must agree within the part.
 SHAPES: dict[type, dict[str, str]] = {
-    Baseline: {"centre": "d", "weights": "ud", "biases": "u", "outer": "h"},
+    Baseline: {"centre": "d", "weights": "ud", "biases": "u", "outer": "h", "middle": "h", "narrowness": "h"},
     Cones: {"centre": "d", "metric": "kd", "points": "nk", "values": "n", "gamma": "", "epsilon": "", "blend": ""},
     Reading: {"doubts": "2ff", **dict.fromkeys(("output", "gain", "offset", "usual_std", "sigmas"), "")},
     Support: {
         **{"low": "d", "high": "d", "centre": "d", "axes": "kd", "points": "nk", "radius": ""},
         **{"watched": "w", "usual": "w", "limits": "3w", "memory": ""},
     },
+    Memory: {"poles": "s", "usual": "d", "carry": "d", "calm": "d"},
 }
 
 
@@ -55,6 +57,8 @@ def write_model(model: Model, path: Path) -> None:
         parts, arrays = {f"reading{i}": r for i, r in enumerate(basis.readings)}, design_arrays(basis.design)
     else:
         parts = {"support": basis} | {f"predictor{i}": predictor for i, predictor in enumerate(basis.predictors)}
+    if model._memory:
+        parts["memory"] = model._memory
     for i, head in enumerate(model._heads):
         parts |= {f"baseline{i}": head.baseline, f"cones{i}": head.cones}
     arrays |= {f"{key}.{name}": getattr(part, name) for key, part in parts.items() for name in SHAPES[type(part)]}
@@ -87,6 +91,24 @@ def _support(arrays: Mapping[str, Array], d: int) -> Support:
     return support
 
 
+def _memory(arrays: Mapping[str, Array], inputs: int) -> Memory:
+    memory: Memory = _part(Memory, "memory", arrays, inputs)
+    if not ((memory.poles >= 0) & (memory.poles < 1)).all():
+        raise ValueError("memory.poles is malformed")
+    return memory
+
+
+def _upgraded(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Before version 3, a network did not fade."""
+    zeros = {
+        key.removesuffix("outer") + name: np.zeros(len(arrays[key]))
+        for key in arrays
+        if key.endswith(".outer")
+        for name in ("middle", "narrowness")
+    }
+    return {**arrays, **zeros}
+
+
 def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
     design, reads = read_design(header["circuit"], arrays), np.array(header["circuit"]["reads"], np.int64)
     readings = [_part(Reading, f"reading{i}", arrays, 0) for i in range(len(header["targets"]))]
@@ -100,15 +122,18 @@ def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
 
 def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
     inputs, lags = [Channel(*pair) for pair in header["inputs"]], whole("lags", header["lags"])
-    d = (2 if "circuit" in header else len(inputs)) * lags
+    memory = _memory(arrays, len(inputs)) if "memory.poles" in arrays and "circuit" not in header else None
+    window = (2 if "circuit" in header else len(inputs)) * lags
+    d = window + (len(inputs) * len(memory.poles) if memory else 0)
     heads = [
         Head(Channel(*pair), _part(Baseline, f"baseline{i}", arrays, d), _part(Cones, f"cones{i}", arrays, d))
         for i, pair in enumerate(header["targets"])
     ]
-    basis = _physics(arrays, header) if "circuit" in header else _support(arrays, d)
+    basis = _physics(arrays, header) if "circuit" in header else _support(arrays, window)
     average = None if header["average"] is None else positive("average", header["average"])
     rate = positive("rate", header["rate"])
     model = Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, basis)
+    model = replace(model, _memory=memory)
     if "capture_rate" not in header:
         return model
     stated = header["capture_rate"]
@@ -139,7 +164,7 @@ def read_model(path: Path) -> Model:
                 if damaged := arrays.zip.testzip():
                     raise ValueError(f"the checksum of {damaged} is wrong")
                 if header["version"] <= VERSION:
-                    return _parse(arrays, header)
+                    return _parse(_upgraded(arrays) if header["version"] < 3 else arrays, header)
     except (StreamflowError, ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, RuntimeError,
             MemoryError, zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
         raise StreamflowError(f"{path} is damaged or is not a streamflow model ({error}): train it again") from error

@@ -11,7 +11,7 @@ from streamflow.engine.text import one_line
 from streamflow.fitting.result import Fit
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import HeldOut
-from streamflow.learning.dataset import Dataset, persistence, spreads
+from streamflow.learning.dataset import Dataset
 from streamflow.learning.scores import Scores
 
 ROWS_A_COEFFICIENT = 15
@@ -32,6 +32,9 @@ class TargetReport:
     importance: Mapping[str, float]
     _truth: Array = field(repr=False)
     _held_out: HeldOut = field(repr=False)
+    _time: Array = field(repr=False)
+    _capture: Array = field(repr=False)
+    _blend: float = field(repr=False)
     learned_scores: Scores | None = None
     """For a model with a circuit: those of the model that is learned from the data alone."""
 
@@ -45,10 +48,14 @@ class TrainingReport:
     notes: Sequence[str]
     fit: Fit | None = None
     """For a model with a circuit."""
+    memory: int | None = None
+    """The samples that an estimate looks back over, where training chose that."""
 
     def __str__(self) -> str:
         lines = [*str(self.fit).splitlines(), ""] if self.fit else []
         lines += [f"{self.regressors:,} regressors; held out: {self.held_out}"]
+        if self.memory:
+            lines.append(f"memory: {self.memory:,} samples; estimates are not trusted until that many have gone by")
         for entry in self.targets:
             s, unit = entry.scores, f" {entry.target.unit}".rstrip()
             lines += ["", f"{entry.target.label + ', held out':<24}{'RAE %':>8}{'RRSE %':>8}{'RWCE %':>8}"]
@@ -62,6 +69,8 @@ class TrainingReport:
                 f"  bounds: coverage {s.coverage:.1f} %, mean half-width {s.half_width:.3g}{unit}",
                 f"  chosen: baseline {entry.baseline}{cones}, epsilon {entry.epsilon:.3g}{unit}",
             ]
+            if entry.dimension and entry.baseline != "none" and not entry._blend:
+                lines.append("  the estimate is the baseline's; the direct filter supplies the bounds")
             if entry.learned_scores is None:
                 lines.append(
                     "  inputs that matter: " + ", ".join(f"{name} {100 * share:.0f} %" for name, share in ranked)
@@ -78,24 +87,29 @@ def importance(data: Dataset, baseline: Baseline, inputs: Sequence[Channel]) -> 
     """How far the baseline's output moves, rms, when one input is frozen at its mean."""
     sample = data.regressors[:: max(1, len(data.regressors) // 5000)].copy()
     whole, moves = baseline(sample), []
-    for first in range(0, sample.shape[1], data.lags):
+    for c in range(data.inputs):
         frozen = sample.copy()
-        frozen[:, first : first + data.lags] = sample[:, first].mean()
+        frozen[:, data.owners == c] = sample[:, c * data.lags].mean()
         moves.append(float(np.sqrt(np.mean((baseline(frozen) - whole) ** 2))))
     return {channel.name: move / (sum(moves) or 1.0) for channel, move in zip(inputs, moves, strict=True)}
 
 
-def remarks(data: Dataset, inputs: Sequence[Channel], targets: Sequence[TargetReport]) -> tuple[list[str], list[str]]:
-    """Warnings that the data may be too poor to learn from, and notes on how it was used."""
+def remarks(
+    data: Dataset, inputs: Sequence[Channel], targets: Sequence[TargetReport], watchful: bool
+) -> tuple[list[str], list[str]]:
+    """Warnings that the data may be too poor to learn from, and notes on how it was used.
+
+    `watchful` says whether the dynamics test has an input that it can check against another.
+    """
     warnings, notes = [], []
-    rows, dimension = data.regressors.shape
+    rows, dimension = len(data.regressors), data.inputs * data.lags
     if rows < ROWS_A_COEFFICIENT * dimension:
         warnings.append(
             f"the capture is too short: {rows:,} regressors of length {dimension}, where "
             f"{ROWS_A_COEFFICIENT * dimension:,} or more are advisable. Record for longer, or use fewer lags."
         )
     windows = data.windows
-    steady = (spreads(windows) == 0) | (persistence(windows) < 0.1)
+    steady = (data.spreads == 0) | (data.persistence < 0.1)
     for channel, level in ((inputs[c], windows[:, c, 0].mean()) for c in np.flatnonzero(steady).tolist()):
         notes.append(f"{channel.name} shows no slow change, so the model knows it only about {level:.4g}.")
     for entry in targets:
@@ -110,6 +124,11 @@ def remarks(data: Dataset, inputs: Sequence[Channel], targets: Sequence[TargetRe
                 f"the capture is little excited: {name} is nearly steady for nine tenths of it. "
                 "Record with the inputs stepping across their whole range."
             )
+    if not watchful:
+        notes.append(
+            "no input can be checked against another, so a change of the plant, such as its load, will not be flagged "
+            "while the inputs stay familiar. Add an input that drives the plant, or one that answers."
+        )
     if data.available > rows:
         notes.append(f"thinned from {data.available:,} regressors, keeping the stretches that move most.")
     if data.unusable:

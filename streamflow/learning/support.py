@@ -8,9 +8,11 @@ import numpy as np
 from streamflow.engine.block import Array
 from streamflow.kernels import BoundsIndex
 from streamflow.kernels.regression import affine, surprise, within
-from streamflow.learning.baseline import Baseline, Mapper, Problem, Search
-from streamflow.learning.dataset import Dataset, persistence, spreads
+from streamflow.learning.baseline import Baseline
+from streamflow.learning.dataset import Dataset
 from streamflow.learning.pca import eigen_directions
+from streamflow.learning.problem import Problem
+from streamflow.learning.search import SHARES, Mapper, Search
 
 MEMORY = 64.0
 RANGE_MARGIN = 0.05
@@ -94,15 +96,15 @@ def learn_support(data: Dataset, seed: int, spread: Mapper) -> Support:
     radius = 2 * float(np.quantile(distances, QUANTILE)) + 1e-9
 
     watched, predictors, errors = [], [], []
-    varied = (spreads(windows) > 0) & (persistence(windows) > 0.3)
+    varied = (data.spreads > 0) & (data.persistence > 0.3)
     for first in lags * np.flatnonzero(varied) if lags > 1 else ():
         newest = data.regressors[:, first]
         columns = _companions(whole, int(first), lags)
         few, own = replace(data, regressors=data.regressors.take(columns, axis=1)), int(np.searchsorted(columns, first))
         search = Search(few, newest, seed, spread, hidden=np.arange(own, own + lags - 1), effort=0.4)
-        best = search.best()
+        best = search.best(SHARES, depth=0)
         watched.append(first)
-        predictors.append(search.refit(best.kind, members=1).widened(columns, whole.centre))
+        predictors.append(search.refit(best.share, depth=0, members=1).widened(columns, whole.centre))
         errors.append(newest - best.held_out)
     held_out = np.reshape(errors, (len(watched), len(windows))).T
     # The floor keeps rounding in noise-free data from looking like a change.

@@ -13,8 +13,7 @@ from streamflow.engine.errors import blaming
 from streamflow.fitting.records import gate_levels
 from streamflow.fitting.result import Fit, quantity
 from streamflow.learning.circuit_model import CircuitTrainer, beside, stretches_of
-from streamflow.learning.dataset import Dataset
-from streamflow.learning.fit import Settings, fit_head, side_by_side
+from streamflow.learning.fit import Builder, Settings, choose_memory, fit_head, side_by_side
 from streamflow.learning.head import Head
 from streamflow.learning.physics import Physics
 from streamflow.learning.report import POOR_RRSE, TargetReport, TrainingReport
@@ -116,13 +115,13 @@ class CircuitTraining:
     def run(
         self,
         captures: Sequence[Block],
-        data: Dataset,
+        build: Builder,
         channels: tuple[Sequence[Channel], Sequence[Channel]],
         lags: int,
         settings: Settings,
         progress: Callable[[str, float], None],
     ) -> tuple[list[Head], Physics, TrainingReport]:
-        """`data` is that for a model with no circuit, and `channels` are the inputs and the targets."""
+        """`build` makes the data for a model with no circuit, and `channels` are the inputs and the targets."""
         (inputs, targets), rate, (gain, offset) = channels, captures[0].schema.require_rate(), self._duty_scale()
         progress("Fitting the circuit", 0.0)
         driven, unseen = self._for_fitting(captures, rate, gain, offset)
@@ -146,7 +145,8 @@ class CircuitTraining:
             reads = np.array([self._inputs.index(name) for name in self._reads], np.int64)
             heads, physics, reports, own = trainer.parts(reads, lags, settings.coverage, rate, spread)
             progress("Learning with no circuit, to compare", 0.7)
-            learned = [fit_head(data, column, c, inputs, settings, spread)[1] for column, c in enumerate(targets)]
+            data, depths = choose_memory(build, settings, spread)
+            learned = [fit_head(data, i, depths[i], c, inputs, settings, spread)[1] for i, c in enumerate(targets)]
         warnings, loads = [], [load.value for load in fit.loads]
         if "load" not in track and (
             max(loads) > 1.05 * min(loads) or any(np.ptp(c["load"]) > 0.05 * loads[0] for c in captures if "load" in c)

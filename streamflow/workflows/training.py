@@ -1,6 +1,7 @@
 """From captures to a model."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from streamflow.kernels.gpu import BACKENDS, BackendError, require_cupy
 from streamflow.learning import Fit, Model
 from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset
 from streamflow.learning.fit import METHODS, Settings, fit
+from streamflow.learning.memory import WINDOW
 from streamflow.learning.pca import check_keep
 from streamflow.operators import Average, Select
 from streamflow.workflows.captures import as_names, as_sources, blocks_of, label, prepare
@@ -46,7 +48,7 @@ def train(
     circuit: CircuitLike | Fit | None = None,
     track: str | Sequence[str] = "load",
     fix: str | Sequence[str] = (),
-    lags: int = 20,
+    lags: int | None = None,
     average: float | None = None,
     rate: float | None = None,
     method: str = "auto",
@@ -69,7 +71,8 @@ def train(
             Default: none, and the model is learned from the data alone.
         track: With a circuit, the values to follow: "load" (the default), components by name, or "none".
         fix: With a circuit, the values that are not fitted. Default: none.
-        lags: The samples of each input that a model with no circuit looks at. Default: 20.
+        lags: The samples of each input that a model with no circuit looks at. Default: 20, and a memory of what came
+            before them, whose length is chosen on held-out data. The paper's method has no such memory.
         average: First average over this many seconds. Default: none, or with a circuit one period of a fast capture.
         rate: Then resample to this many samples a second. Default: none, or with a circuit one row a period.
         method: "auto" (the default), "paper", "network" or "linear".
@@ -87,7 +90,8 @@ def train(
         raise StreamflowError("give at least one input and one target")
     if twice := [name for name in names if names.count(name) > 1]:
         raise StreamflowError(f"{twice[0]!r} is named twice among the inputs and targets")
-    if (dimension := whole("lags", lags) * len(input_names)) > LONGEST_REGRESSOR:
+    remembers, lags = lags is None and method != "paper", WINDOW if lags is None else whole("lags", lags)
+    if (dimension := lags * len(input_names)) > LONGEST_REGRESSOR:
         raise StreamflowError(
             f"{lags:,} lags of {len(input_names)} input(s) are over the limit of {LONGEST_REGRESSOR:,} in all: "
             "use fewer lags, at a lower rate"
@@ -117,14 +121,14 @@ def train(
     if not same_rate(max(rates), min(rates)):
         raise StreamflowError(f"the captures differ in rate ({min(rates):g} to {max(rates):g} Sa/s): give --rate")
     channels = [_shared_channel(name, sources) for name in names]
-    data = build_dataset(
-        prepared, input_names, target_names, lags, whole("max_regressors", max_regressors, FEWEST_ROWS)
-    )
+    build = partial(build_dataset, prepared, input_names, target_names, lags)
+    build(FEWEST_ROWS, 0)  # so that captures that cannot be learned from are refused before a circuit is fitted
+    most = whole("max_regressors", max_regressors, FEWEST_ROWS)
 
     epsilons = [epsilon] * len(target_names)
     if method == "paper" and epsilon is None and average:
         epsilons = [ripple(sources, name, average) or None for name in target_names]
-    settings = Settings(method, coverage or 0.99, pca, epsilons, whole("seed", seed, 0), backend)
+    settings = Settings(method, coverage or 0.99, pca, epsilons, whole("seed", seed, 0), backend, most, remembers)
     given, wanted = channels[: len(input_names)], channels[len(input_names) :]
     slowest, model_rate = min(source.schema.rate or np.inf for source in sources), rate or rates[0]
 
@@ -132,9 +136,9 @@ def train(
         progress(task, 0.2 + 0.8 * done)
 
     if physical is None:
-        heads, support, report = fit(data, given, wanted, settings, learning)
-        return Model(method, given, int(lags), model_rate, average, rate is not None, heads, support, report, slowest)
-    heads, physics, report = physical.run(prepared, data, (given, wanted), LAGS, settings, learning)
+        heads, support, memory, report = fit(build, given, wanted, settings, learning)
+        return Model(method, given, lags, model_rate, average, bool(rate), heads, support, report, slowest, memory)
+    heads, physics, report = physical.run(prepared, build, (given, wanted), LAGS, settings, learning)
     # Rows of means can be made from any faster capture, but single samples are tied to their place in the period.
     window = None if physics.design.instants else average or 1 / start.frequency
     return Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)

@@ -161,7 +161,7 @@ def test_a_newer_model_asks_for_an_upgrade_and_the_file_holds_no_pickle(model):
     model.save("m.model")
     assert all(name.endswith(".npy") for name in zipfile.ZipFile("m.model").namelist())
     arrays = dict(np.load("m.model", allow_pickle=False))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 99}
     np.savez("new.npz", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(sf.StreamflowError, match="version 3.*upgrade"):
+    with pytest.raises(sf.StreamflowError, match="version 99.*upgrade"):
         Model.load("new.npz")
