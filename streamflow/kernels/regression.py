@@ -42,33 +42,3 @@ def affine(x: Array, centre: Array, weights: Array) -> Array:
                 a += weights[i, j] * row[j]
             out[k, i] = a
     return out
-
-
-@kernel
-def surprise(errors: Array, memory: float, state: Array) -> Array:
-    """For each column e of `errors`: |e|, and running means over about `memory` samples of clip(e) and of |clip(e)|.
-
-    Errors come in units of their usual size and are clipped at 3, so that a lasting change counts and a spike does
-    not. Returns (samples, 3, columns). `state` (2, columns) holds the means; a NaN row leaves them as they are.
-    """
-    out = np.empty((len(errors), 3, errors.shape[1]))
-    for k in range(len(errors)):
-        for c in range(errors.shape[1]):
-            if np.isfinite(errors[k, c]):
-                clipped = min(max(errors[k, c], -3.0), 3.0)
-                state[0, c] += (clipped - state[0, c]) / memory
-                state[1, c] += (abs(clipped) - state[1, c]) / memory
-            out[k, 0, c], out[k, 1, c], out[k, 2, c] = abs(errors[k, c]), abs(state[0, c]), state[1, c]
-    return out
-
-
-@kernel
-def within(x: Array, low: Array, high: Array) -> Array:
-    """Whether each whole row lies between `low` and `high`. NaN does not."""
-    out = np.empty(len(x), np.bool_)
-    for k in range(len(x)):
-        inside = 0
-        for j in range(len(low)):
-            inside += (low[j] <= x[k, j]) & (x[k, j] <= high[j])
-        out[k] = inside == len(low)
-    return out

@@ -11,13 +11,17 @@ from streamflow.engine.block import Array
 from streamflow.kernels import BoundsIndex
 from streamflow.kernels.regression import affine
 from streamflow.kernels.tracking import SETTLING
+from streamflow.kernels.trust import FAMILIAR
 from streamflow.learning.cones import HeldOut, combine
 from streamflow.learning.head import Head
-from streamflow.learning.memory import Memory, Recall
+from streamflow.learning.memory import Memory, Recall, span
+from streamflow.learning.monitor import CROSSED, FADED, Monitor
 from streamflow.learning.physics import Filtered, Physics, movement, widened
-from streamflow.learning.support import Monitor, Support
+from streamflow.learning.support import Support
 
 PARTS = ("est", "lower", "upper", "trusted")
+# With less of its network left than this, an estimate is not the one that the bounds were calibrated for.
+LEAST_SHARE = 0.5
 
 
 class Estimator:
@@ -47,10 +51,12 @@ class Estimator:
             missing = int(np.isnan(y[:, 0]).sum())
             self._counts.update({"no estimate": missing, "untrusted": doubted - missing})
 
-    def _estimate(self, number: int, regressors: Array) -> HeldOut:
+    def _estimate(self, number: int, regressors: Array) -> tuple[HeldOut, Array]:
+        """One target's estimate and bounds, and the share of its network that has not faded."""
         head = self._heads[number]
         lower, upper = self._indexes[number].bounds(affine(regressors, head.cones.centre, head.cones.metric))
-        return combine(head.baseline(regressors), lower, upper, head.cones.blend)
+        base, share = head.baseline.with_share(regressors)
+        return combine(base, lower, upper, head.cones.blend), share
 
     @staticmethod
     def _write(y: Array, number: int, found: HeldOut, familiar: Array) -> None:
@@ -72,8 +78,9 @@ class Learned(Estimator):
         threads: int | None,
     ) -> None:
         super().__init__(heads, counts, backend, threads)
-        self._monitor, self._recall = Monitor(support, threads), Recall(len(inputs), lags, memory)
-        self._width = len(support.low)
+        length = lags + (span(memory.poles) if memory else 0)
+        self._monitor = Monitor(support, [channel.name for channel in inputs], lags, length, threads)
+        self._recall = Recall(len(inputs), lags, memory)
 
     def reset(self) -> None:
         self._recall.forget()
@@ -81,9 +88,19 @@ class Learned(Estimator):
 
     def _fill(self, u: Array, y: Array) -> None:
         regressors = self._recall(u)
-        familiar = self._monitor(np.ascontiguousarray(regressors[:, : self._width]))
+        found, culprit, widening = self._monitor(regressors)
+        familiar = found == FAMILIAR
         for number in range(len(self._heads)):
-            self._write(y, number, self._estimate(number, regressors), familiar)
+            (estimate, lower, upper), share = self._estimate(number, regressors)
+            wider = HeldOut(
+                estimate, estimate + widening * (lower - estimate), estimate + widening * (upper - estimate)
+            )
+            self._write(y, number, wider, familiar & (share >= LEAST_SHARE))
+            if not y[:, 4 * number + 3].all():
+                own = np.where(share < LEAST_SHARE, FADED, np.where(lower > upper, CROSSED, FAMILIAR))
+                found = np.where(found == FAMILIAR, own, found)
+        if found.any():
+            self._counts.update(self._monitor.causes(found, culprit))
 
 
 class OnCircuit(Estimator):
@@ -113,7 +130,7 @@ class OnCircuit(Estimator):
         tracked = self._tracker(u)
         for number, reading in enumerate(self._physics.readings):
             filtered = Filtered.of(design, int(reading.output), tracked)
-            residual = self._estimate(number, movement(self._histories[number], design, u, filtered.estimate))
+            residual, _ = self._estimate(number, movement(self._histories[number], design, u, filtered.estimate))
             familiar = filtered.trusted & (residual.lower <= residual.upper)
             self._write(y, number, widened(residual, reading, filtered, u), familiar)
         y[:, 4 * len(self._heads) :] = tracked[:, 3 * len(design.outputs) :][:, : len(design.tracked)]

@@ -176,7 +176,7 @@ def fit(
             heads.append(head)
             reports.append(report)
         progress("Learning what is familiar", (len(targets) + 0.5) / (len(targets) + 1))
-        support = learn_support(data.shortened(0), settings.seed, spread)
+        support = learn_support(data.shortened(0), settings.seed, settings.method == "auto", spread)
     warnings, notes = remarks(data, inputs, reports, len(inputs) > 1 and len(support.watched) > 0)
     memory = data.lags + span(POLES[: data.depth]) if settings.remembers else None
     whole = TrainingReport(len(data.targets), data.held_out, reports, warnings, notes, memory=memory)

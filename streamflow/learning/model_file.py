@@ -33,7 +33,7 @@ SHAPES: dict[type, dict[str, str]] = {
     Reading: {"doubts": "2ff", **dict.fromkeys(("output", "gain", "offset", "usual_std", "sigmas"), "")},
     Support: {
         **{"low": "d", "high": "d", "centre": "d", "axes": "kd", "points": "nk", "radius": ""},
-        **{"watched": "w", "usual": "w", "limits": "3w", "memory": ""},
+        **{"watched": "w", "usual": "w", "limits": "3w", "memory": "", "slow_memory": "", "widening": ""},
     },
     Memory: {"poles": "s", "usual": "d", "carry": "d", "calm": "d"},
 }
@@ -99,14 +99,14 @@ def _memory(arrays: Mapping[str, Array], inputs: int) -> Memory:
 
 
 def _upgraded(arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """Before version 3, a network did not fade."""
+    """Before version 3, a network did not fade, and the dynamics test had no slow means and widened no bounds."""
     zeros = {
         key.removesuffix("outer") + name: np.zeros(len(arrays[key]))
         for key in arrays
         if key.endswith(".outer")
         for name in ("middle", "narrowness")
     }
-    return {**arrays, **zeros}
+    return {**arrays, **zeros, "support.slow_memory": np.zeros(()), "support.widening": np.zeros(())}
 
 
 def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
