@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.engine.block import Array
 from streamflow.learning import Fit, TrainingReport
+from streamflow.learning.report import TargetReport
 from streamflow.sinks.figures import figure, legend, log_axis
 from streamflow.sinks.panels import COLOURS, ESTIMATE, TRUTH
 from streamflow.workflows.trials import Row
@@ -53,23 +55,53 @@ def draw_fit(fit: Fit, path: Path) -> None:
         drawn.suptitle(f"The fitted {type(fit.circuit).__name__} {verdict} the data")
 
 
-def draw_training(report: TrainingReport, path: Path) -> None:
-    with figure(path, 12, 3.4 * len(report.targets)) as drawn:
-        rows = drawn.subplots(len(report.targets), 3, squeeze=False, width_ratios=[3.2, 1.2, 1])
-        for (trace, scores, inputs), entry in zip(rows, report.targets, strict=True):
-            held, truth = entry._held_out, entry._truth
-            start = max(0, min(int(np.abs(truth - held.estimate).argmax()) - SHOWN // 2, len(truth) - SHOWN))
-            at = np.arange(start, min(start + SHOWN, len(truth)))
-            entries = {
-                "truth": trace.plot(at, truth[at], color=TRUTH, linewidth=1.6)[0],
-                "held-out estimate": trace.plot(at, held.estimate[at], color=ESTIMATE)[0],
-                f"bounds, holding {entry.scores.coverage:.1f} %": trace.fill_between(
-                    at, held.lower[at], held.upper[at], color=ESTIMATE, alpha=0.22, linewidth=0
-                ),
-            }
-            trace.set(xlabel="regressors around the largest error", ylabel=entry.target.label)
-            legend(trace, entries)
+def _around_largest_error(entry: TargetReport) -> Array:
+    """Rows of one capture."""
+    worst = int(np.abs(entry._truth - entry._held_out.estimate).argmax())
+    own = np.flatnonzero(entry._capture == entry._capture[worst])
+    start = max(0, min(worst - own[0] - SHOWN // 2, len(own) - SHOWN))
+    return own[start : start + SHOWN]
 
+
+def _draw_held_out(trace: Any, residual: Any, entry: TargetReport) -> None:
+    at, unit = _around_largest_error(entry), entry.target.unit
+    time, steps = entry._time[at], np.diff(entry._time[at])
+    scale, time_unit = next((pair for pair in ((1.0, "s"), (1e3, "ms")) if pair[0] * np.ptp(time) >= 2), (1e6, "µs"))
+    # No line joins rows that thinning or a gap has parted.
+    breaks = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1
+    time, truth, estimate, lower, upper = (
+        np.insert(x, breaks, np.nan) for x in (scale * time, entry._truth[at], *(part[at] for part in entry._held_out))
+    )
+    band = {"color": ESTIMATE, "alpha": 0.22, "linewidth": 0}
+    entries = {
+        "truth": trace.plot(time, truth, color=TRUTH, linewidth=1.6)[0],
+        "held-out estimate": trace.plot(time, estimate, color=ESTIMATE)[0],
+        f"bounds, holding {entry.scores.coverage:.1f} %": trace.fill_between(time, lower, upper, **band),
+    }
+    trace.set_ylabel(entry.target.label)
+    trace.tick_params(labelbottom=False)
+    legend(trace, entries)
+
+    residual.sharex(trace)
+    residual.fill_between(time, lower - estimate, upper - estimate, **band)
+    residual.plot(time, truth - estimate, color=COLOURS[1], linewidth=0.7)
+    errors = np.abs(entry._truth - entry._held_out.estimate)
+    rms, largest = (f"{size:.3g} {unit}".rstrip() for size in (np.sqrt(np.mean(errors**2)), errors.max()))
+    residual.set_title(f"error on all held-out rows: {rms} rms, {largest} at most", loc="right", fontsize=9)
+    capture = f" in capture {entry._capture[at[0]] + 1}" if entry._capture.any() else ""
+    residual.set_xlabel(f"time{capture}, around the largest error [{time_unit}]")
+    residual.set_ylabel(f"residual [{unit}]" if unit else "residual")
+
+
+def draw_training(report: TrainingReport, path: Path) -> None:
+    """For each target: held-out estimates over their residual, the scores, and the inputs that matter."""
+    with figure(path, 12, 4.6 * len(report.targets)) as drawn:
+        grid = drawn.add_gridspec(
+            2 * len(report.targets), 3, width_ratios=[3.2, 1.2, 1], height_ratios=[2, 1] * len(report.targets)
+        )
+        for row, entry in zip(range(0, grid.nrows, 2), report.targets, strict=True):
+            _draw_held_out(drawn.add_subplot(grid[row, 0]), drawn.add_subplot(grid[row + 1, 0]), entry)
+            scores, inputs = (drawn.add_subplot(grid[row : row + 2, column]) for column in (1, 2))
             bars = {}
             for shift, name, s, colour in (
                 (-0.2, "model", entry.scores, ESTIMATE),
