@@ -37,7 +37,7 @@ def compare(
     data_sets: Annotated[str, text_option("The paper's data sets to run.", "A,B,...")] = "DS1,DS2,DS3,DS4",
     runs: Annotated[int, typer.Option(help="Test runs for each of them.")] = 20,
     seconds: Annotated[float, number_option("The length of a test run.", "TIME")] = 1.5,
-    lags: Lags = 20,
+    lags: Lags = None,
     seed: Seed = 0,
     out: Annotated[Path, text_option("The Parquet file for every run's scores, or a folder.", "PATH")] = Path(
         "compare.parquet"
@@ -66,7 +66,11 @@ def compare(
     known = [*study.LEARNED, *(() if files else study.FILTERS)]
     chosen = [one_of("an estimator", name, known) for name in items(estimators)]
     chosen = chosen or [name for name in known if files or name != "linear"]
-    settings = whole("lags", lags), whole("seed", seed, 0), one_of("backend", backend, BACKENDS)
+    settings = (
+        None if lags is None else whole("lags", lags),
+        whole("seed", seed, 0),
+        one_of("backend", backend, BACKENDS),
+    )
     table = Study("compare", out, plot, [*(files or ()), *map(str, model or ())])
     if files and inputs and target:
         found = splits(table.read(files, reading, inputs, target))

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -66,12 +67,18 @@ class Study:
         return rows
 
 
-SCORE_HEADINGS = ("RAE %", "RRSE %", "RWCE %", "coverage %", "us an estimate")
+SCORE_HEADINGS = ("RAE %", "RRSE %", "RWCE %", "coverage %", "trusted %", "of those inside %", "us an estimate")
 
 
 def score_cells(runs: Sequence[Row]) -> list[str]:
     """The mean of each score over the runs, and for the errors their standard deviation."""
     errors = [column(runs, key) for key in ("rae", "rrse", "rwce")]
     cells = [f"{e.mean():.1f}" + (f" +- {e.std(ddof=1):3.1f}" if len(e) > 1 else "") for e in errors]
-    coverage = f"{column(runs, 'coverage').mean():.1f}".replace("nan", "-")
-    return [*cells, coverage, f"{column(runs, 'microseconds').mean():.2f}"]
+    # A run's coverage counts by how much of it is trusted. A result that an earlier release kept has neither figure.
+    trusted, inside = (np.array([run.get(key) for run in runs], float) for key in ("trusted", "trusted_coverage"))
+    shares = column(runs, "coverage").mean(), trusted.mean(), np.nansum(trusted * inside) / (trusted.sum() or np.nan)
+    return [
+        *cells,
+        *(f"{share:.1f}".replace("nan", "-") for share in shares),
+        f"{column(runs, 'microseconds').mean():.2f}",
+    ]

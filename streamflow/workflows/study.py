@@ -12,6 +12,7 @@ from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.engine.operator import run_whole
 from streamflow.engine.schema import same_rate
 from streamflow.learning import score
+from streamflow.learning.memory import WINDOW
 from streamflow.operators import DirectFilter, ExtendedKalmanFilter, ParticleFilter, Select
 from streamflow.workflows import reference
 from streamflow.workflows.batch import Job, file_identity
@@ -71,25 +72,32 @@ def _compare(
     split: Split | tuple[str, int, float, int],
     data_set: str,
     name: str,
-    lags: int,
+    lags: int | None,
     seed: int,
     backend: str,
     circuit: Circuit | None = None,
 ) -> list[Row]:
     split = split if isinstance(split, Split) else paper_split(*split)
+    window = lags or WINDOW
     if name in FILTERS:
         estimator = tuned_filter(name, split)
     elif circuit is not None:
         estimator = learn(split, backend, circuit=circuit, lags=lags, seed=seed)
         split = Split([], [_at_models_rate(estimator, capture) for capture in split.tests])
     else:
-        settings = {key: min(v, lags * len(split.inputs)) if key == "pca" else v for key, v in LEARNED[name].items()}
+        settings = {key: min(v, window * len(split.inputs)) if key == "pca" else v for key, v in LEARNED[name].items()}
         estimator = learn(split, backend, lags=lags, seed=seed, **settings)
-    return [{"data_set": data_set, "estimator": name, **row} for row in examine(estimator, split, lags - 1)]
+    return [{"data_set": data_set, "estimator": name, **row} for row in examine(estimator, split, window - 1)]
 
 
 def paper_jobs(
-    data_sets: Sequence[str], estimators: Sequence[str], runs: int, seconds: float, lags: int, seed: int, backend: str
+    data_sets: Sequence[str],
+    estimators: Sequence[str],
+    runs: int,
+    seconds: float,
+    lags: int | None,
+    seed: int,
+    backend: str,
 ) -> list[Job]:
     works = [
         partial(_compare, (data_set, runs, seconds, seed), data_set, name, lags, seed, backend)
@@ -101,7 +109,7 @@ def paper_jobs(
 def capture_jobs(
     splits: Sequence[Split],
     estimators: Sequence[str],
-    lags: int,
+    lags: int | None,
     seed: int,
     backend: str,
     circuit: Circuit | None = None,

@@ -99,8 +99,9 @@ def examine(estimator: Callable[[Block], Block] | Operator, split: Split, skip: 
         block, began = Block.from_arrow(capture.table), perf_counter()
         result = estimator(block)[skip:]
         microseconds = 1e6 * (perf_counter() - began) / len(block)
-        bounds = [result[target + end] for end in ("_lower", "_upper") if target + end in result]
+        bounds = [result[target + end] for end in ("_lower", "_upper", "_trusted") if target + end in result]
         s = score(result[target], result[f"{target}_est"], *bounds)
         scores = {"rae": s.rae, "rrse": s.rrse, "rwce": s.rwce, "coverage": s.coverage, "half_width": s.half_width}
+        scores |= {"trusted": s.trusted, "trusted_coverage": s.trusted_coverage}
         rows.append({"run": capture.name, **scores, "microseconds": microseconds})
     return rows
