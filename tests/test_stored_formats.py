@@ -32,3 +32,10 @@ def test_a_version_2_model_with_a_circuit_gives_what_it_gave():
     for name in ("i_l_est", "i_l_lower", "i_l_upper"):
         np.testing.assert_allclose(again[name][50:100], recorded[name][50:100], atol=0.02, equal_nan=False)
     np.testing.assert_allclose(again["load_est"][[90, -1]], [4, 8], rtol=0.05)
+
+
+def test_a_version_3_model_with_a_memory_gives_what_it_gave():
+    recorded = Replay(STORED / "v3-model-estimates.parquet").read()
+    again = (Select("u", "v") | DirectFilter.load(STORED / "v3.model"))(recorded)
+    for name in ("i_est", "i_lower", "i_upper", "i_trusted"):
+        np.testing.assert_allclose(again[name], recorded[name], rtol=1e-9)

@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import Ridge
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
@@ -38,12 +39,13 @@ def rows(captures, inputs=INPUTS, target=TARGET):
 
 
 def peer(kind, x, y):
-    """scikit-learn's ridge, or its 30-unit network with the adam or the lbfgs solver, on z-scored regressors."""
-    settings = {"solver": kind, "activation": "tanh", "max_iter": 500, "random_state": 0}
-    with warnings.catch_warnings(action="ignore"):
-        return make_pipeline(
-            StandardScaler(), Ridge() if kind == "ridge" else MLPRegressor(hidden_layer_sizes=(30,), **settings)
-        ).fit(x, y)
+    """scikit-learn's ridge, or its 30-unit network with the adam or the lbfgs solver, on z-scored data."""
+    settings = {"solver": kind, "activation": "tanh", "max_iter": 100_000, "max_fun": 1_000_000, "random_state": 0}
+    with warnings.catch_warnings(action="error"):  # a peer must converge
+        model = Ridge() if kind == "ridge" else MLPRegressor(hidden_layer_sizes=(30,), **settings)
+        return TransformedTargetRegressor(make_pipeline(StandardScaler(), model), transformer=StandardScaler()).fit(
+            x, y
+        )
 
 
 def peer_rrse(kind, training, test, *names):
@@ -52,8 +54,9 @@ def peer_rrse(kind, training, test, *names):
 
 
 def judge(run, target=TARGET):
-    """The scores, the percentage flagged, and the percentage that is inside its bounds or flagged."""
-    run = run[LAGS - 1 :]
-    truth, estimate, lower, upper, trusted = (run[target + end] for end in ("", "_est", "_lower", "_upper", "_trusted"))
-    honest = ((lower <= truth) & (truth <= upper)) | ~trusted
-    return score(truth, estimate, lower, upper), 100 * np.mean(~trusted), 100 * honest.mean()
+    return score(*(run[target + end] for end in ("", "_est", "_lower", "_upper", "_trusted")))
+
+
+def honest(scores):
+    """Whether what is trusted is inside its bounds. A handful of trusted samples shows nothing either way."""
+    return scores.trusted < 0.5 or scores.trusted_coverage >= 95

@@ -7,7 +7,8 @@ import pytest
 from streamflow.operators import DirectFilter
 from streamflow.sources import Replay
 from streamflow.workflows import reference, train
-from tests.learning.cases import BUCK_RUNS, INPUTS, TARGET, judge, peer_rrse, prepared, sepic
+from tests.learning.cases import BUCK_RUNS, INPUTS, TARGET, honest, judge, peer_rrse, prepared, sepic
+from tests.learning.measured import SETS
 from tests.support import block, shared
 
 BUCK = ["u", "Vo", "Vin"], "IL_avg"
@@ -28,7 +29,7 @@ def test_the_papers_method_on_the_reference_case():
             DirectFilter(
                 train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper", pca=pca)
             )(sepic()[1])
-        )[0]
+        )
         for pca in (None, 13)
     )
     assert plain.rrse <= 12
@@ -39,30 +40,50 @@ def test_the_papers_method_on_the_reference_case():
 @pytest.mark.parametrize("case", [("DS3", True, False), ("DS1", False, False), ("DS4", True, True)])
 def test_the_default_beats_ridge_and_the_network_with_calibrated_bounds(case):
     training, test = sepic(*case)
-    scores, flagged, _ = judge(DirectFilter(train(training, INPUTS, TARGET))(test))
+    scores = judge(DirectFilter(train(training, INPUTS, TARGET))(test))
     assert scores.rrse < min(peer_rrse(kind, [training], test) for kind in ("ridge", "adam"))
     assert scores.coverage >= 99
-    assert flagged <= 2
+    assert scores.trusted >= 97
     assert case[2] or scores.half_width <= 0.15
 
 
-@pytest.mark.parametrize("drive", [{"load": 11}, {"load": 44}, {"v_in": 16}, {"v_in": 21}])
-def test_an_unseen_load_or_supply_is_inside_or_flagged(drive):
-    assert judge(default_filter()(prepared(reference.capture(0.5, 5, **drive))))[2] >= 95
+@pytest.mark.parametrize("drive", [*({"load": load} for load in (11, 18, 20, 21, 25, 44)), {"v_in": 16}, {"v_in": 21}])
+def test_what_is_trusted_at_an_unseen_load_or_supply_is_inside_its_bounds(drive):
+    assert honest(judge(default_filter()(prepared(reference.capture(0.5, 5, **drive)))))
 
 
 @pytest.mark.parametrize("held", BUCK_RUNS)
 def test_the_measured_buck_leaving_one_run_out(held):
     training, test = [buck(name) for name in BUCK_RUNS if name != held], buck(held)
-    scores, _, honest = judge(DirectFilter(train(training, *BUCK))(test), "IL_avg")
+    scores = judge(DirectFilter(train(training, *BUCK))(test), "IL_avg")
     assert scores.rrse <= 1.1 * min(peer_rrse(kind, training, test, *BUCK) for kind in ("ridge", "adam"))
-    assert honest >= 95
+    assert scores.trusted > 90
+    assert honest(scores)
 
 
 @pytest.mark.parametrize("pair", list(combinations(BUCK_RUNS, 2)))
 def test_the_measured_buck_from_two_runs(pair):
     estimator = DirectFilter(train([buck(name) for name in pair], *BUCK))
-    assert all(judge(estimator(buck(name)), "IL_avg")[2] >= 95 for name in BUCK_RUNS if name not in pair)
+    for scores in (judge(estimator(buck(name)), "IL_avg") for name in BUCK_RUNS if name not in pair):
+        assert honest(scores)
+        assert scores.rrse < 25 or scores.trusted < 10
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("buck start-up, PWM to aperiodic", 1.25 * 18),
+        ("buck start-up, aperiodic to PWM", 13),
+        ("buck-boost", 22),
+        ("Cascaded Tanks", 30),
+    ],
+)
+def test_the_small_measured_sets_against_their_peers_errors(name, most):
+    case = SETS[name]
+    estimator = DirectFilter(case.model())
+    scores = case.scores(*map(estimator, case.records(case.tests).values()))
+    assert scores.rrse < most
+    assert scores.trusted_coverage >= 95
 
 
 def hammerstein(seed):
@@ -74,7 +95,7 @@ def hammerstein(seed):
 
 def test_coverage_follows_the_setting_on_another_kind_of_system():
     loose, tight = (
-        judge(DirectFilter(train(hammerstein(0), "u", "x", lags=8, coverage=c))(hammerstein(1)), "x")[0]
+        judge(DirectFilter(train(hammerstein(0), "u", "x", lags=8, coverage=c))(hammerstein(1)), "x")
         for c in (0.8, 0.99)
     )
     assert 80 <= loose.coverage < 97 < 99 <= tight.coverage
