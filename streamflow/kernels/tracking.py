@@ -6,7 +6,7 @@ last period, so they depend on the state before it, and the map gives both at on
     (x', y) = f(x, supply, duty)        S = J diag(P, supply noise, duty noise) J' + Q
 
 S is then conditioned on each measured output in turn. J comes from differences of the map: a column every few rows,
-and all of them when the operating point moves. A tracked component's column follows every swing, so it is always new.
+and all at the start and when the state moves. A tracked component's column follows every swing, so it is always new.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,6 @@ STATE = np.dtype(
         ("reading", float),  # the first sensor's last
         ("repeats", int),  # rows for which that has not changed
         ("stuck", bool),  # it stayed the same when it should have moved
-        ("failure", int),  # what the simulator gave in place of a mode, or 0
         ("missing", int),  # these are counts, for the caller to collect
         ("steps", int),
         ("misfits", int),
@@ -76,6 +75,8 @@ ASTRAY = 100
 FROZEN = 8
 # Rows between the renewals of two columns of J.
 RENEWAL = 4
+# A state that moves by this share of its usual size in a row would leave J behind.
+SWIFT = 0.02
 # These are shares of a signal's usual size: a sensor's noise at first and at least, what the model may be off by in a
 # row, and the step of a difference.
 FIRST_NOISE, LEAST_NOISE, MODEL_NOISE, NUDGE = 1e-3, 1e-4, 2e-5, 1e-6
@@ -182,6 +183,9 @@ def _linearise(
     mode = _map(size, net, work, settings, state, point, supply, room.joint)
     trace, load = work.cursor[TRACE], 1 + point[states] if settings.tracks_load else 1.0
     moved = trace != state.trace or abs(state.duties[0] - state.duty) > 0.05 or abs(load / state.load - 1) > 0.3
+    moved |= state.age < 2 * SETTLING
+    for j in range(states):
+        moved |= abs(room.joint[j] - point[j]) > SWIFT * prior.sizes[j]
     if moved:
         state.trace, state.duty, state.load = trace, state.duties[0], load
     assembled = True
@@ -438,15 +442,11 @@ def track(
             duty, supply = state.duties[0], state.supply
         if not state.age:
             _start(states, settings, state, prior, belief, duty, supply, u[k, -sensors])
-        oldest = state.duties[HISTORY - 1]
         for j in range(HISTORY - 1, 0, -1):
             state.duties[j] = state.duties[j - 1]
         state.duties[0], trace = duty, state.trace
         mode = _linearise(size, net, ratios, work, settings, state, prior, belief, room, supply)
         if mode < 0:
-            for j in range(HISTORY):  # so that the row can be tried again
-                state.duties[j] = state.duties[j + 1] if j + 1 < HISTORY else oldest
-            state.failure = mode
             return k
         supply_variance, duty_variance = _input_noise(settings, state, supply)
         if state.trace != trace >= 0 and state.joined and state.age < 3 * SETTLING:
