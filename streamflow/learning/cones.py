@@ -15,6 +15,8 @@ from streamflow.learning.pca import eigen_directions
 from streamflow.learning.search import Mapper, clearly_below, fold_errors
 
 DIMENSIONS = (2, 4, 8)
+# Each costs time, above all in firmware, so it must narrow the bounds by this share.
+DIMENSION_COST = 0.01
 # gamma is tried at these multiples of (the residuals' size)/(the distance between neighbours).
 SLOPES = (0.003, 0.01, 0.03, 0.1, 0.3)
 MOST_ROWS = 10_000
@@ -122,7 +124,8 @@ def calibrate(
         least = min(float(np.sqrt(np.mean(residual**2))), size) if final.weights.any() else 0.0
         epsilon = max(needed, least, consistent_epsilon(points, kept, gamma)) + 1e-12 * float(np.abs(target).max())
         cones = Cones(centre, np.ascontiguousarray(metric[:dimension]), points, kept, gamma, epsilon, 0.0)
-        return float(np.mean(upper - lower)) + 2 * epsilon, cones, lower - epsilon, upper + epsilon
+        cost = (float(np.mean(upper - lower)) + 2 * epsilon) * (1 + DIMENSION_COST * dimension)
+        return cost, cones, lower - epsilon, upper + epsilon
 
     dimensions = sorted({min(dimension, len(metric)) for dimension in DIMENSIONS})
     slopes = SLOPES if final.weights.any() else (*SLOPES, 1.0, 3.0)

@@ -9,7 +9,7 @@ import numpy as np
 from streamflow.engine import Block, StreamflowError
 from streamflow.engine.block import Array, stack
 from streamflow.engine.schema import GAP_STEPS
-from streamflow.learning.memory import DEPTHS, POLES, Memory, Recall, span
+from streamflow.learning.memory import DEPTHS, POLES, Memory, Recall, owners, span
 
 FOLDS = 4
 STRETCH = 100
@@ -107,9 +107,7 @@ class Dataset:
 
     @property
     def owners(self) -> Array:
-        """The input that each column belongs to."""
-        inputs = np.arange(self.inputs)
-        return np.concatenate([np.repeat(inputs, self.lags), np.tile(inputs, self.depth)])
+        return owners(self.inputs, self.lags, self.depth)
 
     def shortened(self, depth: int) -> "Dataset":
         """With the first `depth` sections of the memory only."""
@@ -182,6 +180,22 @@ def _regressors(samples: Array, starts: Array, kept: Array, recall: Recall) -> A
             wanted = slice(*np.searchsorted(kept, [first, first + len(made)]))
             regressors[wanted] = made[kept[wanted] - first]
     return regressors
+
+
+def liveliest_run(captures: Sequence[Block], names: Sequence[str], most: int) -> Block:
+    """At most `most` consecutive samples with no gap: of the longest run, the stretch in which `names` move most."""
+    runs = [
+        capture[start:stop]
+        for capture in captures
+        for cuts in [np.flatnonzero(np.diff(capture.time) > GAP_STEPS / capture.schema.require_rate()) + 1]
+        for start, stop in zip([0, *cuts], [*cuts, len(capture)], strict=True)
+    ]
+    run = max(runs, key=len)
+    samples = np.ma.masked_invalid(stack(run, names))
+    spread = samples.std(axis=0)
+    starts = np.linspace(0, max(len(run) - most, 0), 50).astype(int).tolist()
+    start = max(starts, key=lambda at: float(np.ma.filled(samples[at : at + most].std(axis=0) / spread, 0.0).sum()))
+    return run[start : start + most]
 
 
 def thin(rows: Array, samples: Array, most: int) -> Array:

@@ -127,6 +127,7 @@ class OnCircuit(Estimator):
 
     def _fill(self, u: Array, y: Array) -> None:
         design, u = self._physics.design, u.take(self._physics.reads, axis=1)
+        u[np.isinf(u)] = np.nan
         tracked = self._tracker(u)
         for number, reading in enumerate(self._physics.readings):
             filtered = Filtered.of(design, int(reading.output), tracked)

@@ -25,6 +25,11 @@ def span(poles: Array) -> int:
     return round(float(((1 + poles) / (1 - poles)).sum()))
 
 
+def owners(inputs: int, lags: int, depth: int) -> Array:
+    """The input that each entry of a regressor belongs to."""
+    return np.append(np.repeat(np.arange(inputs), lags), np.tile(np.arange(inputs), depth))
+
+
 @dataclass(frozen=True)
 class Memory:
     """The fields of a `kernels.memory.Chain`."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamflow.engine import Channel
+from streamflow.engine.block import Array
 from streamflow.engine.schema import same_rate
 from streamflow.learning.estimators import Estimator, Learned, OnCircuit
 from streamflow.learning.head import Head
@@ -40,6 +41,8 @@ class Model:
     report: TrainingReport | None = field(default=None, repr=False)
     capture_rate: float | None = None
     _memory: Memory | None = field(default=None, repr=False)
+    _example: Array | None = field(default=None, repr=False)
+    """Consecutive samples of the inputs and the targets, from training. An export is judged and tested on them."""
 
     @property
     def memory(self) -> int:

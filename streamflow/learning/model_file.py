@@ -57,6 +57,8 @@ def write_model(model: Model, path: Path) -> None:
         parts, arrays = {f"reading{i}": r for i, r in enumerate(basis.readings)}, design_arrays(basis.design)
     else:
         parts = {"support": basis} | {f"predictor{i}": predictor for i, predictor in enumerate(basis.predictors)}
+    if model._example is not None:
+        arrays["example"] = model._example
     if model._memory:
         parts["memory"] = model._memory
     for i, head in enumerate(model._heads):
@@ -133,7 +135,10 @@ def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
     average = None if header["average"] is None else positive("average", header["average"])
     rate = positive("rate", header["rate"])
     model = Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, basis)
-    model = replace(model, _memory=memory)
+    example = np.ascontiguousarray(arrays["example"], float) if "example" in arrays else None
+    if example is not None and example.shape[1:] != (len(inputs) + len(heads),):
+        raise ValueError("example is malformed")
+    model = replace(model, _memory=memory, _example=example)
     if "capture_rate" not in header:
         return model
     stated = header["capture_rate"]

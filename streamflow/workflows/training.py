@@ -1,6 +1,7 @@
 """From captures to a model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,18 +9,21 @@ import numpy as np
 
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.engine import Block, Channel, Source, StreamflowError
+from streamflow.engine.block import stack
 from streamflow.engine.errors import one_of, positive, whole
 from streamflow.engine.operator import run_blocks
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.gpu import BACKENDS, BackendError, require_cupy
 from streamflow.learning import Fit, Model
-from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset
+from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset, liveliest_run
 from streamflow.learning.fit import METHODS, Settings, fit
 from streamflow.learning.memory import WINDOW
 from streamflow.learning.pca import check_keep
 from streamflow.operators import Average, Select
 from streamflow.workflows.captures import as_names, as_sources, blocks_of, label, prepare
 from streamflow.workflows.circuit_training import LAGS, CircuitTraining
+
+EXAMPLE_ROWS = 4000
 
 
 def ripple(sources: Sequence[Source], target: str, average: float) -> float:
@@ -137,11 +141,13 @@ def train(
 
     if physical is None:
         heads, support, memory, report = fit(build, given, wanted, settings, learning)
-        return Model(method, given, lags, model_rate, average, bool(rate), heads, support, report, slowest, memory)
+        model = Model(method, given, lags, model_rate, average, bool(rate), heads, support, report, slowest, memory)
+        return replace(model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS + model.memory), names))
     heads, physics, report = physical.run(prepared, build, (given, wanted), LAGS, settings, learning)
     # Rows of means can be made from any faster capture, but single samples are tied to their place in the period.
     window = None if physics.design.instants else average or 1 / start.frequency
-    return Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)
+    model = Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)
+    return replace(model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS), names))
 
 
 def _check_method(
