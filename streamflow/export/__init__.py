@@ -1,0 +1,1 @@
+"""A model as C for a microcontroller, and as an FMU. `streamflow.workflows.export` is the way in."""
