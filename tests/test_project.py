@@ -18,6 +18,7 @@ LAYERS = [
     {"circuits", "wire"},
     {"fitting"},
     {"learning"},
+    {"export"},
     {"sources", "operators", "sinks"},
     {"workflows", "testing"},
     {"cli"},
@@ -52,6 +53,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-c", build], cwd="source", check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("streamflow_estimation-*.whl"))).extractall("site")
     assert Path("site/streamflow/kernels/bounds.cu").exists()
+    assert Path("site/streamflow/export/templates/model.h.jinja").exists()
     program = "import streamflow.cli as c; import os; assert c.__file__.startswith(os.environ['PYTHONPATH']); c.main()"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     result = subprocess.run(

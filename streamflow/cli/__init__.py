@@ -15,6 +15,7 @@ from streamflow.cli import (
     compare,
     convert,
     demo,
+    export,
     fit,
     inspect,
     recover,
@@ -33,7 +34,8 @@ from streamflow.engine.errors import cause_of
 __all__ = ["main"]
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (demo, simulate, fit, train, replay, serial, run, subscribe, inspect, convert, recover, compare, sweep):
+MAIN_JOB = demo, simulate, fit, train, replay, serial, export
+for module in (*MAIN_JOB, run, subscribe, inspect, convert, recover, compare, sweep):
     name = module.__name__.rpartition(".")[2]
     app.command(name)(with_groups(getattr(module, name)))
 

@@ -6,6 +6,7 @@ from streamflow.operators.channels import Map, Rename, Select
 from streamflow.operators.circuit_filter import CircuitFilter
 from streamflow.operators.despike import Despike
 from streamflow.operators.direct_filter import DirectFilter
+from streamflow.operators.exported import ExportedC
 from streamflow.operators.gate import Gate
 from streamflow.operators.kalman import ExtendedKalmanFilter, KalmanFilter
 from streamflow.operators.lqi import Lqi
@@ -28,6 +29,7 @@ __all__ = [
     "Despike",
     "DirectFilter",
     "Dither",
+    "ExportedC",
     "ExtendedKalmanFilter",
     "Gate",
     "KalmanFilter",

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from streamflow.engine import Operator, SampleOperator, Schema, StreamflowError
+from streamflow.engine import Channel, Operator, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.operator import Chain
 from streamflow.engine.schema import same_rate
@@ -18,6 +19,16 @@ from streamflow.operators.resample import Resample
 
 # Regressors are made this many at a time, so a huge block does not multiply in memory.
 PIECE = 8192
+
+
+def check_units(inputs: Sequence[Channel], schema: Schema) -> None:
+    for expected in inputs:
+        unit = schema[expected.name].unit
+        if unit and expected.unit and unit != expected.unit:
+            raise StreamflowError(
+                f"the model was trained on {expected.name} in the unit {expected.unit} but the stream has {unit}: "
+                "convert it with Scale"
+            )
 
 
 class DirectFilter(SampleOperator):
@@ -83,13 +94,7 @@ class DirectFilter(SampleOperator):
         return Chain([Resample(model.rate, window)])
 
     def start(self, schema: Schema) -> Schema:
-        for expected in self.model.inputs:
-            unit = schema[expected.name].unit
-            if unit and expected.unit and unit != expected.unit:
-                raise StreamflowError(
-                    f"the model was trained on {expected.name} in the unit {expected.unit} but the stream has {unit}: "
-                    "convert it with Scale"
-                )
+        check_units(self.model.inputs, schema)
         schema.require_rate(self.model.rate)
         self.flush()
         return super().start(schema)

@@ -1,6 +1,7 @@
 """Whole jobs, made of sources, operators and learning."""
 
+from streamflow.workflows.exporting import export
 from streamflow.workflows.fitting import fit
 from streamflow.workflows.training import train
 
-__all__ = ["fit", "train"]
+__all__ = ["export", "fit", "train"]
