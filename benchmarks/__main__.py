@@ -7,7 +7,7 @@ from contextlib import chdir
 from pathlib import Path
 
 USUAL = ["bounds", "accuracy", "methods", "filters", "loops", "simulator", "engine", "files", "serial", "mqtt"]
-USUAL += ["scale", "circuits", "netlists"]
+USUAL += ["scale", "circuits", "netlists", "measured", "firmware"]
 # Ten minutes long, so it runs only when named.
 KNOWN = [*USUAL, "soak"]
 

@@ -1,0 +1,27 @@
+"""exported C on an emulated Cortex-M4F, with gcc at -O2: instructions, not cycles"""
+
+import numpy as np
+
+from benchmarks.measure import show
+from streamflow.cli.console import print_table
+from streamflow.engine.block import stack
+from streamflow.operators import DirectFilter, ExportedC
+from streamflow.workflows import export
+from tests.export.board import Board
+from tests.export.cases import INSTRUCTIONS, case, differences, scores
+
+
+def main() -> None:
+    table = []
+    for name, most in INSTRUCTIONS.items():
+        model, capture = case(name)
+        summary, target = export(model, name, name=name), model.targets[0].name
+        board, c = Board(name, name), ExportedC(name)
+        counts = board.run(stack(capture, c.reads), len(c.writes))[1]
+        show(f"{name}: the longest step", counts.max(), "instructions ", most=most)
+        runs = DirectFilter(model)(capture), c(capture)
+        (moved, agreement), (full, exported) = differences(*runs, target), (scores(run, target) for run in runs)
+        costs = np.median(counts), counts.max(), board.flash, summary.state + board.stack
+        kept = f"{moved.max():.2f}", f"{agreement:.2f}", f"{exported.half_width / full.half_width:.2f}"
+        table.append([name, *(f"{cost:,.0f}" for cost in costs), *kept])
+    print_table(["model", "median", "longest", "flash", "RAM", "moved, % of range", "flags agree %", "width"], table)
