@@ -9,7 +9,7 @@ import numpy as np
 from streamflow.engine import Block, StreamflowError
 from streamflow.engine.block import Array, stack
 from streamflow.engine.schema import GAP_STEPS
-from streamflow.learning.memory import DEPTHS, POLES, Memory, Recall, owners, span
+from streamflow.learning.memory import COARSE, Ladder, Memory, Recall, owners, span
 
 FOLDS = 4
 STRETCH = 100
@@ -17,9 +17,10 @@ FEWEST_ROWS = 20
 # Training works on square matrices of the regressor's length, and holds several copies of all the regressors.
 LONGEST_REGRESSOR, MOST_NUMBERS = 4096, 1 << 28
 LARGEST_VALUE = 1e30
-# A memory may span this share of a typical unbroken run. A longer one would learn the time, and not the plant.
+# A memory may be still filling on this share of the rows. A longer one would learn the time, and not the plant.
 LONGEST_MEMORY = 0.2
 PIECE = 8192
+WILD = 10
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,17 @@ class Dataset:
     capture: Array
     time: Array
     age: Array
-    """How many unbroken samples each row ends."""
+    """How many unbroken samples each row ends. The past of a run that began at rest is known, and counts."""
     lags: int
     available: int
     """Regressors before thinning."""
     unusable: int
     """Samples with NaN or infinity."""
     memory: Memory | None = None
+    depths: tuple[int, ...] = (0,)
+    """The numbers of the memory's sections that may be used."""
+    glitches: int = 0
+    """Samples that were left out as wild."""
     split_captures: bool = False
     """Hold out stretches even where there are several captures."""
 
@@ -102,6 +107,18 @@ class Dataset:
         return len(self.memory.poles) if self.memory else 0
 
     @property
+    def poles(self) -> Array:
+        return self.memory.poles if self.memory else np.empty(0)
+
+    def is_full(self, depth: int) -> Array:
+        """The rows at which so many sections of the memory have filled."""
+        return self.age >= self.lags + span(self.poles[:depth])
+
+    def only(self, rows: Array) -> "Dataset":
+        kept = {name: getattr(self, name)[rows] for name in ("regressors", "targets", "capture", "time", "age")}
+        return replace(self, **kept, available=self.available - len(self.age) + len(kept["age"]))
+
+    @property
     def inputs(self) -> int:
         return int(self.regressors.shape[1] // (self.lags + self.depth))
 
@@ -118,11 +135,17 @@ class Dataset:
 
 
 def build_dataset(
-    captures: Sequence[Block], inputs: Sequence[str], targets: Sequence[str], lags: int, most: int, depth: int = 0
+    captures: Sequence[Block],
+    inputs: Sequence[str],
+    targets: Sequence[str],
+    lags: int,
+    most: int,
+    depth: int = 0,
+    ladder: Ladder = COARSE,
 ) -> Dataset:
     """No window spans two captures, a gap or a non-finite sample. At most `most` regressors are kept.
 
-    The memory has `depth` sections, or fewer where the captures are too short or too wide for that.
+    The memory has `depth` sections of the `ladder`, or fewer where the captures are too short or too wide for that.
     """
     names = [*inputs, *targets]
     samples = np.concatenate([stack(capture, names) for capture in captures])
@@ -134,6 +157,8 @@ def build_dataset(
     for name, peak in zip(names, np.abs(samples).max(axis=0, initial=0.0, where=finite), strict=True):
         if peak > LARGEST_VALUE:
             raise StreamflowError(f"channel {name!r} reaches {peak:.3g}, which no measurement does: check its scale")
+    wild = np.column_stack([_wild(column) for column in samples.T])
+    samples[wild], finite, glitches = np.nan, finite & ~wild, int((wild.any(axis=1) & finite.all(axis=1)).sum())
     readable, index = finite[:, : len(inputs)].all(axis=1), np.arange(len(samples))
     run_start = np.maximum.accumulate(np.where(readable, np.where(follows, 0, index), index + 1))
     rows = np.flatnonzero((index - run_start >= lags - 1) & finite.all(axis=1))
@@ -152,22 +177,40 @@ def build_dataset(
             f"use fewer lags, or --max-regressors {MOST_NUMBERS // (len(inputs) * lags)}"
         )
     starts, given = np.flatnonzero(~follows), np.ascontiguousarray(samples[:, : len(inputs)])
-    lengths = np.diff(starts, append=len(samples))
+    age = index - run_start + 1
     widest = min(LONGEST_REGRESSOR, MOST_NUMBERS // len(kept)) // len(inputs) - lags
-    longest = LONGEST_MEMORY * np.median(lengths[lengths >= lags]) - lags
-    depth = max(d for d in DEPTHS if d == 0 or (d <= min(depth, widest) and span(POLES[:d]) <= longest))
-    memory = Memory.learn(given[readable], lags, depth) if depth else None
+    longest = np.quantile(age[rows], LONGEST_MEMORY) - lags
+    depths = tuple(
+        d for d in ladder.depths if d == 0 or (d <= min(depth, widest) and span(ladder.poles[:d]) <= longest)
+    )
+    memory = Memory.learn(given[readable], lags, ladder.poles[: depths[-1]]) if depths[-1] else None
+    if memory:
+        firsts = np.unique(run_start[rows])
+        calm = (given[firsts[:, None] + np.arange(lags)].std(axis=1) <= memory.calm).all(axis=1)
+        age += span(memory.poles) * np.isin(run_start, firsts[calm])
     return Dataset(
         _regressors(given, starts, kept, Recall(len(inputs), lags, memory)),
         samples[kept, len(inputs) :],
         owner[kept],
         np.concatenate([capture.time for capture in captures])[kept],
-        (index - run_start + 1)[kept],
+        age[kept],
         lags,
         len(rows),
-        int((~finite.all(axis=1)).sum()),
+        int((~finite.all(axis=1)).sum()) - glitches,
         memory,
+        depths,
+        glitches,
     )
+
+
+def _wild(x: Array) -> Array:
+    """Single samples that lie WILD times the signal's whole usual span away from it, and from both neighbours."""
+    wild, usual = np.zeros(len(x), bool), x[:: len(x) // 100_000 + 1]
+    if np.isfinite(usual).sum() > 200:
+        low, middle, high = np.quantile(usual[np.isfinite(usual)], [0.005, 0.5, 0.995])
+        away = np.pad(np.where(np.isfinite(x), np.abs(x - middle), 0.0), 1)
+        wild = (high > low) & (away[1:-1] > WILD * np.maximum(high - low, np.maximum(away[:-2], away[2:])))
+    return wild
 
 
 def _regressors(samples: Array, starts: Array, kept: Array, recall: Recall) -> Array:
@@ -182,12 +225,12 @@ def _regressors(samples: Array, starts: Array, kept: Array, recall: Recall) -> A
     return regressors
 
 
-def liveliest_run(captures: Sequence[Block], names: Sequence[str], most: int) -> Block:
+def liveliest_run(captures: Sequence[Block], names: Sequence[str], most: int, rate: float) -> Block:
     """At most `most` consecutive samples with no gap: of the longest run, the stretch in which `names` move most."""
     runs = [
         capture[start:stop]
         for capture in captures
-        for cuts in [np.flatnonzero(np.diff(capture.time) > GAP_STEPS / capture.schema.require_rate()) + 1]
+        for cuts in [np.flatnonzero(np.diff(capture.time) > GAP_STEPS / rate) + 1]
         for start, stop in zip([0, *cuts], [*cuts, len(capture)], strict=True)
     ]
     run = max(runs, key=len)

@@ -25,7 +25,8 @@ from streamflow.learning.cones import (
 )
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.head import Head
-from streamflow.learning.memory import DEPTHS, POLES, Memory, span
+from streamflow.learning.memory import COARSE, FINE, Ladder, Memory, span
+from streamflow.learning.problem import Problem
 from streamflow.learning.report import TargetReport, TrainingReport, importance, remarks
 from streamflow.learning.scores import score
 from streamflow.learning.search import SHARES, Mapper, Search, loss
@@ -38,6 +39,12 @@ SCOUTING_ROWS, SCOUTING_EFFORT = 30_000, 0.3
 # Looking up neighbours cannot extrapolate at all, so it must gain this many nepers on a baseline, and win
 # on three folds in four.
 LOOKUP_GAIN = 0.15
+# A memory of single samples is dear. It is tried where the coarse one leaves this share of the target's spread, has at
+# most so many numbers, and must gain so many nepers.
+WANTING, MOST_FINE, FINE_GAIN = 0.04, 500, 0.5
+# The rows of a memory's filling are false if they raise the others' error by this factor.
+SPOILT_BY_STARTS = 1.5
+LIGHT_PENALTY = 2
 
 
 @dataclass(frozen=True)
@@ -55,8 +62,8 @@ class Settings:
     """Whether to choose a memory of what came before the window."""
 
 
-Builder = Callable[[int, int], Dataset]
-"""Makes the data set, given the most regressors and the most sections of memory."""
+Builder = Callable[[int, int, Ladder], Dataset]
+"""Makes the data set, given the most regressors, and the most sections of which memory."""
 
 
 def _kind(baseline: Baseline) -> str:
@@ -93,19 +100,43 @@ def _auto(
     return smooth, smooth, cones, held_out
 
 
+def _without_false_starts(data: Dataset) -> Dataset:
+    """A memory that is still filling holds a guess. Where that guess was so wrong that those rows spoil the fit,
+    they are left out. Otherwise they are kept, for they may hold the only transient."""
+    full = data.is_full(data.depth)
+    if full.all():
+        return data
+    for target in np.ascontiguousarray(data.targets.T):
+        every, later = (Problem(data, target, rows) for rows in (slice(None), np.flatnonzero(full)))
+        fitted = [problem.ridges(data.depth)[:, LIGHT_PENALTY] for problem in (every, later)]
+        errors = target - every.level - (data.regressors - every.centre) @ fitted[0]
+        if np.sqrt(np.mean(errors[full] ** 2)) > SPOILT_BY_STARTS * later.errors(fitted[1][:, None])[0]:
+            return data.only(full)
+    return data
+
+
 def choose_memory(build: Builder, settings: Settings, spread: Mapper) -> tuple[Dataset, list[int]]:
     """The data set with the longest memory that any target needs, and the sections that each one does."""
     if not settings.remembers:
-        data = build(settings.most, 0)
+        data = build(settings.most, 0, COARSE)
         return data, [0] * data.targets.shape[1]
-    data = build(min(settings.most, SCOUTING_ROWS), max(DEPTHS))
-    depths = [
-        Search(data, target, settings.seed, spread, effort=SCOUTING_EFFORT).depth(NETWORK_SHARES[settings.method])
-        if data.depth
-        else 0
-        for target in np.ascontiguousarray(data.targets.T)
-    ]
-    data = build(settings.most, max(depths))
+
+    def scout(ladder: Ladder, depth: int, shares: Sequence[float]) -> tuple[list[int], Array, Dataset]:
+        """Also the held-out and fitted errors, as logarithms of a share of the target's spread."""
+        data = _without_false_starts(build(min(settings.most, SCOUTING_ROWS), depth, ladder))
+        targets = np.ascontiguousarray(data.targets.T)
+        found = [Search(data, x, settings.seed, spread, effort=SCOUTING_EFFORT).depth(shares) for x in targets]
+        errors = np.array([own for _, own in found]) - np.log(targets.std(axis=1)[:, None] + 1e-300)
+        return [depth for depth, _ in found], errors, data
+
+    ladder, (depths, errors, data) = COARSE, scout(COARSE, len(COARSE.poles), NETWORK_SHARES[settings.method])
+    if errors[:, 1].max() > np.log(WANTING) and (most := MOST_FINE // data.inputs) >= FINE.depths[1]:
+        fine_depths, fine_errors, _ = scout(FINE, most, [0.0])
+        # So many weights can also fit a few captures by luck, which shows as a held-out error far over the fitted one.
+        holds = (fine_errors[:, 0] - fine_errors[:, 1] < FINE_GAIN).all()
+        if max(fine_depths) and holds and ((errors - fine_errors).sum(axis=0) > FINE_GAIN).all():
+            ladder, depths = FINE, fine_depths
+    data = _without_false_starts(build(settings.most, max(depths), ladder))
     return data, [min(depth, data.depth) for depth in depths]
 
 
@@ -178,6 +209,6 @@ def fit(
         progress("Learning what is familiar", (len(targets) + 0.5) / (len(targets) + 1))
         support = learn_support(data.shortened(0), settings.seed, settings.method == "auto", spread)
     warnings, notes = remarks(data, inputs, reports, len(inputs) > 1 and len(support.watched) > 0)
-    memory = data.lags + span(POLES[: data.depth]) if settings.remembers else None
+    memory = data.lags + span(data.poles) if settings.remembers else None
     whole = TrainingReport(len(data.targets), data.held_out, reports, warnings, notes, memory=memory)
     return heads, support, data.memory, whole

@@ -1,6 +1,7 @@
 """How far back a model looks: a window of single samples, and a memory of what came before it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,24 @@ from streamflow.kernels.regression import lagged
 
 # With no `lags`, the window has this many. With fewer, the trust flag misses a change of load.
 WINDOW = 20
-# The samples that each section spans, and the numbers of sections that training chooses among.
+# An input that moves by less than this share of its usual spread is at rest.
+AT_REST = 0.03
+
+
+class Ladder(NamedTuple):
+    """The poles of a chain's sections, and the numbers of them that training chooses among."""
+
+    poles: Array
+    depths: tuple[int, ...]
+
+
+# The samples that each section spans.
 DELAYS = np.array(
     [2, 2, 2, 2, 2.5, 2.5, 3, 3, 3, 4, 4, 4, 5, 6, 8, 11, 15, 20, 30, 45, 70, 105, 160, 240, 360, 540, 810, 1200]
 )
-DEPTHS = (0, 8, 15, 19, 22, 25, 28)
-POLES = (DELAYS - 1) / (DELAYS + 1)
-# An input that moves by less than this share of its usual spread is at rest.
-AT_REST = 0.03
+COARSE = Ladder((DELAYS - 1) / (DELAYS + 1), (0, 8, 15, 19, 22, 25, 28))
+# Single samples, for a long ringing or a dead time, which means would blur.
+FINE = Ladder(np.zeros(460), (0, 100, 220, 460))
 
 
 def span(poles: Array) -> int:
@@ -40,9 +51,9 @@ class Memory:
     calm: Array
 
     @classmethod
-    def learn(cls, samples: Array, lags: int, depth: int) -> "Memory":
-        """`depth` sections, for these consecutive `samples` (rows, inputs)."""
-        poles, usual, spread = POLES[:depth], samples.mean(axis=0), samples.std(axis=0)
+    def learn(cls, samples: Array, lags: int, poles: Array) -> "Memory":
+        """These sections, for these consecutive `samples` (rows, inputs)."""
+        usual, spread = samples.mean(axis=0), samples.std(axis=0)
         # The recent past weighs most, so that is the part to guess.
         reach, sums = max(1, span(poles) // 2), np.cumsum(samples - usual, axis=0)
         ends = np.arange(reach, len(samples) - lags, lags)
@@ -71,9 +82,9 @@ class Recall:
         return remember(self._chain, self._held, windows) if self._chain else windows
 
 
-def impulse_responses(lags: int, depth: int) -> Array:
-    """How each of one input's entries in the regressor answers an impulse: (lags + depth, samples)."""
-    poles, nothing = POLES[:depth], np.zeros(1)
+def impulse_responses(lags: int, poles: Array) -> Array:
+    """How each of one input's entries in the regressor answers an impulse: (entries, samples)."""
+    nothing = np.zeros(1)
     impulse = np.zeros((2 * lags + 2 * span(poles), 1))
     impulse[lags] = 1.0
     return Recall(1, lags, Memory(poles, nothing, nothing, nothing))(impulse)[lags:].T

@@ -14,8 +14,8 @@ from streamflow.learning.support import Support, nearest
 FADED, CROSSED = trust.FILLING + 1, trust.FILLING + 2
 CAUSES = {
     trust.OUT_OF_RANGE: "{} is out of its trained range",
-    trust.DRIFT: "{} has stopped following the other inputs",
-    trust.JUMP: "{} jumped unlike the other inputs",
+    trust.DRIFT: "{} has drifted from its prediction",
+    trust.JUMP: "{} jumped from its prediction",
     trust.FAR: "no training sample is near",
     trust.FILLING: "the memory is filling",
     FADED: "the network is outside its data",

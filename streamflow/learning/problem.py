@@ -9,7 +9,7 @@ from streamflow.engine.block import Array
 from streamflow.kernels.network import descend
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset, inverse
-from streamflow.learning.memory import POLES, impulse_responses, span
+from streamflow.learning.memory import impulse_responses, span
 from streamflow.learning.pca import eigen_directions
 
 PENALTIES = 10.0 ** np.arange(-9, 2)
@@ -26,10 +26,10 @@ NEWEST, OLDEST = 0.75, 0.25
 
 
 @lru_cache
-def prior_root(lags: int, depth: int, smoothness: float) -> Array:
+def prior_root(lags: int, poles: tuple[float, ...], smoothness: float) -> Array:
     """R such that R R' is the prior covariance of one input's weights, when its impulse response h has
     E h[i] h[j] = exp(-|i - j|/(smoothness*n)) over the n samples that the regressor spans."""
-    basis, length = impulse_responses(lags, depth), lags + span(POLES[:depth])
+    basis, length = impulse_responses(lags, np.array(poles)), lags + span(np.array(poles))
     root = basis / (basis**2).sum(axis=1, keepdims=True)
     if smoothness:
         pole = np.exp(-1 / (smoothness * length))
@@ -64,7 +64,7 @@ class Problem:
         for smoothness in SMOOTHNESS:
             prior = np.zeros((width, width))
             for own in (np.flatnonzero(data.owners[:width] == c) for c in range(data.inputs)):
-                prior[np.ix_(own, own)] = prior_root(data.lags, depth, smoothness)
+                prior[np.ix_(own, own)] = prior_root(data.lags, tuple(data.poles[:depth]), smoothness)
             values, axes = eigen_directions(prior.T @ self.covariance[:width, :width] @ prior)
             back = prior @ axes.T
             slopes.append(back @ ((self.correlation[:width] @ back)[:, None] / (values[:, None] + PENALTIES)))
@@ -88,7 +88,7 @@ class Problem:
     def network(self, linear: Baseline, depth: int, steps: int, seed: Sequence[int]) -> Baseline:
         """`linear` plus a network fitted to what it leaves. The linear estimate is one of the network's inputs."""
         # A network would learn the errors of a memory that is not yet full by heart.
-        full = self._data.age[self._rows] >= self._data.lags + span(POLES[:depth])
+        full = self._data.is_full(depth)[self._rows]
         rows = np.flatnonzero(full | (full.mean() < 0.5))
         regressors, random = self._data.regressors[self._rows][rows], np.random.default_rng(seed)
         estimate = linear(regressors)

@@ -117,7 +117,8 @@ def remarks(
         if not entry.scores.rrse <= POOR_RRSE:
             warnings.append(
                 f"{name} is poorly predicted on held-out data. The capture may be too little excited, the inputs may "
-                f"not determine {name}, or the lags may span too short a time (average and resample a fast capture)."
+                f"not determine {name}, or the memory may be too short (average and resample a fast capture, or give "
+                "more --lags)."
             )
         elif energy[-max(1, rows // 10) :].sum() > 0.95 * energy.sum():
             warnings.append(
@@ -131,6 +132,10 @@ def remarks(
         )
     if data.available > rows:
         notes.append(f"thinned from {data.available:,} regressors, keeping the stretches that move most.")
+    if data.glitches:
+        warnings.append(
+            f"{data.glitches:,} single samples lay far outside all the others, and were left out as glitches."
+        )
     if data.unusable:
         notes.append(
             f"{data.unusable:,} samples with NaN or infinity were left out, with the regressors that hold them."

@@ -11,7 +11,6 @@ import numpy as np
 from streamflow.engine.block import Array
 from streamflow.learning.baseline import Baseline, mean_of
 from streamflow.learning.dataset import Dataset
-from streamflow.learning.memory import DEPTHS
 from streamflow.learning.problem import Problem
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
@@ -84,7 +83,7 @@ class Search:
         A fold that must extrapolate, or holds the only transient, is best served by a flat line; but the model will
         have that fold's data. So a penalty that spoils the fit to all the rows is out, whatever the folds say.
         """
-        by_depth, losses = zip(*(self._ridges_at(d) for d in DEPTHS if d <= depth), strict=True)
+        by_depth, losses = zip(*(self._ridges_at(d) for d in self._data.depths if d <= depth), strict=True)
         slopes = [np.hstack(own) for own in zip(*by_depth, strict=True)]
         fitted = self.whole.errors(slopes[-1]) + self._floor
         freedom = max(1 - self._data.inputs * (self._data.lags + depth) / len(self._target), 0.01)
@@ -136,21 +135,22 @@ class Search:
         errors = [(self._target - baseline(self._data.regressors))[fold.train].std() for fold, baseline in pairs]
         return float(np.mean(errors)) + self._floor
 
-    def depth(self, shares: Sequence[float]) -> int:
-        """The sections of memory that pay. Ever more are tried, until two steps in a row have gained nothing.
+    def depth(self, shares: Sequence[float]) -> tuple[int, Array]:
+        """The sections of memory that pay, and the logarithms of their held-out and fitted errors. Ever more are
+        tried, until two steps in a row have gained nothing on a model that is of some use.
 
         They must help on the fitted rows too: where folds extrapolate, held-out errors alone can fall by luck.
         """
         chosen, least, idle = 0, np.full(2, np.inf), 0
-        for depth in (d for d in DEPTHS if d <= self._data.depth):
+        for depth in self._data.depths:
             found = self.candidates(shares, depth)
             held_out = loss(self.errors(*(candidate.held_out for candidate in found))).min()
             own = np.array([held_out, np.log(self.fitted_error(found[-1]))])
             if (own < least - MEMORY_GAIN).all():
                 chosen, least, idle = depth, own, 0
-            elif (idle := idle + 1) == 2:
+            elif (idle := idle + 1) >= 2 and least[1] < np.log(self._target.std() / 2 + self._floor):
                 break
-        return chosen
+        return chosen, least
 
     def refit(self, share: float, depth: int, members: int = 2) -> Baseline:
         """That kind of baseline on all rows."""

@@ -14,7 +14,7 @@ from streamflow.engine.output import check_writable, file_keys, replacing
 from streamflow.export.example import made_up
 from streamflow.export.fmu import write_fmu
 from streamflow.export.manifest import MARK
-from streamflow.export.program import make_program
+from streamflow.export.program import FAULTY_ROWS, make_program
 from streamflow.export.summary import Summary
 from streamflow.export.text import check_name, default_name
 from streamflow.learning import Model
@@ -28,7 +28,7 @@ MOST_ROWS = 20_000
 
 def _example(model: Model, capture: Any) -> tuple[Array, str]:
     """Rows of the inputs and targets, and in words what they are."""
-    if capture is None and model._example is not None:
+    if capture is None and model._example is not None and len(model._example) > model.lags + 2 * FAULTY_ROWS:
         return model._example, f"{len(model._example):,} samples of the training data"
     if capture is None:
         return made_up(model), "made-up inputs (give --capture to judge it on real ones)"
@@ -38,7 +38,7 @@ def _example(model: Model, capture: Any) -> tuple[Array, str]:
         steps = Select(*names) | DirectFilter(model, backend="cpu").prepared(source.schema)
         rows = run_whole(steps, source.schema, blocks_of(source))
     rows = rows.add({c.name: np.full(len(rows), np.nan) for c in model.targets if c.name not in names})
-    run = liveliest_run([rows], [c.name for c in model.inputs], MOST_ROWS)
+    run = liveliest_run([rows], [c.name for c in model.inputs], MOST_ROWS, model.rate)
     return stack(run, [c.name for c in (*model.inputs, *model.targets)]), f"{len(run):,} samples of {label(source)}"
 
 
@@ -58,7 +58,7 @@ def export(
         name: What the files and the C functions begin with. Default: the stem of the FMU's or the model's file, or
             "estimator".
         max_flash: The most bytes of code and tables. Default: 64,000.
-        capture: A path, table, block or source, on which the export is reduced, compared with the full model and
+        capture: A path, table, block or source, on which the export is compared with the full model and
             given its self-test. Default: the stretch of training data that the model holds.
     """
     out, inputs = Path(out), [] if isinstance(model, Model) else [Path(model)]
@@ -80,7 +80,7 @@ def export(
             )
         check_writable(path)
     if as_fmu:
-        return replace(program.summary, files=paths, notes=write_fmu(program, out))
+        return replace(program.summary, files=paths, notes=[*program.summary.notes, *write_fmu(program, out)])
     for path in paths:
         with replacing(path) as scratch:
             scratch.write_text(program.files[path.name], "ascii", newline="\n")

@@ -142,12 +142,14 @@ def train(
     if physical is None:
         heads, support, memory, report = fit(build, given, wanted, settings, learning)
         model = Model(method, given, lags, model_rate, average, bool(rate), heads, support, report, slowest, memory)
-        return replace(model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS + model.memory), names))
+        return replace(
+            model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS + model.memory, model_rate), names)
+        )
     heads, physics, report = physical.run(prepared, build, (given, wanted), LAGS, settings, learning)
     # Rows of means can be made from any faster capture, but single samples are tied to their place in the period.
     window = None if physics.design.instants else average or 1 / start.frequency
     model = Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)
-    return replace(model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS), names))
+    return replace(model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS, model_rate), names))
 
 
 def _check_method(

@@ -8,7 +8,7 @@ import pytest
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import calibrate
 from streamflow.learning.dataset import build_dataset
-from streamflow.learning.memory import DEPTHS
+from streamflow.learning.memory import COARSE
 from streamflow.learning.problem import Problem
 from streamflow.learning.search import Search
 from tests.support import block
@@ -23,9 +23,9 @@ def noise(size, depth, lags=20):
     return build_dataset([block(u=u, x=x)], ["u"], ["x"], lags, 10**6, depth)
 
 
-@pytest.mark.parametrize(("size", "depth"), [(150, 0), (500, 15), (2000, 22)])
+@pytest.mark.parametrize(("size", "depth"), [(100, 0), (500, 15), (2000, 22)])
 def test_no_memory_is_offered_that_spans_over_a_fifth_of_the_capture(size, depth):
-    assert noise(size, max(DEPTHS)).depth == depth
+    assert noise(size, max(COARSE.depths)).depth == depth
 
 
 def test_a_memory_that_helps_on_held_out_rows_alone_is_luck(monkeypatch):
@@ -38,7 +38,7 @@ def test_a_memory_that_helps_on_held_out_rows_alone_is_luck(monkeypatch):
         return [replace(c, held_out=(c.held_out + target) / 2) if depth else c for c in honest(shares, depth)]
 
     monkeypatch.setattr(search, "candidates", lucky)
-    assert search.depth([0.0]) == 0
+    assert search.depth([0.0])[0] == 0
 
 
 def test_a_network_does_not_learn_from_rows_whose_memory_is_filling():

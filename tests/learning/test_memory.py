@@ -9,10 +9,12 @@ from scipy.signal import lfilter
 import streamflow as sf
 from streamflow.learning import Model, score
 from streamflow.learning.dataset import build_dataset
-from streamflow.learning.memory import POLES, Memory, Recall, impulse_responses
+from streamflow.learning.memory import COARSE, Memory, Recall, impulse_responses
 from streamflow.operators import DirectFilter
 from streamflow.workflows import train
 from tests.support import block
+
+POLES = COARSE.poles
 
 
 def slow(seed, size=6000, pole=0.99):
@@ -32,7 +34,7 @@ def test_the_sections_are_all_pass_delays_with_orthogonal_responses():
     for section, a in enumerate(POLES[:19]):
         np.testing.assert_allclose(found[:, 5 + section], lfilter([1 - a], [1, -a], passed), atol=1e-12)
         passed = lfilter([-a, 1], [1, -a], passed)
-    responses = impulse_responses(5, 19)[5:]
+    responses = impulse_responses(5, POLES[:19])[5:]
     responses /= np.linalg.norm(responses, axis=1, keepdims=True)
     np.testing.assert_allclose(responses @ responses.T, np.eye(19), atol=1e-3)
 
@@ -51,6 +53,32 @@ def test_the_memory_is_as_long_as_the_plant_needs(model):
     assert model.memory > 300
     assert f"memory: {model.memory:,} samples" in str(model.report)
     assert train(slow(0, pole=0.3), "u", "x", method="linear").memory == 20
+
+
+def test_a_wrong_guess_of_the_past_spoils_neither_the_report_nor_the_bounds(model):
+    scores = model.report.targets[0].scores
+    assert scores.rrse < 5
+    assert scores.half_width < 0.2 * slow(0)["x"].std()
+
+
+@pytest.mark.parametrize(
+    "plant", [([0] * 100 + [1], [1]), ([1], [1, -1.98 * np.cos(0.3), 0.99**2])], ids=["late", "rings"]
+)
+def test_a_dead_time_or_a_long_ringing_gets_single_samples(plant):
+    def capture(seed):
+        u = np.random.default_rng(seed).normal(size=5000)
+        return block(u=u[1000:], x=lfilter(*plant, u)[1000:])
+
+    run = DirectFilter(train(capture(0), "u", "x", method="linear"))(capture(1))[500:]
+    assert score(run["x"], run["x_est"]).rrse < 5
+
+
+def test_a_memory_is_no_longer_than_the_stretches_between_missing_samples():
+    capture = slow(0)
+    assert (
+        train(capture.add(u=np.where(np.arange(6000) % 300, capture["u"], np.nan)), "u", "x", method="linear").memory
+        < 100
+    )
 
 
 def test_a_short_capture_gets_no_memory_that_would_learn_its_clock():

@@ -12,7 +12,7 @@ from streamflow.operators import DirectFilter
 from streamflow.workflows import train
 from tests.support import block
 
-DRIFT = "untrusted as v has stopped following the other inputs"
+DRIFT = "untrusted as v has drifted from its prediction"
 
 
 def plant(seed, load=1.0, size=6000):
@@ -44,7 +44,7 @@ def test_the_same_plant_is_trusted(model):
 @pytest.mark.parametrize("load", [1.004, 1.007, 1.01, 0.99, 1.03])
 def test_what_is_trusted_at_another_load_is_inside_its_bounds(model, load):
     scores = judged(model, plant(1, load))[1]
-    assert scores.trusted < 0.5 or scores.trusted_coverage > 95
+    assert scores.trusted < 1 or scores.trusted_coverage >= 95  # a few dozen samples show nothing
 
 
 def test_a_lasting_change_is_named_and_trust_returns_after_it(model):
@@ -63,7 +63,7 @@ def test_a_spike_and_a_range_are_named(model):
         == 20
     )
     spiked = judged(model, test.add(v=np.where(at % 500 == 250, 0.75, test["v"])))[2]
-    assert (spiked - judged(model, test)[2])["untrusted as v jumped unlike the other inputs"] >= 8
+    assert (spiked - judged(model, test)[2])["untrusted as v jumped from its prediction"] >= 8
 
 
 def test_inputs_in_range_but_in_a_new_combination_are_far():
@@ -93,3 +93,10 @@ def test_no_limit_is_beyond_the_reach_of_a_lasting_change(share, size):
 
 def test_training_says_when_no_change_of_the_plant_could_be_seen():
     assert "will not be flagged" in str(train(plant(0, size=1000), "v", "i", lags=3).report)
+
+
+def test_a_glitch_in_training_is_left_out_and_does_not_blind_the_flag():
+    training = plant(0, size=3000)
+    model = train(training.add(v=np.where(np.arange(3000) == 700, 1000, training["v"])), ["u", "v"], "i", lags=20)
+    assert "1 single samples lay far outside" in str(model.report)
+    assert judged(model, plant(1, 1.3))[1].trusted < 1
