@@ -1,8 +1,12 @@
 """A model as C files that fit a budget."""
 
 import math
+import tempfile
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +14,8 @@ import numpy as np
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import Array
 from streamflow.export.circuit import CircuitExport
-from streamflow.export.example import run
+from streamflow.export.compiler import Loaded, own_compiler
+from streamflow.export.example import made_up, run
 from streamflow.export.layout import Layout
 from streamflow.export.learned import LearnedExport
 from streamflow.export.manifest import MARK, Manifest
@@ -19,8 +24,8 @@ from streamflow.export.text import Writer, terminals
 from streamflow.learning import Model, score
 from streamflow.learning.physics import Physics
 
-# The self-test goes on for this many rows after the memory is full.
-TESTED_ROWS = 400
+# The self-test goes on for this many rows after the memory is full, the last so many of them with faults.
+TESTED_ROWS, FAULTY_ROWS = 400, 50
 # In the self-test, a tracked value may be off by this share.
 TRACKED_TOLERANCE = 0.05
 
@@ -36,9 +41,11 @@ class Program:
 
 def _ranges(model: Model, truth: Array, outputs: Array) -> Array:
     """Of each target, or of its estimate where the truth is unknown."""
+    if np.isfinite(outputs[:, 0]).sum() < 2 * FAULTY_ROWS:
+        raise StreamflowError(
+            f"the capture gives no estimate, or too few: it needs {2 * FAULTY_ROWS + model.lags} samples with no NaN"
+        )
     columns = [x if np.isfinite(x).any() else outputs[:, 4 * number] for number, x in enumerate(truth.T)]
-    if not all(np.isfinite(x).any() for x in columns):
-        raise StreamflowError(f"the capture gives no estimate: it needs {model.lags} samples in a row with no NaN")
     return np.array([np.nanmax(x) - np.nanmin(x) or 1.0 for x in columns])
 
 
@@ -62,11 +69,43 @@ def _compared(
     return found
 
 
-def _selftest(model: Model, inputs: Array, outputs: Array, ranges: Array) -> dict[str, Any]:
-    rows = np.column_stack([np.where(np.isfinite(inputs), inputs, np.nan), outputs])[: model.memory + TESTED_ROWS]
+def _selftest(model: Model, inputs: Array, execute: Callable[[Array], Array], ranges: Array) -> dict[str, Any]:
+    """The rows end in a missing sample, and with no circuit in an input out of range, so that the flag must fall."""
+    inputs = np.where(np.isfinite(inputs), inputs, np.nan)[: model.memory + TESTED_ROWS]
+    inputs[-FAULTY_ROWS, 0] = np.nan
+    if not isinstance(model._basis, Physics):
+        inputs[-FAULTY_ROWS // 2 :, 0] += 1.01 * (model._basis.high[0] - model._basis.low[0])
+    outputs = execute(inputs)
     tracked = TRACKED_TOLERANCE * np.nanmedian(np.abs(outputs[:, 4 * len(ranges) :]), axis=0)
     tolerances = np.append([[CLOSE / 100 * scale] * 3 + [0.0] for scale in ranges], tracked)
-    return {"recorded": rows, "tolerances": tolerances, "allowed": int(len(rows) * (1 - AGREEING / 100))}
+    allowed = int(min(len(inputs), TESTED_ROWS) * (1 - AGREEING / 100))
+    return {"recorded": np.column_stack([inputs, outputs]), "tolerances": tolerances, "allowed": allowed}
+
+
+def _executor(
+    layout: Layout, name: str, files: dict[str, str], outputs: int
+) -> tuple[Callable[[Array], Array], list[str]]:
+    """What gives the export's outputs from a reset: the C itself where it can be compiled. And notes on that."""
+    if (compiler := own_compiler()) is None:
+        note = "there is no C compiler here, so these figures and the self-test's come from Python's reduced model"
+        return partial(run, layout.reduced), [note]
+    with tempfile.TemporaryDirectory() as folder:
+        for file, text in files.items():
+            Path(folder, file).write_text(text, "ascii")
+        loaded = Loaded(compiler, Path(folder), name, len(layout.reduced.inputs), outputs)
+
+    def execute(inputs: Array) -> Array:
+        loaded.reset()
+        return loaded(inputs).astype(float)
+
+    return execute, []
+
+
+def _gate_levels(model: Model) -> tuple[float, float] | None:
+    if not isinstance(model._basis, Physics) or all(channel.name != "gate" for channel in model.inputs):
+        return None
+    settings = model._basis.design.settings[0]
+    return -settings["duty_offset"] / settings["duty_gain"] + 0.0, (1 - settings["duty_offset"]) / settings["duty_gain"]
 
 
 def make_program(model: Model, name: str, max_flash: int, example: Array, judged_on: str) -> Program:
@@ -86,10 +125,15 @@ def make_program(model: Model, name: str, max_flash: int, example: Array, judged
         "average": model.average,
     }
     values |= {"mark": MARK, "inputs": model.inputs, "targets": model.targets}
+    # The reduction must hold wherever the model does, however quiet the example is.
+    own = made_up(model) if model._example is None else model._example
+    wide = (
+        inputs if example is own else np.vstack([own, np.full(own.shape[1], np.nan), example])[:, : len(model.inputs)]
+    )
     source = (
-        CircuitExport(model, basis, inputs, ranges)
+        CircuitExport(model, basis, wide, ranges)
         if isinstance(basis, Physics)
-        else LearnedExport(model, basis, inputs, ranges)
+        else LearnedExport(model, basis, wide, ranges)
     )
 
     def written(spare: int) -> tuple[Layout, str, int]:
@@ -103,13 +147,13 @@ def make_program(model: Model, name: str, max_flash: int, example: Array, judged
             f"point. Give --max-flash {least} or more, or train with fewer inputs, lags or tracked values"
         )
     layout, text, tables = written(spare=max_flash - least)
-    reduced, write = run(layout.reduced, inputs), Writer()
     files = {
-        f"{name}.h": write("model.h", **values, state=layout.state),
+        f"{name}.h": Writer()("model.h", **values, state=layout.state, gate=_gate_levels(model)),
         f"{name}.c": text,
-        f"{name}_selftest.c": write("selftest.c", **values, **_selftest(model, inputs, reduced, ranges)),
-        f"{name}.json": Manifest(name, model.rate, isinstance(basis, Physics), model.inputs, writes).text(),
     }
+    execute, notes = _executor(layout, name, files, len(writes))
+    files[f"{name}_selftest.c"] = Writer()("selftest.c", **values, **_selftest(model, inputs, execute, ranges))
+    files[f"{name}.json"] = Manifest(name, model.rate, isinstance(basis, Physics), model.inputs, writes).text()
     sizes = tables, layout.code_bytes, 4 * sum(math.prod(field.shape) for field in layout.state), layout.stack_bytes
-    targets = _compared(model, layout, truth, (full, reduced), ranges)
-    return Program(files, values, Summary(name, *sizes, layout.operations, judged_on, targets))
+    targets = _compared(model, layout, truth, (full, execute(inputs)), ranges)
+    return Program(files, values, Summary(name, *sizes, layout.operations, judged_on, targets, notes=notes))

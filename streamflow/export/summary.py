@@ -49,8 +49,8 @@ class Summary:
     @property
     def warnings(self) -> list[str]:
         return [
-            f"{t.target.name} differs from the full model's by up to {t.moved:.1f} % of its range, and its flag on "
-            f"{100 - t.agreement:.1f} % of samples: give a larger --max-flash, or train with --method auto or network"
+            f"{t.target.name} differs from the full model's by up to {t.moved:.1f} % of its range, and its flag agrees "
+            f"on {t.agreement:.1f} % of samples: give a larger --max-flash, track fewer values, or change --method"
             for t in self.targets
             if t.moved > CLOSE or t.agreement < AGREEING
         ]

@@ -1,29 +1,12 @@
 """Exported C as an operator."""
 
-import ctypes
-import shutil
-import tempfile
-import weakref
 from pathlib import Path
-
-import numpy as np
 
 from streamflow.engine import SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
-from streamflow.export.compiler import SUFFIX, build_library, own_compiler
+from streamflow.export.compiler import Loaded, own_compiler
 from streamflow.export.manifest import read_manifest
 from streamflow.operators.direct_filter import check_units
-
-HARNESS = """#include "{name}.c"
-/* The arrays that Python hands over must be as long as the C takes them to be. */
-typedef int the_json_matches_the_c[{NAME}_INPUTS == {inputs} && {NAME}_OUTPUTS == {outputs} ? 1 : -1];
-int state_size(void) {{ return (int)sizeof({name}_state); }}
-void step_rows({name}_state *state, long rows, const float *inputs, float *outputs)
-{{
-    for (; rows > 0; rows--, inputs += {NAME}_INPUTS, outputs += {NAME}_OUTPUTS)
-        {name}_step(state, inputs, outputs);
-}}
-"""
 
 
 class ExportedC(SampleOperator):
@@ -43,15 +26,7 @@ class ExportedC(SampleOperator):
             self.lost_rows = "nan"
         if (compiler := own_compiler()) is None:
             raise StreamflowError("running exported C needs a C compiler: install gcc, or name one in CC")
-        built = Path(tempfile.mkdtemp())
-        weakref.finalize(self, shutil.rmtree, built, ignore_errors=True)
-        harness = HARNESS.format(name=name, NAME=name.upper(), inputs=len(self.reads), outputs=len(self.writes))
-        (built / "run.c").write_text(harness, "ascii")
-        build_library(compiler, built / "run.c", built / f"run{SUFFIX}", f"-I{self._folder.resolve()}")
-        self._library = ctypes.CDLL(str(built / f"run{SUFFIX}"))
-        self._library.step_rows.argtypes = ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p
-        self._state = ctypes.create_string_buffer(self._library.state_size())
-        self.flush()
+        self._c = Loaded(compiler, self._folder, name, len(self.reads), len(self.writes))
 
     @property
     def files(self) -> list[Path]:
@@ -64,10 +39,7 @@ class ExportedC(SampleOperator):
         return super().start(schema)
 
     def step(self, u: Array, y: Array) -> None:
-        with np.errstate(over="ignore"):  # a number beyond single precision is a missing one
-            inputs, outputs = np.ascontiguousarray(u, np.float32), np.empty(y.shape, np.float32)
-        self._library.step_rows(self._state, len(u), inputs.ctypes.data, outputs.ctypes.data)
-        y[:] = outputs
+        y[:] = self._c(u)
 
     def flush(self) -> None:
-        self._library[f"{self._about.name}_reset"](self._state)
+        self._c.reset()

@@ -191,3 +191,21 @@ def test_the_exported_c_holds_a_converter_at_its_current_limit():
     assert np.abs(np.r_[before["v_out"], after["v_out"]] - 12).max() < 0.15
     assert overloaded["i_l"].mean() == pytest.approx(made["LIMIT"], rel=0.03)  # 12 V would take 8 A
     assert run["i_l"].max() < 1.25 * made["LIMIT"]
+
+
+def test_the_selftest_fails_when_the_flag_never_falls(model):
+    export(model, "c")
+    source = Path("c/estimator.c")
+    source.write_text(
+        source.read_text()
+        .replace("(float)(trusted &&", "(float)((trusted || 1) &&")
+        .replace("share >=", "share >= 0.0f *")
+    )
+    assert Board("c", "estimator").call("selftest") > 0
+
+
+def test_the_summary_is_of_the_c_itself_and_a_short_capture_is_refused(model, monkeypatch):
+    with pytest.raises(sf.StreamflowError, match="too few"):
+        export(model, "c", capture=capture()[:30])
+    monkeypatch.setattr("streamflow.export.learned.LEAST_SHARE", 2.0)  # a fault that only the C has
+    assert export(model, "c").targets[0].agreement < 10

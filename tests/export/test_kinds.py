@@ -37,6 +37,17 @@ def sampled_at_instants():
     return train(run(1), ["v_out", "duty"], "i_l", circuit=TRUE), run(2)
 
 
+def saturating():
+    def run(duty):
+        probes = {"v_out": "mean(v_out)", "i_l": "mean(i_l)", "v_c": "mean(v_c)"}
+        return Plant(TRUE, probes=probes, sensors={"v_out": Sensor(0.01)})(block(50e3, duty=duty))[1:]
+
+    model = train(
+        run(held(np.random.default_rng(1), 0.3, 0.6, 2000, 100, 300)), ["duty", "v_out"], ["i_l", "v_c"], circuit=TRUE
+    )
+    return model, run(np.repeat([0.45, 1.0, 0.45, 0.0, 0.45], 500))
+
+
 def netlist(name, target):
     circuit = load_circuit(ROOT / "graphs" / "netlists" / f"{name}.cir")
 
@@ -65,6 +76,7 @@ KINDS = {
     "four periods a row": lambda: on_circuit(rate=12.5e3),
     "centred PWM, no diode": lambda: on_circuit(CENTRED),
     "sampled at instants": sampled_at_instants,
+    "two targets, and a duty that saturates": saturating,
     "netlist": lambda: netlist("cuk", "i_l1"),
 }
 
