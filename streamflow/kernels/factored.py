@@ -1,0 +1,85 @@
+"""A covariance as P = U diag(D) U', with U unit upper triangular.
+
+In this form a variance is never the difference of two large numbers, so a wide prior and a precise sensor, or states
+of very different size, cost no digits.
+"""
+
+import numpy as np
+
+from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine
+
+# An entry for each row. Their number is then a constant, and the compiler unrolls the loops; or it is empty.
+Size = tuple[int, ...]
+
+
+@kernel
+def factor(P: Array, U: Array, D: Array) -> None:
+    """From the upper half of P, which may be singular."""
+    for j in range(len(D) - 1, -1, -1):
+        for i in range(j, -1, -1):
+            rest = P[i, j]
+            for k in range(j + 1, len(D)):
+                rest -= U[i, k] * D[k] * U[j, k]
+            if i == j:
+                U[j, j], D[j] = 1.0, 0.0 if rest <= 1e-15 * P[j, j] else rest
+            else:
+                U[i, j], U[j, i] = rest / D[j] if D[j] else 0.0, 0.0
+
+
+@routine(fastmath=REORDER)
+def orthogonalise(size: Size, W: Array, weights: Array, U: Array, D: Array) -> None:
+    """The factors of W diag(weights) W', by weighted Gram-Schmidt (Thornton). This spoils W."""
+    n, width = (len(size), 2 * len(size)) if len(size) else W.shape
+    for j in range(n - 1, -1, -1):
+        variance = 0.0
+        for k in range(width):
+            variance += weights[k] * W[j, k] * W[j, k]
+        D[j], inverse = variance, 1 / variance if variance else 0.0
+        for i in range(j):
+            shared = 0.0
+            for k in range(width):
+                shared += weights[k] * W[j, k] * W[i, k]
+            U[i, j] = share = shared * inverse
+            for k in range(width):
+                W[i, k] -= share * W[j, k]
+
+
+@inline
+def absorb(n: int, U: Array, D: Array, H: Array, a: int, noise: float, cross: Array) -> float:
+    """Condition on the measurement H[a] x, whose own variance is `noise` (Bierman).
+
+    Returns the innovation's variance, and leaves its covariance with each state in `cross`.
+    """
+    variance, inverse = noise, 1 / noise
+    for j in range(n):
+        along = H[a, j]
+        for i in range(j):
+            along += U[i, j] * H[a, i]
+        cross[j], pull, before = D[j] * along, along * inverse, variance
+        variance += along * cross[j]
+        inverse = 1 / variance
+        D[j] *= before * inverse
+        for i in range(j):
+            U[i, j], cross[i] = U[i, j] - pull * cross[i], cross[i] + U[i, j] * cross[j]
+    return variance
+
+
+@inline
+def divide_by(U: Array, A: Array) -> None:
+    """A = A U^-1"""
+    for i in range(len(A)):
+        for j in range(len(U)):
+            for k in range(j):
+                A[i, j] -= A[i, k] * U[k, j]
+
+
+@kernel
+def expand(U: Array, D: Array) -> Array:
+    """P, symmetric to the bit."""
+    P = np.zeros((len(D), len(D)))
+    for i in range(len(D)):
+        for j in range(i + 1):
+            for k in range(i, len(D)):
+                P[i, j] += U[i, k] * D[k] * U[j, k]
+            P[j, i] = P[i, j]
+    return P
