@@ -129,6 +129,17 @@ class Averaged(Dynamics):
         }
         return np.column_stack([rows[:, :-2], *rest[self._supply]])
 
+    def _margins(self) -> Array:
+        return np.array([self._on_inputs(rows) for rows in guard_margins(self.circuit)])
+
+    def _continuous(self) -> Discrete:
+        still = [np.zeros(len(self._tables.size))] if self._supply == "estimated" else []
+        middle, end = (
+            self._on_inputs(np.vstack([rates, *still, self._measured(outputs)]))
+            for rates, outputs in map(self._blend, (0.5, 0.5 + DUTY_REACH))
+        )
+        return Discrete(np.array([middle, end - middle]), margins=self._margins())
+
     def _discrete(self, rate: float, x0: Array) -> Discrete:
         """The exponential is smooth in the duty, so a short Chebyshev series gives it to rounding."""
         from scipy.fft import dct
@@ -140,6 +151,5 @@ class Averaged(Dynamics):
             sizes = np.abs(table).max(axis=(1, 2))
             needed = max(2, int(np.flatnonzero(sizes > 1e-14 * sizes.max())[-1]) + 1)
             if needed < count - 3:
-                margins = np.array([self._on_inputs(rows) for rows in guard_margins(self.circuit)])
-                return Discrete(np.ascontiguousarray(table[:needed]), margins=margins)
+                return Discrete(np.ascontiguousarray(table[:needed]), margins=self._margins())
         raise StreamflowError(f"{rate:g} Sa/s is far too slow for this circuit's resonances: sample faster")

@@ -76,6 +76,10 @@ class Dynamics:
     def _discrete(self, rate: float, x0: Array) -> Discrete:
         raise NotImplementedError
 
+    def _continuous(self) -> Discrete | None:
+        """The model with dx/dt in place of the next state, if it has that form."""
+        return None
+
     def _start(self) -> Array:
         return np.zeros(len(self.states))
 
@@ -119,6 +123,11 @@ class StateSpace(Dynamics):
     def _discrete(self, rate: float, x0: Array) -> Discrete:
         gains, (x, u, z) = np.vstack([self._transition(rate), np.hstack([self.C, self.D])]), self.about
         return Discrete(np.column_stack([gains, np.concatenate([x, z]) - gains @ np.concatenate([x, u])])[None].copy())
+
+    def _continuous(self) -> Discrete | None:
+        gains, (x, u, z) = np.block([[self.A, self.B], [self.C, self.D]]), self.about
+        table = np.column_stack([gains, np.concatenate([0 * x, z]) - gains @ np.concatenate([x, u])])
+        return Discrete(table[None].copy()) if self.continuous else None
 
     def _start(self) -> Array:
         return self.about[0]

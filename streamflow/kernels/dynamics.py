@@ -11,15 +11,36 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from streamflow.kernels.jit import Array, inline, intrinsic, kernel
+from streamflow.kernels.jit import Array, Record, inline, intrinsic, kernel
 
 # A measured duty can overshoot 0 and 1 a little; the table spans 0.5 +- this.
 DUTY_REACH = 0.55
 F, H = 0, 1
 # Why a filter stopped.
 DONE, NOT_FINITE, INCONSISTENT, MODEL_FAILED, BAD_DUTY = range(5)
-# A filter's `memory`: these, then the last value of each input.
-STRIKES, PRIMED, MISSING_INPUTS, MISSING_MEASUREMENTS, OUTSIDE_MODEL, MISFITS, POWER, BIAS, INPUTS = range(9)
+SETTINGS = np.dtype(
+    [
+        ("delay", float),  # of the inputs, in rows
+        ("limit", float),  # standard deviations beyond which an innovation is a strike
+        ("reach", float),  # of the sigma points, in standard deviations; or 0 for Jacobians
+        ("tails", float),  # beta - alpha^2
+        ("weighs", bool),  # whether the likelihood is wanted
+    ],
+    align=True,
+)
+# What a filter notes of its innovations: running means, then sums, then counts for the caller to collect.
+WATCH = np.dtype(
+    [
+        *((name, float) for name in ("strikes", "power", "bias", "previous")),
+        *((name, float) for name in ("innovations", "squares", "log_variances", "first_squares", "first_products")),
+        *(
+            (name, float)
+            for name in ("missing_inputs", "missing_measurements", "outside_model", "misfits", "collapses")
+        ),
+    ]
+)
+# The rows of `sensors`: whether each measurement is an angle, and the column that holds its variance, or 0.
+IS_ANGLE, VARIANCE_COLUMN = range(2)
 # Innovations are far beyond their stated size when, over about this many rows and in standard deviations, their rms
 # or their mean passes these.
 MEMORY, LARGEST_RMS, LARGEST_MEAN = 64, 3.0, 1.0
@@ -41,20 +62,44 @@ def call(_: Any, address: Any, x: Any, u: Any, out: Any) -> Any:
 
 
 @inline
-def take_inputs(rows: Array, k: int, delay: float, memory: Array, u: Array) -> None:
-    """u = (1 - delay)*(this row's inputs) + delay*(the last row's). A missing input keeps its last value."""
-    complete = True
+def take_inputs(rows: Array, k: int, settings: Record, watch: Record, last: Array, u: Array) -> bool:
+    """u = (1 - delay)*(this row's inputs) + delay*(the last row's). A missing input keeps its last value.
+
+    False until each has had one.
+    """
+    complete = known = True
     for j in range(len(u)):
-        last = memory[INPUTS + j]
-        now = rows[k, j] if np.isfinite(rows[k, j]) else last
+        now = rows[k, j] if np.isfinite(rows[k, j]) else last[j]
         complete &= np.isfinite(rows[k, j])
-        u[j] = now + delay * (last - now) if np.isfinite(last) else now
-        memory[INPUTS + j] = now
-    memory[MISSING_INPUTS] += not complete
-    if not memory[PRIMED]:
-        memory[PRIMED] = 1.0
-        for j in range(len(u)):
-            memory[PRIMED] *= np.isfinite(u[j])
+        known &= np.isfinite(now)
+        u[j] = now + settings.delay * (last[j] - now) if np.isfinite(last[j]) else now
+        last[j] = now
+    watch.missing_inputs += not complete
+    return known
+
+
+@inline
+def take_variances(rows: Array, k: int, sensors: Array, R: Array, own: Array) -> None:
+    """own = this row's R."""
+    for a in range(len(R)):
+        for b in range(len(R)):
+            own[a, b] = R[a, b]
+        if sensors[VARIANCE_COLUMN, a]:
+            own[a, a] = rows[k, sensors[VARIANCE_COLUMN, a]]
+
+
+@inline
+def wrapped(angle: float) -> float:
+    """Into -pi to pi."""
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
+
+
+@inline
+def innovation(z: float, expected: float, variance: float, is_angle: int) -> float:
+    """NaN if the measurement or its variance is missing."""
+    if not (np.isfinite(z) and np.isfinite(variance)):
+        return np.nan
+    return wrapped(z - expected) if is_angle else z - expected
 
 
 @kernel
@@ -84,26 +129,6 @@ def apply(matrix: Array, first: int, rows: int, n: int, x: Array, u: Array, out:
         for j in range(n):
             total += matrix[first + i, j] * x[j]
         out[i] = total
-
-
-@kernel
-def linearise(code: Array, which: int, x: Array, u: Array, scale: Array, out: Array, jacobian: Array) -> bool:
-    """f or h and its Jacobian, by central differences if there is no code for it. False if the model raised."""
-    failed = call(code[which], x, u, out)
-    if code[2 + which]:
-        return not (failed or call(code[2 + which], x, u, jacobian))
-    above, below = np.empty(len(out)), np.empty(len(out))
-    for j in range(len(x)):
-        centre = x[j]
-        step = 6e-6 * max(abs(centre), scale[j])
-        x[j] = centre + step
-        failed |= call(code[which], x, u, above)
-        x[j] = centre - step
-        failed |= call(code[which], x, u, below)
-        x[j] = centre
-        for i in range(len(out)):
-            jacobian[i, j] = (above[i] - below[i]) / (2 * step)
-    return not failed
 
 
 @inline
@@ -147,19 +172,27 @@ def weighed(inverse: Array, error: Array) -> float:
 
 
 @inline
-def judge(memory: Array, square: float, first: float) -> None:
+def judge(settings: Record, watch: Record, sensors: int, present: int, square: float, first: float) -> None:
     """Count this row if the innovations have been too large or too one-sided for their stated size.
 
-    `square` is their mean square in standard deviations, and `first` the first of them. Both are clipped, so that a
-    spike is not enough.
+    In standard deviations, `square` is the sum of the squares of those `present`, and `first` is the first, or 0.
+    The running means clip both, so that a spike is not enough.
     """
-    memory[POWER] += (min(square, 4 * LARGEST_RMS**2) - memory[POWER]) / MEMORY
-    memory[BIAS] += (min(max(first, -4.0), 4.0) - memory[BIAS]) / MEMORY
-    memory[MISFITS] += memory[POWER] > LARGEST_RMS**2 or abs(memory[BIAS]) > LARGEST_MEAN
+    watch.missing_measurements += present < sensors
+    if present:
+        watch.strikes = watch.strikes + 1 if square > settings.limit**2 * present else 0.0
+        watch.power += (min(square / present, 4 * LARGEST_RMS**2) - watch.power) / MEMORY
+        watch.bias += (min(max(first, -4.0), 4.0) - watch.bias) / MEMORY
+        watch.misfits += (watch.power > LARGEST_RMS**2) | (abs(watch.bias) > LARGEST_MEAN)
+        watch.innovations += present
+        watch.squares += square
+        watch.first_squares += first * first
+        watch.first_products += first * watch.previous
+        watch.previous = first if first else watch.previous
 
 
 @inline
-def check_margins(margins: Array, x: Array, u: Array, memory: Array) -> None:
+def check_margins(margins: Array, x: Array, u: Array, watch: Record) -> None:
     """Count this row if the state lies where the model does not hold. See `Discrete.margins`."""
     outside = False
     for g in range(margins.shape[1]):
@@ -168,4 +201,4 @@ def check_margins(margins: Array, x: Array, u: Array, memory: Array) -> None:
             value = x[j] if j < len(x) else u[j - len(x)] if j < len(x) + len(u) else 1.0
             margin += (margins[0, g, j] + u[0] * margins[1, g, j]) * value
         outside |= margin < 0
-    memory[OUTSIDE_MODEL] += outside
+    watch.outside_model += outside

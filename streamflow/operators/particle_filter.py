@@ -23,6 +23,7 @@ def square_root(covariance: Array) -> Array:
 class ParticleFilter(StateFilter):
     """A bootstrap filter that resamples when under half of its `particles` count. It is repeatable for a `seed`.
 
+    A cloud that collapses to a particle or two is counted and warned of.
     The other settings and the channels are those of `ExtendedKalmanFilter`.
     """
 
@@ -34,10 +35,10 @@ class ParticleFilter(StateFilter):
         super()._reset()
         self._random = np.random.default_rng(self._seed)
         particles = self._x0 + self._random.standard_normal((self._count, len(self._x0))) @ square_root(self._P0).T
-        model = self._discrete.table, self._discrete.code, square_root(self._Q), self._R
+        model = self._discrete.table, self._discrete.code, *self._shared, square_root(self._noises[0])
         self._arguments, self._draws = (*model, particles, np.full(self._count, 1 / self._count)), particles.size + 1
 
-    def _run(self, u: Array, y: Array) -> tuple[int, int]:
+    def _run(self, steps: Array, u: Array, y: Array) -> tuple[int, int]:
         rows = min(len(u), max(1, DRAW // self._draws))
         noise = self._random.standard_normal((rows, self._draws))
-        return particle_filter(*self._arguments, noise, self._memory, self._delay, self._limit, u[:rows], y[:rows])
+        return particle_filter(*self._arguments, noise, steps[:rows], u[:rows], y[:rows])
