@@ -135,7 +135,8 @@ class Stream:
             other: A stream of the same graph. Where both know their origin, they are aligned by Unix time.
             channels: The channels to take. Default: all.
             suffix: Added to their names.
-            how: "linear" interpolates, and "hold" takes the last value.
+            how: "linear" interpolates, and "hold" takes the last value. "once" gives each of its samples to the
+                first of this stream's that is not earlier, and leaves NaN between, so that a filter counts it once.
             wait: Seconds after which the join goes on without a live `other` that has fallen silent.
                 Default: 2 s, plus two of its steps and its look-ahead.
         """

@@ -32,13 +32,17 @@ class Join(Node):
     def __init__(
         self, left: Schema, right: Schema, channels: Sequence[str] | None, suffix: str, how: str, wait: float = np.inf
     ) -> None:
-        self.how = one_of("how", how, ("linear", "hold"))
+        self.how = one_of("how", how, ("linear", "hold", "once"))
         self.wait = wait if wait == np.inf else positive("wait", wait)
         taken = [right[name] for name in (right.names if channels is None else channels)]
         self.names = {channel.name: channel.name + suffix for channel in taken}
         if shared := [name for name in self.names.values() if name in left]:
             raise StreamflowError(f"both streams have {', '.join(shared)}: choose with channels=[...] or give suffix=")
         self.schema = left.add(*(replace(channel, name=self.names[channel.name]) for channel in taken))
+        if how == "once" and left.rate and right.rate and right.rate > 1.001 * left.rate:
+            raise StreamflowError(
+                'how="once" would lose readings, since the other stream is faster: join the other way'
+            )
         self.left, self.right = left, right.with_channels(taken)
 
 
@@ -68,10 +72,13 @@ class JoinStage(Stage):
         self._shift = shift or (lambda: origin_shift(join.left.origin, join.right.origin))
         # Scopes stamp channels that were sampled together a little differently.
         self._tolerance = 0.01 / join.right.rate if join.right.rate else 0.0
+        if join.how == "once" and join.left.rate:  # a hundredth of a slow sensor's step could be many left samples
+            self._tolerance = 0.01 / join.left.rate
         self._waiting: deque[Block | None] = deque()  # None marks a gap
         self._newest = -np.inf  # of the left stamps
         self._known: deque[tuple[Block, int]] = deque()  # each with the number of its unbroken run
         self._known_rows = self._right_gaps = 0
+        self._placed = -np.inf  # the stamp of the last right sample that "once" has given
         self._open = {"left", "right"}
         self._unanswered_since: float | None = None
         self.silent = False
@@ -165,6 +172,14 @@ class JoinStage(Stage):
         runs = np.repeat([run for _, run in parts], [len(part) for part, _ in parts])
         return Block.concat([part for part, _ in parts] or [Block.empty(self._join.right)]), runs
 
+    def _first_takers(self, stamps: np.ndarray, before: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The left samples that are the first at or after a right one. A reading that is a whole step old is stale."""
+        newest, step = stamps[before], 1 / self._join.right.rate if self._join.right.rate else np.inf
+        newest = np.where(newest <= wanted + self._tolerance, newest, -np.inf)
+        found = newest > np.maximum(self._placed, np.append(-np.inf, newest[:-1]))
+        self._placed = max(self._placed, newest[-1])
+        return np.asarray(found & (wanted - newest < step))
+
     def _align(self, block: Block) -> Block:
         began = perf_counter()
         wanted = block.time - (self._shift() if self._known else 0.0)
@@ -180,12 +195,15 @@ class JoinStage(Stage):
                 rate = self._join.right.rate
                 step = 1 / rate - self._tolerance if rate else 0.0
                 found |= (wanted > known.time[before]) & (wanted < known.time[before] + step)
+            elif self._join.how == "once":
+                after, share, found = before, np.zeros(len(block)), self._first_takers(known.time, before, wanted)
         for name, new_name in self._join.names.items():
             source = known[name]
             values = np.full((len(block), *source.shape[1:]), source.dtype.kind == "f" and np.nan, source.dtype)
             if known:
                 values[found] = interpolate(source, before, after, share)[found]
             added[new_name] = frozen(values)
-        self._join.counts["unmatched samples"] += int((~found).sum())
+        if self._join.how != "once":
+            self._join.counts["unmatched samples"] += int((~found).sum())
         self.report.seconds += perf_counter() - began
         return block.add(added)

@@ -1,5 +1,6 @@
 """Resampling at any ratio."""
 
+import logging
 import math
 
 import numpy as np
@@ -8,10 +9,12 @@ from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import Array, assemble, frozen
 from streamflow.engine.errors import positive
 from streamflow.engine.interpolation import interpolate, locate
+from streamflow.engine.report import NOTE
 from streamflow.kernels.averaging import mean_at
 from streamflow.operators.average import Average, window_weights
 from streamflow.operators.centred import Centred
 
+log = logging.getLogger("streamflow")
 MOST_AT_ONCE = 1 << 25
 
 
@@ -86,4 +89,16 @@ class Resample(Centred):
             means, rows = mean_at(np.ascontiguousarray(x), wanted, self._core, self._fringe), np.arange(len(time))
             return means if exact else interpolate(means, rows, rows + len(time), share)
 
-        return assemble(frozen(time), {name: frozen(values(x)) for name, x in held.columns.items()})
+        columns = {name: frozen(values(x)) for name, x in held.columns.items()}
+        for name, made in columns.items():
+            if made.dtype.kind == "f" and made.ndim == 1 and np.isnan(made).any():
+                self._watch_for_lone_readings(name, held[name][:last], before[~np.isnan(made)])
+        return assemble(frozen(time), columns)
+
+    def _watch_for_lone_readings(self, name: str, x: Array, kept: Array) -> None:
+        """A reading with NaN on both sides is lost unless a new sample falls right on it."""
+        lone = np.flatnonzero(~np.isnan(x[1:-1]) & np.isnan(x[:-2]) & np.isnan(x[2:])) + 1
+        advice = f'{name} has single readings between NaN, which resampling drops: join it afterwards, with how="once"'
+        if not np.isin(lone, kept).all() and not self.counts[note := f"{NOTE}{self.name}: {advice}"]:
+            log.warning("%s: %s", self.name, advice)
+            self.counts[note] = 1
