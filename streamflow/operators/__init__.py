@@ -8,7 +8,7 @@ from streamflow.operators.despike import Despike
 from streamflow.operators.direct_filter import DirectFilter
 from streamflow.operators.exported import ExportedC
 from streamflow.operators.gate import Gate
-from streamflow.operators.kalman import ExtendedKalmanFilter, KalmanFilter
+from streamflow.operators.kalman import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
 from streamflow.operators.lqi import Lqi
 from streamflow.operators.mains import BusEstimator, LineEstimator, RippleCurrent
 from streamflow.operators.particle_filter import ParticleFilter
@@ -20,6 +20,7 @@ from streamflow.operators.power_quality import PowerQuality
 from streamflow.operators.regressor import Regressor
 from streamflow.operators.resample import Resample
 from streamflow.operators.scale import Scale
+from streamflow.operators.smoother import Smoother
 
 __all__ = [
     "Arx",
@@ -50,4 +51,6 @@ __all__ = [
     "Schedule",
     "Select",
     "SelfTuningPid",
+    "Smoother",
+    "UnscentedKalmanFilter",
 ]

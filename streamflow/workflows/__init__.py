@@ -2,6 +2,7 @@
 
 from streamflow.workflows.exporting import export
 from streamflow.workflows.fitting import fit
+from streamflow.workflows.noise import fit_noise
 from streamflow.workflows.training import train
 
-__all__ = ["export", "fit", "train"]
+__all__ = ["export", "fit", "fit_noise", "train"]

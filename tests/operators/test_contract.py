@@ -1,5 +1,6 @@
 """Every exported operator passes the contract, and the contract catches operators that break it."""
 
+import tempfile
 from functools import cache
 
 import numpy as np
@@ -9,8 +10,8 @@ import streamflow as sf
 from streamflow import operators as op
 from streamflow.circuits import Averaged, BoostPfc, Buck, Equations, Sensor
 from streamflow.testing import check_operator
-from streamflow.workflows import train
-from tests.support import block
+from streamflow.workflows import export, train
+from tests.support import block, tool
 
 RANDOM, K = np.random.default_rng(0), np.arange(2500)
 BUCK = op.Plant(Buck(), load="load", sensors={"v_out": Sensor(0.002)})(
@@ -43,6 +44,18 @@ def trained():
     return train(BUCK, ["duty", "v_out"], "i_l", lags=4)
 
 
+@cache
+def export_folder():
+    tool("gcc")
+    folder = tempfile.TemporaryDirectory()
+    export(trained(), folder.name)
+    return folder, op.ExportedC(folder.name)
+
+
+def exported():
+    return export_folder()[1]
+
+
 def estimators():
     return op.LineEstimator("v_rect", "polarity", frequency=60) | op.BusEstimator(
         "v_bus", frequency=60, capacitance=1.8e-3
@@ -70,6 +83,11 @@ CASES = {
         HOLED,
     ),
     "Gate": (lambda: op.Gate("gate", 0.5, duty="measured"), HOLED),
+    "ExportedC": (exported, HOLED),
+    "Smoother": (lambda: op.Smoother(op.ExtendedKalmanFilter(MODEL, R=1e-3), lag=1e-3), HOLED),
+    "Smoother of a whole capture": (lambda: op.Smoother(op.ExtendedKalmanFilter(MODEL, R=1e-3)), HOLED),
+    "UnscentedKalmanFilter": (lambda: op.UnscentedKalmanFilter(equations(), Q=1e-2, R=1e-2, restart=True), HOLED),
+    "ExtendedKalmanFilter, uneven": (lambda: op.ExtendedKalmanFilter(MODEL, R=1e-3, Q_density=1.0), UNEVEN),
     "KalmanFilter": (lambda: op.KalmanFilter(MODEL.linearised(0.33), Q=1e-3, R=1e-3), HOLED),
     "LineEstimator": (lambda: op.LineEstimator("v_line", frequency=60), MAINS),
     "Lqi": (lambda: op.ExtendedKalmanFilter(MODEL, R=1e-3) | op.Lqi(MODEL.linearised(0.33)), HOLED),

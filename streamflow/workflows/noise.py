@@ -1,0 +1,97 @@
+"""A filter's Q and R, from a capture."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamflow.circuits.dynamics import Dynamics, covariance
+from streamflow.engine import StreamflowError
+from streamflow.engine.block import Array
+from streamflow.operators import ExtendedKalmanFilter
+from streamflow.workflows.captures import as_sources
+
+log = logging.getLogger("streamflow")
+# The search stays within this many decades of the first guesses.
+DECADES = 12
+
+
+@dataclass(frozen=True)
+class Noises:
+    """Covariances for a filter. `Q_spread` and `R_spread` are the factors by which each variance is unsure, as one
+    standard deviation: 1.05 is 5 %, and infinity says that the capture does not show it."""
+
+    Q: Array
+    R: Array
+    Q_spread: Array
+    R_spread: Array
+    log_likelihood: float
+
+
+def _spreads(loss: Any, best: Array) -> Array:
+    """From the curvature of the negative log-likelihood in the logarithms of the variances."""
+    steps = 0.05 * np.eye(len(best))
+    curvature = np.array(
+        [
+            [loss(best + a + b) - loss(best + a - b) - loss(best - a + b) + loss(best - a - b) for a in steps]
+            for b in steps
+        ]
+    )
+    values, axes = np.linalg.eigh(curvature / (4 * 0.05**2))
+    deviations = np.sqrt(axes**2 @ (1 / np.maximum(values, 1e-4)))
+    return np.where(deviations < 3, np.exp(np.minimum(deviations, 3)), np.inf)
+
+
+def fit_noise(model: Dynamics, capture: Any, *, Q: Any, R: Any, **settings: Any) -> Noises:
+    """The Q and R under which a capture's measurements are most likely.
+
+    Args:
+        model: A `StateSpace`, `Equations` or `Averaged`.
+        capture: A path, table, block or source.
+        Q: A first guess of the covariance that the states gain in a row. Each variance is fitted, but one of 0 stays
+            so, as do the correlations.
+        R: The same for the measurements.
+        settings: The other settings of `ExtendedKalmanFilter`, such as `x0` and `P0`.
+    """
+    from scipy.optimize import minimize
+
+    data, n = as_sources(capture)[0].read(), len(model.states)
+    settings["limit"] = np.inf
+    guesses = covariance("Q", Q, n), covariance("R", R, len(model.measured), definite=True)
+    free = np.concatenate([np.diag(guess) for guess in guesses]) > 0
+
+    def noises(logs: Array) -> list[Array]:
+        scales = np.ones(len(free))
+        scales[free] = np.exp(logs / 2)
+        return [guess * np.outer(own, own) for guess, own in zip(guesses, np.split(scales, [n]), strict=True)]
+
+    def likelihood(logs: Array) -> float:
+        Q, R = noises(logs)
+        return ExtendedKalmanFilter(model, Q=Q, R=R, **settings).log_likelihood(data)
+
+    def loss(logs: Array) -> float:
+        try:
+            return -likelihood(logs)
+        except StreamflowError:  # it diverged
+            return 1e100
+
+    def quiet(record: logging.LogRecord) -> bool:
+        return "stated size" not in record.getMessage() and "conduction" not in record.getMessage()
+
+    log.addFilter(quiet)  # most noises that are tried are wrong, and the filter would say so of each
+    try:
+        best, reach = np.zeros(free.sum()), (-DECADES * np.log(10), DECADES * np.log(10))
+        if not likelihood(best):
+            raise StreamflowError(f"the capture holds no measurement of {', '.join(model.measured)}")
+        # A variance that is far too small has no slope, so each is first searched over its whole range.
+        for direction in (np.ones(len(best)), *np.eye(len(best)), *np.eye(len(best))):
+            tried = [np.clip(best + step * direction, *reach) for step in np.linspace(*reach, 25)]
+            best = min([best, *tried], key=loss)
+        best = minimize(loss, best, method="L-BFGS-B", bounds=[reach] * len(best), options={"eps": 1e-5}).x
+        spreads = np.ones(len(free))
+        spreads[free] = _spreads(loss, best)
+    finally:
+        log.removeFilter(quiet)
+    found_Q, found_R = noises(best)
+    return Noises(found_Q, found_R, spreads[:n], spreads[n:], likelihood(best))
