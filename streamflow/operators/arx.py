@@ -1,5 +1,6 @@
 """Online identification by the partial-update Kalman filter."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,17 @@ from streamflow.circuits.dynamics import matrix
 from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.report import NOTE
 from streamflow.kernels import arx
+from streamflow.kernels.evidence import EVIDENCE, PASSING
 
 KINDS = {"full": arx.FULL, "m-max": arx.M_MAX, "m-min": arx.M_MIN}
 FOR_EVER = -1
+OVERSAMPLED = (
+    "from one sample to the next the output changes mostly by noise, which gives wrong poles. Average and resample to "
+    "about twenty times the resonance, or use `streamflow identify`"
+)
+log = logging.getLogger("streamflow")
 
 
 @dataclass(frozen=True)
@@ -37,11 +45,15 @@ class Schedule:
 
 
 class Arx(SampleOperator):
-    """Track y(k) = -a1 y(k-1) - ... + b1 u(k-delay) + b2 u(k-delay-1) + ..., with y = `output` and u = `input`.
+    """Track y(k) = -a1 y(k-1) - ... + b1 u(k-delay) + b2 u(k-delay-1) + ... + c, with y = `output` and u = `input`.
 
-    Adds the coefficients, `prediction_error`, `resonance`, `damping`, `dc_gain`, and three flags: `settled`, `excite`
-    (the filter wants a test signal on the input) and `changed`. Behind a `Plant`, whose row holds the duty that led
-    up to it, give `delay=0`. Do not remove the means: the partial updates choose by size.
+    Adds the coefficients, with c as `constant_term`; `prediction_error`, `resonance`, `damping`, `dc_gain`; and three
+    flags: `settled` (the data has determined the coefficients), `excite` (the filter wants a test signal on the
+    input) and `changed`. Behind a `Plant`, whose row holds the duty that led up to it, give `delay=0`.
+
+    `constant` says whether there is a c, which any operating point needs where the output is not simply in proportion
+    to the input. By default the full update has it. The partial ones choose by size, so they take the paper's raw
+    form, which suits a buck only; do not remove the means for them.
 
     `update` is "full"; "m-max" or "m-min", which update the `partial` coefficients with the largest or smallest
     regressors; or a `Schedule`. `prefilter` averages that many samples of both signals. The filter starts from
@@ -65,7 +77,11 @@ class Arx(SampleOperator):
         initial: ArrayLike | None = None,
         g: float = 1e6,
         r: float = 0.095,
+        constant: bool | None = None,
     ) -> None:
+        self._constant = update == "full" if constant is None else bool(constant)
+        if self._constant and update != "full":
+            raise StreamflowError('a constant term needs update="full": the partial updates choose by size')
         self._na, n = na, whole("na", na, most=1000) + whole("nb", nb, most=1000)
         self._update = update if isinstance(update, Schedule) else one_of("update", update, KINDS)
         if partial is not None and whole("partial", partial) > n:
@@ -73,8 +89,10 @@ class Arx(SampleOperator):
         self._initial = np.zeros(n) if initial is None else matrix("initial", initial, n)
         threshold = np.inf if detect is None else positive("detect", detect)
         sizes = na, whole("delay", delay, 0, 1 << 20), partial or n // 2, whole("prefilter", prefilter, most=1 << 20)
-        self._settings = np.array([*sizes, positive("g", g), positive("r", r), threshold, 0, 0, 0], float)
-        self._longest = max(n + delay, prefilter)
+        self._settings = np.array(
+            [*sizes, positive("g", g), positive("r", r), threshold, 0, 0, 0, self._constant], float
+        )
+        self._longest = max(n + 1 + delay, prefilter)
         self._names = [*(f"a{i + 1}" for i in range(na)), *(f"b{i + 1}" for i in range(nb))]
         self.reads = [output, input]
 
@@ -93,6 +111,7 @@ class Arx(SampleOperator):
             Channel("prediction_error", schema[self.reads[0]].unit),
             *(Channel("resonance", "Hz"), Channel("damping"), Channel("dc_gain")),
             *(Channel(flag, dtype=bool) for flag in ("settled", "excite", "changed")),
+            Channel("constant_term", schema[self.reads[0]].unit),
         ]
         self.flush()
         return super().start(schema)
@@ -101,15 +120,21 @@ class Arx(SampleOperator):
         arx.identify(*self._arguments, u, y)
         n, state = len(self._names), self._state
         if self._na > 2:
-            arx.dominant_resonance(self._na, self._settings[arx.RATE], self._resonance, y, n + 1)
+            arx.dominant_resonance(self._na, self._settings[arx.RATE], self._resonance, y, n)
         if state[arx.CHANGES] or state[arx.MISSING]:
             self.counts.update({"changes": int(state[arx.CHANGES]), "missing samples": int(state[arx.MISSING])})
             state[arx.CHANGES] = state[arx.MISSING] = 0
+        if self._oversampled[0] > PASSING and not self.counts[note := f"{NOTE}{self.name}: {OVERSAMPLED}"]:
+            log.warning("%s: %s", self.name, OVERSAMPLED)
+            self.counts[note] = 1
 
     def flush(self) -> None:
-        n, lines, self._state = len(self._names), np.zeros((5, self._longest)), np.zeros(8)
+        n, lines, self._state = len(self._names) + self._constant, np.zeros((5, self._longest)), np.zeros(10)
         self._state[arx.PHASE] = isinstance(self._update, Schedule)
-        self._resonance = np.array([0, np.nan, np.nan])
-        lines[4] = self._settings[arx.G]
-        estimate = self._initial.copy(), np.zeros((n, n)), np.arange(n)
-        self._arguments = self._settings, self._phases, self._state, *estimate, lines
+        # Taken from the first sample, the signals are far less like the constant.
+        self._state[[arx.OUTPUT_LEVEL, arx.INPUT_LEVEL]] = np.nan if self._constant else 0.0
+        self._resonance, evidence = np.array([0, np.nan, np.nan]), np.zeros(1, EVIDENCE)
+        evidence["holds"], self._oversampled = True, evidence["oversampled"]
+        lines[0, n - 1], lines[4] = self._constant, self._settings[arx.G]
+        estimate = np.pad(self._initial, (0, int(self._constant))), np.zeros((n, n)), np.arange(n)
+        self._arguments = self._settings, self._phases, self._state, evidence, *estimate, lines

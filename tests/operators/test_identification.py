@@ -38,7 +38,7 @@ def test_each_update_equals_a_plain_loop_also_when_the_set_changes(update):
         theta[S] += K * error
         P[np.ix_(S, S)] = (np.eye(len(S)) - np.outer(K, phi[S])) @ block_ + np.diag((K * error) ** 2)
         expected.append(theta.copy())
-    run = Arx("y", "u", nb=3, update=update, g=100)(block(u=u, y=y))
+    run = Arx("y", "u", nb=3, update=update, g=100, constant=False)(block(u=u, y=y))
     np.testing.assert_allclose(coefficients(run, 2, 3)[3:], expected, atol=1e-7)
 
 
@@ -124,7 +124,9 @@ def test_on_the_measured_buck_it_predicts_as_well_as_batch_least_squares(order):
     running = Arx("y", "input", na=order, nb=order)(both)["prediction_error"][-len(y) :]
     assert rms(running) < 1.1 * rms(y - phi @ batch)
     # Coefficients that are to be kept need a filter that tracks less eagerly.
-    frozen = coefficients(Arx("y", "input", na=order, nb=order, r=1e3, g=1e9)(training), order, order)[-1]
+    frozen = coefficients(Arx("y", "input", na=order, nb=order, r=1e3, g=1e9, constant=False)(training), order, order)[
+        -1
+    ]
     assert rms(y - phi @ frozen) < 1.1 * rms(y - phi @ batch)
 
 
