@@ -8,10 +8,11 @@ from streamflow.circuits import BoostPfc
 from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive
-from streamflow.kernels import mains
+from streamflow.kernels import line, mains
 
 # The paper's tuning is for this line peak and this angle a sample; others are scaled from it.
 PAPER_PEAK, PAPER_TURN = 120 * math.sqrt(2), 2 * math.pi * 60 / 25e3
+LINE_EVENTS = "missing samples", "samples with no line", "samples in a sag"
 
 
 def line_turn(schema: Schema, frequency: float) -> float:
@@ -22,11 +23,13 @@ def line_turn(schema: Schema, frequency: float) -> float:
 
 
 class LineEstimator(SampleOperator):
-    """EKF1. Adds `line_peak`, `line_peak_std`, `line_angle`, `v_line_est` and the flag `line_crossing`.
+    """EKF1. Adds `line_peak`, `line_peak_std`, `line_angle`, `v_line_est` and the flags `line_crossing`,
+    `line_locked` and `line_sag` (under 90 % of its usual peak, or out).
 
     With `polarity`, a channel that is positive in one half cycle, `voltage` is rectified and `peak` is a first guess.
     Without it, `voltage` is the line itself, at any scale and offset. `noise` is the sensor's, rms. The outputs are
-    NaN for up to a cycle. A line that is far from `frequency` is an error.
+    NaN for up to a cycle at first, and while there is no line; it locks again by itself. A line that is far from
+    `frequency` is an error.
     """
 
     def __init__(
@@ -46,7 +49,8 @@ class LineEstimator(SampleOperator):
         self._turn, unit = line_turn(schema, self._frequency), schema[self.reads[0]].unit
         self.writes = [
             *(Channel("line_peak", unit), Channel("line_peak_std", unit), Channel("line_angle", "rad")),
-            *(Channel("v_line_est", unit), Channel("line_crossing", dtype=bool)),
+            Channel("v_line_est", unit),
+            *(Channel(f"line_{flag}", dtype=bool) for flag in ("crossing", "locked", "sag")),
         ]
         self.flush()
         return super().start(schema)
@@ -54,21 +58,23 @@ class LineEstimator(SampleOperator):
     def step(self, u: Array, y: Array) -> None:
         state = self._state
         if self._kernel(*self._arguments, state, u, y) < len(u):
-            found = self._frequency / state[mains.LENGTH]
+            found = self._frequency / state["length"][0]
             raise StreamflowError(
                 f"was given frequency={self._frequency:g}, but the line crosses zero at about {found:.3g} Hz"
             )
-        if state[mains.MISSING]:
-            self.counts["missing samples"] += int(state[mains.MISSING])
-            state[mains.MISSING] = 0
+        if any(tallies := self._tallies.tolist()):
+            self.counts.update({event: count for event, count in zip(LINE_EVENTS, tallies, strict=True) if count})
+            self._tallies[:] = 0
 
     def flush(self) -> None:
-        self._state, size = np.array([-1.0, 0, 0, 0, 0, 1, 0]), (self._peak / PAPER_PEAK) ** 2
-        self._kernel = mains.track_rectified if len(self.reads) == 2 else mains.track_alternating
+        self._state, size = np.zeros(1, line.STATE), (self._peak / PAPER_PEAK) ** 2
+        self._state["count"], self._tallies = -1, self._state.view(np.int64)[-len(LINE_EVENTS) :]
+        self._kernel = line.track_rectified if len(self.reads) == 2 else line.track_alternating
         self._arguments: tuple[float | Array, ...] = (self._turn, self._R, np.zeros(3), 1e4 * np.eye(3))
         if len(self.reads) == 2:
             drift = 1e-4 * size * self._turn / PAPER_TURN
-            self._arguments = self._turn, drift, self._R, np.array([self._peak, 0.0]), np.diag([100 * size, 0.0])
+            guess = np.array([self._peak, 0.0]), np.diag([100 * size, 0.0])
+            self._arguments = self._turn, drift, self._R, 100 * size, *guess
 
 
 class BusEstimator(SampleOperator):

@@ -1,34 +1,57 @@
 """Power factor and harmonics."""
 
+import logging
+
 import numpy as np
 
 from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine.block import Array, stack
 from streamflow.engine.errors import positive, whole
+from streamflow.engine.report import NOTE
+from streamflow.operators.harmonics import ORDERS, measure_turn, phasors
 
-ORDERS = np.arange(1, 41)
+log = logging.getLogger("streamflow")
+# The line is looked for between these shares of `frequency`, or with none given between these two in Hz.
+BAND, MAINS = (0.75, 1.3), (40.0, 70.0)
+WINDOW = 0.2
+
+
+def _distortion(harmonics: Array) -> float:
+    return float(100 * np.linalg.norm(harmonics[1:]) / harmonics[0])
 
 
 class PowerQuality(Operator):
-    """One row for each window of `cycles` line cycles (default: 200 ms), stamped with its last sample's time.
+    """One row for each window of whole cycles of the measured line, stamped with its last sample's time.
 
-    It holds `power`, `power_factor`, `displacement` (the angle by which the current leads), `thd` (orders 2 to 40),
-    `harmonics` (the rms current at orders 1 to 40) and `class_d_margin`, the least limit/current, which passes above 1.
-    `current_rms` names a channel with each sample's own rms, so that switching ripple counts in the power factor.
-    Samples that fill no window are counted and dropped.
+    A row holds `frequency`, `cycles`, `v_rms`, `v_thd` and `v_harmonics` (rms, at orders 1 to 40). With a current it
+    also holds `i_rms`, `power`, `power_factor`, `displacement` (the angle by which the current leads), `thd` (orders 2
+    to 40), `harmonics`, and `class_d_margin`: the least limit/current, which passes above 1.
+
+    A capture that is shorter than a window gives one row of the whole cycles that it has. Other samples that fill no
+    window are counted and dropped. A window with no line in it is counted, and has its rms values and power alone.
+
+    Args:
+        voltage: The line's channel. Default: "v_line".
+        current: The current's channel, or None. Default: "i_line", if the stream has it.
+        frequency: The nominal one, in Hz. The line may be a quarter off. Default: any from 40 to 70 Hz.
+        cycles: In a window. Default: 10 at 50 Hz and 12 at 60 Hz, as in IEC 61000-4-7; otherwise about 200 ms.
+        current_rms: A channel with each sample's own rms, so that switching ripple counts in the power factor.
+            Default: none.
     """
 
     def __init__(
         self,
         voltage: str = "v_line",
-        current: str = "i_line",
+        current: str | None = "i_line",
         *,
-        frequency: float,
+        frequency: float | None = None,
         cycles: int | None = None,
         current_rms: str | None = None,
     ) -> None:
-        self._names, self._frequency = (voltage, current, current_rms or current), positive("frequency", frequency)
-        self._cycles = max(1, round(0.2 * frequency)) if cycles is None else whole("cycles", cycles, most=10_000)
+        self._voltage, self._current, self._current_rms = voltage, current, current_rms
+        self._nominal = 50.0 if frequency is None else positive("frequency", frequency)
+        self._band = MAINS if frequency is None else (BAND[0] * frequency, BAND[1] * frequency)
+        self._cycles = None if cycles is None else whole("cycles", cycles, most=10_000)
 
     @staticmethod
     def class_d_limits(power: float) -> Array:
@@ -37,51 +60,99 @@ class PowerQuality(Operator):
         per_watt[2:11:2], absolute[2:13:2] = [3.4e-3, 1.9e-3, 1e-3, 0.5e-3, 0.35e-3], [2.3, 1.14, 0.77, 0.4, 0.33, 0.21]
         return np.where((ORDERS % 2 == 1) & (ORDERS > 1), np.minimum(per_watt * abs(power), absolute), np.inf)
 
+    def _cycles_at(self, frequency: float) -> int:
+        if self._cycles or not MAINS[0] <= frequency <= MAINS[1]:
+            return self._cycles or max(1, round(WINDOW * self._nominal))
+        return 10 if frequency < 55 else 12
+
     def start(self, schema: Schema) -> Schema:
+        absent = self._current == "i_line" and "i_line" not in schema and not self._current_rms
+        currents = [] if self._current is None or absent else [self._current, self._current_rms or self._current]
+        self._names = [self._voltage, *currents]
         schema.require(*self._names)
-        rate = schema.require_rate()
-        if rate <= 80 * self._frequency:
-            raise StreamflowError(f"the 40th harmonic needs more than {80 * self._frequency:g} Sa/s, not {rate:g}")
-        self._size = round(self._cycles * rate / self._frequency)
-        self._spin = np.exp(-2j * np.pi * self._cycles * np.arange(self._size) / self._size)
-        self._held: list[Block] = []
-        self._count = 0
-        volts, amperes = (schema[name].unit for name in self._names[:2])
-        self._output = schema.with_rate(rate / self._size).with_channels(
-            [
-                *(Channel("power", "W" if (volts, amperes) == ("V", "A") else ""), Channel("power_factor")),
-                *(Channel("displacement", "rad"), Channel("thd", "%"), Channel("class_d_margin")),
-                Channel("harmonics", amperes, len(ORDERS)),
-            ]
+        self._rate = rate = schema.require_rate()
+        if rate <= 80 * self._nominal:
+            raise StreamflowError(f"the 40th harmonic needs more than {80 * self._nominal:g} Sa/s, not {rate:g}")
+        self._size = round(self._cycles_at(self._nominal) * rate / self._nominal)
+        # One cycle would not show the frequency well.
+        self._look = max(self._size, round(3 * rate / self._nominal))
+        self.lookahead = (self._look - self._size * BAND[0]) / rate
+        self._forget()
+        volts, amperes = (
+            schema[name].unit for name in (self._voltage, self._names[-1] if not currents else currents[0])
         )
+        of_current = [
+            *(Channel("power", "W" if (volts, amperes) == ("V", "A") else ""), Channel("power_factor")),
+            *(Channel("displacement", "rad"), Channel("thd", "%"), Channel("class_d_margin")),
+            *(Channel("harmonics", amperes, len(ORDERS)), Channel("i_rms", amperes)),
+        ]
+        of_voltage = [
+            *(Channel("frequency", "Hz"), Channel("cycles"), Channel("v_rms", volts), Channel("v_thd", "%")),
+            Channel("v_harmonics", volts, len(ORDERS)),
+        ]
+        self._output = schema.with_rate(rate / self._size).with_channels(of_current * bool(currents) + of_voltage)
         return self._output
+
+    def _forget(self) -> None:
+        self._held: list[Block] = []
+        self._count, self._needed, self._has_rows = 0, self._look, False
 
     def process(self, block: Block) -> Block | None:
         self._held.append(block)
         self._count += len(block)
-        if self._count < self._size:
-            return None
-        held, used = Block.concat(self._held), self._count - self._count % self._size
-        self._held, self._count = [held[used:]], self._count - used
-        with np.errstate(all="ignore"):
-            rows = [self._measure(held[start : start + self._size]) for start in range(0, used, self._size)]
-        columns = dict(zip(self._output.names, map(np.array, zip(*rows, strict=True)), strict=True))
-        return Block(held.time[self._size - 1 : used : self._size], columns)
+        return self._windows(ending=False) if self._count >= self._needed else None
 
-    def _measure(self, window: Block) -> tuple[float | Array, ...]:
-        v, i, rms = (np.asarray(window[name], float) for name in self._names)
-        phasors = np.fft.rfft(i)[np.minimum(self._cycles * ORDERS, self._size // 2)]
-        harmonics, power = np.abs(phasors) * np.sqrt(2) / self._size, np.mean(v * i)
-        limits = self.class_d_limits(power)
+    def _windows(self, ending: bool) -> Block | None:
+        held, start, times, rows = Block.concat(self._held), 0, [], []
+        signals, hertz = stack(held, self._names).T, self._rate / (2 * np.pi)
+        self._needed = self._look
+        while (left := len(held) - start) >= (self._rate / self._band[1] if ending else self._look):
+            turn = measure_turn(signals[0, start : start + self._look], *(f / hertz for f in self._band))
+            period = self._rate / self._nominal if np.isnan(turn) else 2 * np.pi / turn
+            cycles = self._cycles_at(self._rate / period)
+            if ending and not self._has_rows:
+                cycles = min(cycles, int((left + 0.5) / period))
+            if not 0 < (size := round(cycles * period)) <= left:
+                self._needed = max(size, self._look)
+                break
+            with np.errstate(all="ignore"):
+                rows.append(self._measure(signals[:, start : start + size], turn) | {"cycles": cycles})
+            start, self._has_rows = start + size, True
+            times.append(held.time[start - 1])
+        self._held, self._count = [held[start:]], len(held) - start
         return (
-            power,
-            power / np.sqrt(np.mean(v * v) * np.mean(rms * rms)),
-            np.angle(phasors[0] / np.sum(v * self._spin)),
-            100 * np.linalg.norm(harmonics[1:]) / harmonics[0],
-            np.min(limits[2::2] / harmonics[2::2]),
-            harmonics,
+            Block(times, {name: np.array([row[name] for row in rows], float) for name in self._output.names})
+            if rows
+            else None
         )
 
-    def flush(self) -> None:
+    def _measure(self, window: Array, turn: float) -> dict[str, float | Array]:
+        if np.isnan(turn):
+            self.counts["windows with no line"] += 1
+        found = np.full((2, len(ORDERS)), np.nan) if np.isnan(turn) else phasors(window[:2], turn)
+        rms, harmonics = np.sqrt(np.mean(window**2, axis=1)), np.abs(found)
+        row = {"frequency": turn * self._rate / (2 * np.pi), "v_rms": rms[0]}
+        row |= {"v_thd": _distortion(harmonics[0]), "v_harmonics": harmonics[0]}
+        if len(window) == 1:
+            return row
+        power = np.mean(window[0] * window[1])
+        return row | {
+            "power": power,
+            "power_factor": power / (rms[0] * rms[2]),
+            "displacement": np.angle(found[1, 0] / found[0, 0]),
+            "thd": _distortion(harmonics[1]),
+            "class_d_margin": np.min(self.class_d_limits(power)[2::2] / harmonics[1, 2::2]),
+            "harmonics": harmonics[1],
+            "i_rms": rms[2],
+        }
+
+    def flush(self) -> Block | None:
+        rest = self._windows(ending=True) if self._count else None
+        if self._count and not self._has_rows:
+            advice = "a stretch is shorter than one cycle of the line, and gives no row"
+            if not self.counts[note := f"{NOTE}{self.name}: {advice}"]:
+                log.warning("%s: %s", self.name, advice)
+            self.counts[note] = 1
         self.counts["samples that fill no window"] += self._count
-        self._held, self._count = [], 0
+        self._forget()
+        return rest
