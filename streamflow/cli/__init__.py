@@ -17,7 +17,9 @@ from streamflow.cli import (
     demo,
     export,
     fit,
+    identify,
     inspect,
+    quality,
     recover,
     replay,
     run,
@@ -35,7 +37,7 @@ __all__ = ["main"]
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 MAIN_JOB = demo, simulate, fit, train, replay, serial, export
-for module in (*MAIN_JOB, run, subscribe, inspect, convert, recover, compare, sweep):
+for module in (*MAIN_JOB, run, subscribe, identify, quality, inspect, convert, recover, compare, sweep):
     name = module.__name__.rpartition(".")[2]
     app.command(name)(with_groups(getattr(module, name)))
 

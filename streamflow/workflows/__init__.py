@@ -2,7 +2,8 @@
 
 from streamflow.workflows.exporting import export
 from streamflow.workflows.fitting import fit
+from streamflow.workflows.identifying import identify
 from streamflow.workflows.noise import fit_noise
 from streamflow.workflows.training import train
 
-__all__ = ["export", "fit", "fit_noise", "train"]
+__all__ = ["export", "fit", "fit_noise", "identify", "train"]
