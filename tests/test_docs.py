@@ -4,6 +4,7 @@ import importlib
 import json
 import re
 import shlex
+import subprocess
 import tomllib
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import typer
 
 from streamflow.cli import app, status
 from streamflow.testing import local_broker
-from tests.support import ROOT
+from tests.support import ROOT, tool
 from tests.surface import PACKAGES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,6 +32,9 @@ def test_the_code_runs(page):
                 assert [status(command) for command in commands] == [0] * len(code.splitlines())
             elif kind == "spice":  # its first line is "* NAME"
                 Path(code.split()[1]).write_text(code, "utf-8")
+            elif kind == "c":
+                Path("page.c").write_text(code, "utf-8")
+                subprocess.run([tool("gcc"), "-Wall", "-Werror", "-Ifirmware", "-fsyntax-only", "page.c"], check=True)
             elif kind == "console":
                 for name, *arguments in commands:
                     typer.main.get_command(app).commands[name].make_context(name, arguments)
