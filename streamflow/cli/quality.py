@@ -33,6 +33,16 @@ def _print_figures(rows: Block) -> None:
     print_table([f"{len(rows)} window(s) of {rows['cycles'].max():.0f} cycles", "mean", "least", "most", ""], lines)
 
 
+def _under_load(rows: Block) -> Block:
+    """The limits go with the power, so an idle stretch would be held against limits of nothing."""
+    loaded = rows[np.abs(rows["power"]) >= np.abs(rows["power"]).max() / 2]
+    if len(loaded) < len(rows):
+        say(f"note: {len(rows) - len(loaded)} window(s) with under half of the largest power are left out")
+    if loaded["power"].mean() < 0:
+        say("note: the power is negative: unless this is a source, a probe is reversed")
+    return loaded
+
+
 def _verdict(harmonics: np.ndarray, limits: np.ndarray, power: float) -> str:
     orders = ", ".join(map(str, np.flatnonzero(harmonics > limits) + 1))
     found = f"over the limit at order {orders}" if orders else "every order is within its limit"
@@ -79,14 +89,19 @@ def quality(
         )
     if len(rows) < len(every):
         say(f"note: {len(every) - len(rows)} window(s) with no line, no current or a NaN are left out")
+    if current:
+        rows = _under_load(rows)
     _print_figures(rows)
 
     name = "harmonics" if current else "v_harmonics"
     harmonics, unit, limits = rows[name].max(axis=0), rows.schema[name].unit, None
-    columns = {"order": np.arange(1, len(harmonics) + 1), f"largest rms [{unit}]".removesuffix(" []"): harmonics}
-    columns["% of the first"] = 100 * harmonics / harmonics[0]
     if current and source.schema[voltage].unit in ("V", "") and unit in ("A", ""):
-        limits = meter.class_d_limits(float(rows["power"].mean()))
+        each = np.array([meter.class_d_limits(power) for power in rows["power"]])
+        worst = np.where(np.isinf(each), rows[name], rows[name] / each).argmax(axis=0), np.arange(len(harmonics))
+        harmonics, limits = rows[name][worst], each[worst]
+    columns = {"order": np.arange(1, len(harmonics) + 1), f"worst rms [{unit}]".removesuffix(" []"): harmonics}
+    columns["% of the first"] = 100 * harmonics / harmonics[0]
+    if limits is not None:
         columns |= {"class D limit": limits, "% of it": np.where(np.isinf(limits), np.inf, 100 * harmonics / limits)}
     tell("")
     print_table(

@@ -79,6 +79,7 @@ class JoinStage(Stage):
         self._known: deque[tuple[Block, int]] = deque()  # each with the number of its unbroken run
         self._known_rows = self._right_gaps = 0
         self._placed = -np.inf  # the stamp of the last right sample that "once" has given
+        self._unplaced = 0
         self._open = {"left", "right"}
         self._unanswered_since: float | None = None
         self.silent = False
@@ -102,6 +103,7 @@ class JoinStage(Stage):
 
     def _push_right(self, block: Block) -> None:
         self._unanswered_since, self.silent = None, False
+        self._unplaced += len(block)
         if "left" not in self._open and not self._waiting:
             return
         self._known.append((assemble(block.time, {name: block[name] for name in self._join.names}), self._right_gaps))
@@ -139,6 +141,8 @@ class JoinStage(Stage):
         self._open.discard(side)
         self._advance()
         if not self._open:
+            if self._join.how == "once" and self._unplaced:
+                self._join.counts["readings that found no sample of their own"] += self._unplaced
             self.end()
 
     def _advance(self) -> None:
@@ -178,7 +182,9 @@ class JoinStage(Stage):
         newest = np.where(newest <= wanted + self._tolerance, newest, -np.inf)
         found = newest > np.maximum(self._placed, np.append(-np.inf, newest[:-1]))
         self._placed = max(self._placed, newest[-1])
-        return np.asarray(found & (wanted - newest < step))
+        found &= wanted - newest < step
+        self._unplaced -= int(found.sum())
+        return np.asarray(found)
 
     def _align(self, block: Block) -> Block:
         began = perf_counter()

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamflow.engine.block import Array
 
-# The input may act this many samples late.
+# These delays of the input, in samples, are tried first.
 DELAYS = (0, 1, 2)
 DAMPINGS = (0.03, 0.15, 0.6, 3.0)
 # A direct term, or a delay, must lower the error by this share.
@@ -100,7 +100,18 @@ def _search(u: Array, y: Array, order: int) -> tuple[Response, Array]:
         best = placed(best.shape, min(order - len(best.shape), 2), np.empty(0))
     for first in range(0, order - 2, 2):  # an early pair may have stood in for a later pole
         best = min(best, placed(best.shape[:first], 2, best.shape[first + 2 :]), key=attrgetter("loss"))
-    best, slopes = min((refined(best, *kind) for kind in product(DELAYS, (False, True))), key=lambda pair: pair[0].loss)
+    kinds = product(DELAYS, (False, True)) if u.any() else [(0, False)]
+    best, slopes = min((refined(best, *kind) for kind in kinds), key=lambda pair: pair[0].loss)
+    stride = 2 * bool(u.any())
+    while stride:  # a longer dead time: stride on while that helps, and then close in
+        near = [delay for delay in (best.delay + stride, best.delay - stride) if 0 < delay < len(u) // 4]
+        tried = min(
+            (refined(best, *kind) for kind in product(near, (False, True))), key=lambda pair: pair[0].loss, default=None
+        )
+        if tried and tried[0].loss < 0.99 * best.loss:
+            (best, slopes), stride = tried, 2 * stride
+        else:
+            stride //= 2
     # Errors that move together are fewer than they seem: the sums over stretches show their true weight.
     pulls = np.array([part.sum(axis=0) for part in np.array_split(slopes * best.errors[:, None], 20)])
     inverse = np.linalg.inv(slopes.T @ slopes + 1e-12 * np.eye(order) * y.var())

@@ -9,6 +9,7 @@ EVIDENCE = np.dtype(
     [
         ("seen", float),
         ("error", float),  # the prediction error's square
+        ("newest", float),  # the last such square
         ("change", float),  # the square of the output's change from one sample to the next
         ("bend", float),  # the square of the change of that change
         ("level", float),  # the output
@@ -37,6 +38,7 @@ def note(evidence: Record, output: float, phi: Array, na: int, error: float) -> 
     bend = change + phi[0] - phi[1] if na > 1 else change
     evidence.seen = min(evidence.seen + 1, MEMORY)
     evidence.level += (output - evidence.level) / evidence.seen
+    evidence.newest = error * error
     evidence.error += (error * error - evidence.error) / evidence.seen
     evidence.change += (change * change - evidence.change) / evidence.seen
     evidence.bend += (bend * bend - evidence.bend) / evidence.seen
@@ -63,7 +65,7 @@ def are_determined(evidence: Record, theta: Array, order: Array, na: int, nb: in
     explains = evidence.error < EXPLAINS * evidence.swing
     # Behind a fast plant the output's changes are as large as the output, and an error of their size is no harm.
     oversampled = explains and NOISY * evidence.bend < evidence.error and evidence.change < 0.1 * evidence.swing
-    evidence.oversampled += oversampled
+    evidence.oversampled += oversampled and evidence.newest > 0.01 * evidence.error  # or it is a past transient's
     return (
         explains
         and not oversampled

@@ -34,8 +34,9 @@ PEAK, PEAK_STD, ANGLE, VOLTAGE, CROSSING, LOCKED, SAG = range(7)
 BLANKING = 0.8
 # This many half cycles in a row that are this far from their nominal length mean a wrong frequency.
 MOST_STRIKES, LENGTH_TOLERANCE = 6, 0.08
-# A peak under this share of the usual one is a sag. What is usual follows the peak over so many cycles.
-SAGGED, USUAL_CYCLES = 0.9, 50
+# A peak under this share of the usual one is a sag. What is usual follows the peak over so many cycles,
+# or while it is that far off over the last number.
+SAGGED, USUAL_CYCLES, LASTING_CYCLES = 0.9, 50, 3000
 # A line stands this many times over the noise.
 CLEAR = 3.0
 # The mean of a sine from 0.3 to 0.6 of its half cycle; and the share by which a peak that has jumped differs.
@@ -55,9 +56,11 @@ def _cross_zero(state: Record, turn: float) -> bool:
 @inline
 def _write(state: Record, turn: float, peak: float, std: float, angle: float, crossing: bool, out: Array) -> None:
     sag = peak < SAGGED * state.usual
-    if state.locked and not sag:
+    if state.locked and (state.locked_for * turn < 20 or abs(peak - state.usual) < (1 - SAGGED) * state.usual):
         state.locked_for = min(state.locked_for + 1, int(USUAL_CYCLES * 2 * np.pi / turn))
         state.usual += (peak - state.usual) / state.locked_for
+    elif state.locked:  # a sag or a swell becomes the usual level only if it lasts
+        state.usual += (peak - state.usual) * turn / (2 * np.pi * LASTING_CYCLES)
     out[PEAK], out[PEAK_STD], out[ANGLE], out[VOLTAGE] = peak, std, angle, peak * np.sin(angle)
     out[CROSSING], out[LOCKED], out[SAG] = crossing, state.locked, sag
     state.sagging += sag

@@ -18,7 +18,7 @@ KINDS = {"full": arx.FULL, "m-max": arx.M_MAX, "m-min": arx.M_MIN}
 FOR_EVER = -1
 OVERSAMPLED = (
     "from one sample to the next the output changes mostly by noise, which gives wrong poles. Average and resample to "
-    "about twenty times the resonance, or use `streamflow identify`"
+    "about twenty times the resonance, or use `streamflow identify`. Signals in units far from volts need scaling too"
 )
 log = logging.getLogger("streamflow")
 

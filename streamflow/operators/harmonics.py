@@ -7,6 +7,7 @@ from streamflow.engine.block import Array
 ORDERS = np.arange(1, 41)
 # The frequency is measured on means of the voltage, about this many to a cycle.
 COARSE = 64
+HIGHEST_TURN = 0.999 * np.pi
 
 
 def _waves(turn: float, at: Array, orders: Array) -> Array:
@@ -15,7 +16,7 @@ def _waves(turn: float, at: Array, orders: Array) -> Array:
 
 
 def measure_turn(voltage: Array, least: float, most: float) -> float:
-    """The turn between `least` and `most` whose harmonics fit best; or NaN if no line holds half of the variance."""
+    """The turn between `least` and `most` whose harmonics fit best; or NaN if no line holds a fifth of the variance."""
     step = max(1, int(2 * np.pi / most / COARSE))
     x = voltage[: len(voltage) // step * step].reshape(-1, step).mean(axis=1)
     if not np.isfinite(x).all() or np.ptp(x) <= 1e-9 * np.abs(x).max():
@@ -35,7 +36,7 @@ def measure_turn(voltage: Array, least: float, most: float) -> float:
         both = np.column_stack([waves, slope / np.abs(slope).max()])
         change = np.linalg.lstsq(both.T @ (both * weights[:, None]), both.T @ (weights * x))[0][-1]
         turn += float(np.clip(change / np.abs(slope).max() / len(x), -0.1 * turn, 0.1 * turn))
-    found = (cosines[0] ** 2 + sines[0] ** 2) / 2 > x.var() / 2 and least * step <= turn <= most * step
+    found = (cosines[0] ** 2 + sines[0] ** 2) / 2 > x.var() / 5 and least * step <= turn <= most * step
     return turn / step if found else np.nan
 
 
@@ -44,7 +45,7 @@ def phasors(signals: Array, turn: float) -> Array:
 
     They are fitted by least squares, which is exact although a window is no whole number of samples.
     """
-    count, size = int(np.count_nonzero(ORDERS * turn < 0.999 * np.pi)), signals.shape[1]
+    count, size = int(np.count_nonzero(ORDERS * turn < HIGHEST_TURN)), signals.shape[1]
     spin = np.exp(-1j * turn * (np.arange(size) - (size - 1) / 2))
     turned, sums = signals.astype(complex), [signals.sum(axis=1)]
     for _ in range(count):

@@ -8,7 +8,7 @@ from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
 from streamflow.engine.block import Array, stack
 from streamflow.engine.errors import positive, whole
 from streamflow.engine.report import NOTE
-from streamflow.operators.harmonics import ORDERS, measure_turn, phasors
+from streamflow.operators.harmonics import HIGHEST_TURN, ORDERS, measure_turn, phasors
 
 log = logging.getLogger("streamflow")
 # The line is looked for between these shares of `frequency`, or with none given between these two in Hz.
@@ -104,10 +104,10 @@ class PowerQuality(Operator):
 
     def _windows(self, ending: bool) -> Block | None:
         held, start, times, rows = Block.concat(self._held), 0, [], []
-        signals, hertz = stack(held, self._names).T, self._rate / (2 * np.pi)
+        signals = stack(held, self._names).T
         self._needed = self._look
         while (left := len(held) - start) >= (self._rate / self._band[1] if ending else self._look):
-            turn = measure_turn(signals[0, start : start + self._look], *(f / hertz for f in self._band))
+            turn = self._turn(signals[:2, start : start + self._look])
             period = self._rate / self._nominal if np.isnan(turn) else 2 * np.pi / turn
             cycles = self._cycles_at(self._rate / period)
             if ending and not self._has_rows:
@@ -126,9 +126,21 @@ class PowerQuality(Operator):
             else None
         )
 
+    def _turn(self, signals: Array) -> float:
+        """The line's angle a sample: from the voltage, or where that shows none from the current."""
+        turns = (measure_turn(x, *(2 * np.pi * hertz / self._rate for hertz in self._band)) for x in signals)
+        return next((turn for turn in turns if not np.isnan(turn)), np.nan)
+
+    def _advise(self, advice: str) -> None:
+        if not self.counts[note := f"{NOTE}{self.name}: {advice}"]:
+            log.warning("%s: %s", self.name, advice)
+            self.counts[note] = 1
+
     def _measure(self, window: Array, turn: float) -> dict[str, float | Array]:
         if np.isnan(turn):
             self.counts["windows with no line"] += 1
+        elif ORDERS[-1] * turn >= HIGHEST_TURN:
+            self._advise("the rate is too low for the 40th harmonic of this line, so that and the THD are NaN")
         found = np.full((2, len(ORDERS)), np.nan) if np.isnan(turn) else phasors(window[:2], turn)
         rms, harmonics = np.sqrt(np.mean(window**2, axis=1)), np.abs(found)
         row = {"frequency": turn * self._rate / (2 * np.pi), "v_rms": rms[0]}
@@ -149,10 +161,7 @@ class PowerQuality(Operator):
     def flush(self) -> Block | None:
         rest = self._windows(ending=True) if self._count else None
         if self._count and not self._has_rows:
-            advice = "a stretch is shorter than one cycle of the line, and gives no row"
-            if not self.counts[note := f"{NOTE}{self.name}: {advice}"]:
-                log.warning("%s: %s", self.name, advice)
-            self.counts[note] = 1
+            self._advise("a stretch is shorter than one cycle of the line, and gives no row")
         self.counts["samples that fill no window"] += self._count
         self._forget()
         return rest

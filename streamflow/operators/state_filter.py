@@ -116,8 +116,9 @@ class StateFilter(SampleOperator):
         self._tallies = self._watch.view(float)[-len(EVENTS) :]
 
         self.reads = [*model.inputs, *model.measured, *variances.values()]
-        self._variance_names, self._sensors = list(variances.values()), np.zeros((2, len(model.measured)), np.int64)
+        self._sensors = np.zeros((2, len(model.measured)), np.int64)
         self._sensors[dyn.VARIANCE_COLUMN, list(variances)] = range(len(self.reads) - len(variances), len(self.reads))
+        self._variances = [(len(model.inputs) + a, self._sensors[dyn.VARIANCE_COLUMN, a]) for a in variances]
         for name in [angles] if isinstance(angles, str) else angles:
             if name not in model.measured:
                 raise unknown("measured channel", name, model.measured)
@@ -201,8 +202,9 @@ class StateFilter(SampleOperator):
     def step(self, u: Array, y: Array) -> None:
         if self._stale:
             self._reset()
-        if self._variance_names and (wrong := (u[:, -len(self._variance_names) :] <= 0).any(axis=0)).any():
-            raise StreamflowError(f"{self._variance_names[wrong.argmax()]} is a variance, and must be above 0 or NaN")
+        for reading, variance in self._variances:
+            if ((u[:, variance] <= 0) & np.isfinite(u[:, reading])).any():
+                raise StreamflowError(f"{self.reads[variance]} is a variance, and must be above 0 or NaN")
         steps = self._steps_before(len(u)) if self._is_continuous else NO_STEPS
         while True:
             done, reason = self._run(steps, u, y)

@@ -43,22 +43,30 @@ def _spreads(loss: Any, best: Array) -> Array:
     return np.where(deviations < 3, np.exp(np.minimum(deviations, 3)), np.inf)
 
 
-def fit_noise(model: Dynamics, capture: Any, *, Q: Any, R: Any, **settings: Any) -> Noises:
+def fit_noise(
+    model: Dynamics, capture: Any, *, R: Any, Q: Any = None, Q_density: Any = None, **settings: Any
+) -> Noises:
     """The Q and R under which a capture's measurements are most likely.
 
     Args:
         model: A `StateSpace`, `Equations` or `Averaged`.
         capture: A path, table, block or source.
-        Q: A first guess of the covariance that the states gain in a row. Each variance is fitted, but one of 0 stays
-            so, as do the correlations.
-        R: The same for the measurements.
+        R: A first guess of the measurements' covariance. Each variance is fitted, and the correlations stay.
+        Q: The same for what the states gain in a row. A variance of 0 stays so. Give this or `Q_density`.
+        Q_density: The same for what they gain in a second. The result's `Q` is then that.
         settings: The other settings of `ExtendedKalmanFilter`, such as `x0` and `P0`.
     """
     from scipy.optimize import minimize
 
     data, n = as_sources(capture)[0].read(), len(model.states)
     settings["limit"] = np.inf
-    guesses = covariance("Q", Q, n), covariance("R", R, len(model.measured), definite=True)
+    if (Q is None) == (Q_density is None):
+        raise StreamflowError("give a first guess of either Q or Q_density")
+    kind = "Q" if Q_density is None else "Q_density"
+    guesses = (
+        covariance(kind, Q if Q_density is None else Q_density, n),
+        covariance("R", R, len(model.measured), definite=True),
+    )
     free = np.concatenate([np.diag(guess) for guess in guesses]) > 0
 
     def noises(logs: Array) -> list[Array]:
@@ -67,8 +75,8 @@ def fit_noise(model: Dynamics, capture: Any, *, Q: Any, R: Any, **settings: Any)
         return [guess * np.outer(own, own) for guess, own in zip(guesses, np.split(scales, [n]), strict=True)]
 
     def likelihood(logs: Array) -> float:
-        Q, R = noises(logs)
-        return ExtendedKalmanFilter(model, Q=Q, R=R, **settings).log_likelihood(data)
+        own: dict[str, Any] = dict(zip((kind, "R"), noises(logs), strict=True))
+        return ExtendedKalmanFilter(model, **own, **settings).log_likelihood(data)
 
     def loss(logs: Array) -> float:
         try:

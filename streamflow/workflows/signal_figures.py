@@ -75,5 +75,5 @@ def draw_harmonics(harmonics: Array, limits: Array | None, label: str, path: Pat
             )
         log_axis(axes, "y")
         axes.set(xlabel="order", ylabel=label, xticks=orders[::2], ylim=(1e-4 * np.nanmax(harmonics), None))
-        axes.set_title("The largest rms value of each harmonic", loc="left")
+        axes.set_title("Each harmonic in its worst window, rms", loc="left")
         legend(axes, entries)

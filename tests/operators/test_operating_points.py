@@ -104,3 +104,23 @@ def test_the_command_finds_the_measured_bucks_ringing_but_no_gain_in_a_steady_du
     printed = capsys.readouterr().out
     assert float(printed.split("resonance")[1].split()[0]) == pytest.approx(870, rel=0.05)
     assert "the gain is unknown" in printed
+
+
+@pytest.mark.parametrize("late", [5, 23])
+def test_identify_finds_a_dead_time(late):
+    denominator, u = np.poly(np.exp([-0.04 + 0.18j, -0.04 - 0.18j])).real, 1.0 * (np.arange(600) >= 100)
+    y = lfilter([0] * late + [denominator.sum() / 2] * 2, denominator, u) + 1e-3 * NOISE[0, :600]
+    found = identify(block(u=u, y=y), "u", "y")
+    assert (found.delay, found.resonance) == pytest.approx(
+        (late / 1000, 1000 * np.hypot(0.04, 0.18) / (2 * np.pi)), rel=0.01
+    )
+
+
+def test_one_clean_step_is_not_taken_for_noise():
+    denominator, u, node = (
+        np.poly(np.exp([-0.04 + 0.18j, -0.04 - 0.18j])).real,
+        1.0 * (np.arange(900) >= 100),
+        Arx("y", "u"),
+    )
+    node(block(u=u, y=lfilter([0, 0.2, 0.2], denominator, u)))
+    assert not says_to_resample(node)

@@ -19,6 +19,7 @@ from streamflow.operators import (
     Smoother,
     UnscentedKalmanFilter,
 )
+from streamflow.sinks import Collect
 from streamflow.sources import Replay
 from streamflow.workflows import fit_noise
 from tests.support import block, collect
@@ -253,3 +254,21 @@ def test_noise_that_does_not_suit_the_steps_is_refused(model, settings, cause):
     data = {"time": np.cumsum(np.abs(NOISE[:50])), **dict.fromkeys(("z", "duty", "v_in", "v_out"), np.full(50, 0.5))}
     with pytest.raises(sf.StreamflowError, match=cause):
         ExtendedKalmanFilter(model, R=1, **settings)(data)
+
+
+def test_a_reading_that_a_join_cannot_place_is_counted():
+    graph, slow = sf.Graph(), {"time": np.array([0.0102, 0.0104, 0.05, 0.0807]), "z": NOISE[:4]}
+    graph.source(Replay(block(f=np.zeros(100)))).join(
+        graph.source(Replay(slow, uneven=True, max_gap=1)), how="once"
+    ).to(Collect())
+    assert graph.run()["Join"].counts["readings that found no sample of their own"] == 1
+
+
+def test_a_density_is_fitted_on_uneven_stamps():
+    steps, random = np.random.default_rng(1).uniform(0.001, 0.03, 3000), np.random.default_rng(2)
+    data = {"time": np.cumsum(steps), "z": np.cumsum(np.sqrt(2 * steps) * NOISE) + 0.2 * random.normal(size=3000)}
+    walk = StateSpace([[0]], None, [[1]], states=["c"], measured=["z"], continuous=True)
+    found = fit_noise(walk, data, Q_density=1, R=1)
+    assert (found.Q.item(), found.R.item()) == pytest.approx((2, 0.04), rel=0.15)
+    with pytest.raises(sf.StreamflowError, match="either Q or Q_density"):
+        fit_noise(walk, data, R=1)

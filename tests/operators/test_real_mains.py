@@ -94,3 +94,34 @@ def test_a_late_start_a_sag_and_an_outage_are_flagged_and_it_locks_again(rectifi
             assert np.isnan(run["line_peak"][at]).mean() > 0.99
     assert np.isfinite(run["line_peak"][(time > 0.5) & (time < 1.8)]).all()
     assert estimator.counts["samples with no line"] > 0.9 * 25e3
+
+
+@pytest.mark.parametrize("rectified", [False, True])
+def test_the_usual_level_after_a_swell_is_no_sag(rectified):
+    time = np.arange(100_000) / 25e3
+    line = np.where((time > 0.5) & (time < 3), 420, 325) * np.sin(2 * np.pi * 50 * time)
+    data = block(25e3, v=np.abs(line) if rectified else line, polarity=line > 0)
+    assert not LineEstimator("v", "polarity" if rectified else None, frequency=50, peak=325)(data)["line_sag"][
+        80_000:
+    ].any()
+
+
+def test_under_a_steady_voltage_the_current_shows_the_line_and_a_low_rate_is_noted():
+    data, sizes = distorted(49.8, 25e3, 0.5)
+    np.testing.assert_allclose(
+        PowerQuality()(data.add(v_line=np.full(len(data), 400.0)))["harmonics"][0], sizes, rtol=0.02
+    )
+    meter = PowerQuality()
+    assert np.isnan(meter(distorted(60, 4.5e3, 0.5)[0])["thd"]).all()
+    assert any("rate is too low" in event for event in meter.counts)
+
+
+def test_an_idle_stretch_does_not_fail_a_load_that_complies(capsys):
+    time = np.arange(25_000) / 25e3
+    angle = 2 * np.pi * 50 * time
+    current = np.sqrt(2) * ((time >= 0.4) * (1.3 * np.sin(angle) + 0.9 * np.sin(3 * angle)) + 0.01 * np.sin(3 * angle))
+    np.savetxt(
+        "line.csv", np.column_stack([time, 325 * np.sin(angle), current]), delimiter=",", header="time,v,i", comments=""
+    )
+    assert status(["quality", "line.csv", "--voltage", "v", "--current", "i"]) == 0
+    assert "every order is within its limit" in capsys.readouterr().out
