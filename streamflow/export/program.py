@@ -71,7 +71,7 @@ def _compared(
 
 def _selftest(model: Model, inputs: Array, execute: Callable[[Array], Array], ranges: Array) -> dict[str, Any]:
     """The rows end in a missing sample, and with no circuit in an input out of range, so that the flag must fall."""
-    inputs = np.where(np.isfinite(inputs), inputs, np.nan)[: model.memory + TESTED_ROWS]
+    inputs = inputs[: model.memory + TESTED_ROWS].copy()
     inputs[-FAULTY_ROWS, 0] = np.nan
     if not isinstance(model._basis, Physics):
         inputs[-FAULTY_ROWS // 2 :, 0] += 1.01 * (model._basis.high[0] - model._basis.low[0])
@@ -110,6 +110,8 @@ def _gate_levels(model: Model) -> tuple[float, float] | None:
 
 def make_program(model: Model, name: str, max_flash: int, example: Array, judged_on: str) -> Program:
     """`example` has a row of the inputs and the targets for each sample."""
+    own = made_up(model) if model._example is None else model._example
+    is_own, example = example is own, np.where(np.isfinite(example), example, np.nan)
     inputs, truth = np.ascontiguousarray(example[:, : len(model.inputs)]), example[:, len(model.inputs) :]
     full, basis = run(model, inputs), model._basis
     ranges, writes = _ranges(model, truth, full), model.estimator(Counter(), "cpu").writes
@@ -126,10 +128,8 @@ def make_program(model: Model, name: str, max_flash: int, example: Array, judged
     }
     values |= {"mark": MARK, "inputs": model.inputs, "targets": model.targets}
     # The reduction must hold wherever the model does, however quiet the example is.
-    own = made_up(model) if model._example is None else model._example
-    wide = (
-        inputs if example is own else np.vstack([own, np.full(own.shape[1], np.nan), example])[:, : len(model.inputs)]
-    )
+    wide = np.vstack([own] if is_own else [own, np.full(own.shape[1], np.nan), example])[:, : len(model.inputs)]
+    wide = np.where(np.isfinite(wide), wide, np.nan)
     source = (
         CircuitExport(model, basis, wide, ranges)
         if isinstance(basis, Physics)

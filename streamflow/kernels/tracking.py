@@ -73,6 +73,8 @@ AT_REST = 0.03
 ASTRAY = 100
 # A reading that surprises after it has not changed for this many rows is that of a stuck sensor.
 FROZEN = 8
+# A reading that is off by this many times its usual size is no reading, and counts as missing.
+ABSURD = 1e4
 # Rows between the renewals of two columns of J.
 RENEWAL = 4
 # A state that moves by this share of its usual size in a row would leave J behind.
@@ -295,7 +297,7 @@ def _correct(
     for a in range(len(readings)):
         row = known + prior.measured[a]
         error = errors[a] = (readings[a] - prior.offsets[a]) / prior.gains[a] - joint[row]
-        if not np.isfinite(error):
+        if not abs(error) < ABSURD * prior.sizes[row]:
             errors[a], state.missing = np.nan, state.missing + 1
             state.doubt = max(state.doubt, min(state.doubt + 2, SETTLING))
             continue

@@ -44,10 +44,11 @@ def test_missing_and_absurd_samples_are_treated_as_in_python(exported):
     moved, agreement = differences(DirectFilter(model)(holed), ExportedC(folder)(holed), model.targets[0].name)
     assert np.quantile(moved, 0.999) < 1
     assert agreement > 99.5
-    run = ExportedC(folder)(capture.add(v_out=np.where(at == 1000, 1e30, capture["v_out"])))
-    trusted = run[f"{model.targets[0].name}_trusted"]
-    assert not trusted[1000]
-    assert trusted[-1000:].mean() > 0.9
+    for estimator in (ExportedC(folder), DirectFilter(model)):
+        run = estimator(capture.add(v_out=np.where(at == 1000, 1e30, capture["v_out"])))
+        trusted = run[f"{model.targets[0].name}_trusted"]
+        assert not trusted[1000]
+        assert trusted[-1000:].mean() > 0.9
 
 
 def test_single_precision_holds_for_ten_million_steps(exported):

@@ -128,7 +128,7 @@ def test_the_file_gives_the_same_estimates_and_the_operator_keeps_the_contract(m
 def test_a_malformed_circuit_is_never_run(model, name, change):
     model.save("m")
     arrays, changed = dict(np.load("m")), io.BytesIO()
-    assert json.loads(arrays["header"].tobytes())["version"] == 2
+    assert json.loads(arrays["header"].tobytes())["version"] == 3
     np.savez(changed, **arrays | {name: change(arrays[name])})
     Path("m").write_bytes(changed.getvalue())
     with pytest.raises(sf.StreamflowError, match="malformed"):
