@@ -13,7 +13,7 @@ from streamflow.engine.block import Block, conforms
 from streamflow.engine.errors import blame
 from streamflow.engine.join import JoinStage
 from streamflow.engine.nodes import Edge, RunContext, Sink, Source
-from streamflow.engine.report import NodeReport, Report, RunError
+from streamflow.engine.report import NOTE, NodeReport, Report, RunError
 from streamflow.engine.schema import Schema
 from streamflow.engine.stages import Stage
 from streamflow.engine.wiring import Vertex, wire
@@ -83,7 +83,8 @@ class Runner:
     def report(self) -> Report:
         nodes = []
         for vertex, running in self._reports.items():
-            node = replace(running, counts={event: n for event, n in dict(vertex.node.counts).items() if n})
+            counts = dict(vertex.node.counts).items()
+            node = replace(running, counts={event: n for event, n in counts if n or event.startswith(NOTE)})
             if sink := self._sinks.get(vertex):
                 # A sink may also lose samples after write() took them; it says so in counts["dropped"].
                 lost = dict(node.counts).get("dropped", 0)

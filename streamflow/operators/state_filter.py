@@ -255,4 +255,4 @@ class StateFilter(SampleOperator):
                 f"{NOTE}{self.name}: the innovations' rms is {size:.3g} of their stated size, and the correlation of "
                 f"neighbours {alike:.2f}; with the right model, Q and R these are 1 and 0"
             )
-            self.counts[self._verdict] = 1
+            self.counts[self._verdict] = 0  # it is shown, but is no event

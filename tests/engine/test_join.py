@@ -91,11 +91,13 @@ def test_a_join_goes_on_with_nan_when_the_other_side_falls_silent(live, limit, c
     left = Bench("a", 500, until=through) if live else Signals(rate=100, seconds=50, a=1)
     if limit == "bytes":
         monkeypatch.setattr(join, "MOST_BYTES", 10_000)
-    stream = graph.source(left).join(graph.source(Bench("b", 1, until=through)), wait=0.5 if limit == "time" else 1e9)
+    # The other side's one block may come late and revive it, with too little left to reach the limit in bytes again.
+    stream = graph.source(left).join(graph.source(Bench("b", 1, until=through)), wait=0.5 if limit == "time" else 20)
     stream.to(sink, lambda b: b.time[-1] > 49.9 and through.set())
     report = graph.run()
     assert len(sink.block) == 5000
     assert report["Join"].counts["unmatched samples"] == np.isnan(sink.block["b"]).sum() >= 4990
+    assert ("has sent nothing" if limit == "time" else "samples behind") in caplog.text
     assert "going on with NaN" in caplog.text
 
 

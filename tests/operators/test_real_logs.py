@@ -272,3 +272,10 @@ def test_a_density_is_fitted_on_uneven_stamps():
     assert (found.Q.item(), found.R.item()) == pytest.approx((2, 0.04), rel=0.15)
     with pytest.raises(sf.StreamflowError, match="either Q or Q_density"):
         fit_noise(walk, data, R=1)
+
+
+def test_a_runs_summary_gives_the_innovations_consistency():
+    graph = sf.Graph()
+    (graph.source(Replay(block(z=2 * NOISE))) | KalmanFilter(CONSTANT, Q=0, R=1)).to(Collect())
+    size = float(str(graph.run()).split("the innovations' rms is ")[1].split()[0])
+    assert size == pytest.approx(2 * NOISE.std(), rel=0.01)
