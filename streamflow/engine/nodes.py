@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import threading
 from collections import Counter, deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
@@ -13,8 +14,10 @@ from typing import Any, Literal
 
 from streamflow.engine.block import Block, as_block
 from streamflow.engine.errors import StreamflowError
-from streamflow.engine.report import Report
+from streamflow.engine.report import NOTE, Report
 from streamflow.engine.schema import Schema
+
+log = logging.getLogger("streamflow")
 
 
 class Node:
@@ -34,6 +37,13 @@ class Node:
     def files(self) -> Iterable[Path]:
         """The files that this node reads or writes, so that an output cannot replace an input."""
         return ()
+
+
+def advise(node: Node, advice: str) -> None:
+    """Warn once, and leave the same words below the report."""
+    if not node.counts[note := f"{NOTE}{node.name}: {advice}"]:
+        log.warning("%s: %s", node.name, advice)
+        node.counts[note] = 1
 
 
 class Edge(Node):

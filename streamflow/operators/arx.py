@@ -1,6 +1,5 @@
 """Online identification by the partial-update Kalman filter."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from streamflow.circuits.dynamics import matrix
 from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import one_of, positive, whole
-from streamflow.engine.report import NOTE
+from streamflow.engine.nodes import advise
 from streamflow.kernels import arx
 from streamflow.kernels.evidence import EVIDENCE, PASSING
 
@@ -20,7 +19,6 @@ OVERSAMPLED = (
     "from one sample to the next the output changes mostly by noise, which gives wrong poles. Average and resample to "
     "about twenty times the resonance, or use `streamflow identify`. Signals in units far from volts need scaling too"
 )
-log = logging.getLogger("streamflow")
 
 
 @dataclass(frozen=True)
@@ -124,9 +122,8 @@ class Arx(SampleOperator):
         if state[arx.CHANGES] or state[arx.MISSING]:
             self.counts.update({"changes": int(state[arx.CHANGES]), "missing samples": int(state[arx.MISSING])})
             state[arx.CHANGES] = state[arx.MISSING] = 0
-        if self._oversampled[0] > PASSING and not self.counts[note := f"{NOTE}{self.name}: {OVERSAMPLED}"]:
-            log.warning("%s: %s", self.name, OVERSAMPLED)
-            self.counts[note] = 1
+        if self._oversampled[0] > PASSING:
+            advise(self, OVERSAMPLED)
 
     def flush(self) -> None:
         n, lines, self._state = len(self._names) + self._constant, np.zeros((5, self._longest)), np.zeros(10)

@@ -1,16 +1,13 @@
 """Power factor and harmonics."""
 
-import logging
-
 import numpy as np
 
 from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
 from streamflow.engine.block import Array, stack
 from streamflow.engine.errors import positive, whole
-from streamflow.engine.report import NOTE
+from streamflow.engine.nodes import advise
 from streamflow.operators.harmonics import HIGHEST_TURN, ORDERS, measure_turn, phasors
 
-log = logging.getLogger("streamflow")
 # The line is looked for between these shares of `frequency`, or with none given between these two in Hz.
 BAND, MAINS = (0.75, 1.3), (40.0, 70.0)
 WINDOW = 0.2
@@ -131,16 +128,11 @@ class PowerQuality(Operator):
         turns = (measure_turn(x, *(2 * np.pi * hertz / self._rate for hertz in self._band)) for x in signals)
         return next((turn for turn in turns if not np.isnan(turn)), np.nan)
 
-    def _advise(self, advice: str) -> None:
-        if not self.counts[note := f"{NOTE}{self.name}: {advice}"]:
-            log.warning("%s: %s", self.name, advice)
-            self.counts[note] = 1
-
     def _measure(self, window: Array, turn: float) -> dict[str, float | Array]:
         if np.isnan(turn):
             self.counts["windows with no line"] += 1
         elif ORDERS[-1] * turn >= HIGHEST_TURN:
-            self._advise("the rate is too low for the 40th harmonic of this line, so that and the THD are NaN")
+            advise(self, "the rate is too low for the 40th harmonic of this line, so that and the THD are NaN")
         found = np.full((2, len(ORDERS)), np.nan) if np.isnan(turn) else phasors(window[:2], turn)
         rms, harmonics = np.sqrt(np.mean(window**2, axis=1)), np.abs(found)
         row = {"frequency": turn * self._rate / (2 * np.pi), "v_rms": rms[0]}
@@ -161,7 +153,7 @@ class PowerQuality(Operator):
     def flush(self) -> Block | None:
         rest = self._windows(ending=True) if self._count else None
         if self._count and not self._has_rows:
-            self._advise("a stretch is shorter than one cycle of the line, and gives no row")
+            advise(self, "a stretch is shorter than one cycle of the line, and gives no row")
         self.counts["samples that fill no window"] += self._count
         self._forget()
         return rest

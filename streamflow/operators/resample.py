@@ -1,6 +1,5 @@
 """Resampling at any ratio."""
 
-import logging
 import math
 
 import numpy as np
@@ -9,12 +8,11 @@ from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import Array, assemble, frozen
 from streamflow.engine.errors import positive
 from streamflow.engine.interpolation import interpolate, locate
-from streamflow.engine.report import NOTE
+from streamflow.engine.nodes import advise
 from streamflow.kernels.averaging import mean_at
 from streamflow.operators.average import Average, window_weights
 from streamflow.operators.centred import Centred
 
-log = logging.getLogger("streamflow")
 MOST_AT_ONCE = 1 << 25
 
 
@@ -99,6 +97,5 @@ class Resample(Centred):
         """A reading with NaN on both sides is lost unless a new sample falls right on it."""
         lone = np.flatnonzero(~np.isnan(x[1:-1]) & np.isnan(x[:-2]) & np.isnan(x[2:])) + 1
         advice = f'{name} has single readings between NaN, which resampling drops: join it afterwards, with how="once"'
-        if not np.isin(lone, kept).all() and not self.counts[note := f"{NOTE}{self.name}: {advice}"]:
-            log.warning("%s: %s", self.name, advice)
-            self.counts[note] = 1
+        if not np.isin(lone, kept).all():
+            advise(self, advice)

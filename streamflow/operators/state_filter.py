@@ -1,6 +1,5 @@
 """What the Kalman and particle filters share: a model, its channels, and what happens when it diverges."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +10,10 @@ from streamflow.circuits.dynamics import Dynamics, covariance, matrix
 from streamflow.engine import Block, Channel, SampleOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive, unknown
+from streamflow.engine.nodes import advise
 from streamflow.engine.report import NOTE
 from streamflow.kernels import dynamics as dyn
 
-log = logging.getLogger("streamflow")
 # The kernel's tallies: what each counts, what to say once it is more than passing, and from how many on.
 EVENTS = {
     "missing_inputs": ("missing inputs", "", 0),
@@ -225,8 +224,7 @@ class StateFilter(SampleOperator):
             if number:
                 self.counts[event] += int(number)
             if advice and before < passing <= self.counts[event]:
-                log.warning("%s: %s", self.name, advice)
-                self.counts[f"{NOTE}{self.name}: {advice}"] = 1
+                advise(self, advice)
 
     def _stopped(self, reason: int, row: Array) -> None:
         where = f"at sample {self._rows:,}" + (f" ({self._rows / self._rate:.6g} s in)" if self._rate else "")
