@@ -1,7 +1,7 @@
 """Exported C, wrapped as an FMI 2.0 co-simulation unit."""
 
-import platform
 import shutil
+import struct
 import sys
 import tempfile
 import uuid
@@ -16,7 +16,7 @@ from streamflow.export.compiler import SUFFIX, WINDOWS_FROM_ELSEWHERE, build_lib
 from streamflow.export.program import Program
 from streamflow.export.text import Writer
 
-PLATFORM = {"win32": "win", "darwin": "darwin"}.get(sys.platform, "linux") + platform.architecture()[0][:2]
+PLATFORM = {"win32": "win", "darwin": "darwin"}.get(sys.platform, "linux") + str(8 * struct.calcsize("P"))
 
 _SOME = ["const fmi2ValueReference references[]", "size_t count"]
 _NONE, _UNABLE = 'count ? refuse(c, "it has no such variable") : fmi2OK', 'refuse(c, "this unit cannot do that")'
