@@ -96,8 +96,8 @@ class Outputs:
             estimator = DirectFilter.load(self.model, backend=self.backend)
             stream = _make_way(stream, [channel.name for channel in estimator.writes])
             stream |= estimator.prepared(source.schema, self._is_averaged(estimator.model, source))
-            scores = [Score(target.name) for target in estimator.model.targets if target.name in source.schema]
-            scores += [TrackingScore(value.name) for value in estimator.model.tracked if value.name in source.schema]
+            scores = [Score(target.name) for target in estimator.model.targets if source.schema.find(target.name)]
+            scores += [TrackingScore(value.name) for value in estimator.model.tracked if source.schema.find(value.name)]
             shown = [
                 channel.name
                 for channel in (*estimator.model.inputs, *estimator.model.tracked, *estimator.model.targets)

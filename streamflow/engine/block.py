@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamflow.engine.errors import StreamflowError, unknown
+from streamflow.engine.errors import StreamflowError
+from streamflow.engine.names import spelled
 from streamflow.engine.schema import Channel, Schema
 from streamflow.engine.timebase import confirm_rate, fit_grid
 
@@ -129,7 +130,9 @@ class Block:
             try:
                 return self._time if key == "time" else self._columns[key]
             except KeyError:
-                raise unknown("channel", key, self._columns) from None
+                pass
+            found = self._schema.find(key) if self._schema else None
+            return self._columns[found if found in self._columns else spelled("channel", key, self._columns)]
         if not isinstance(key, slice | np.ndarray):
             raise TypeError("index a block with a channel's name, a slice or a mask")
         columns = {name: frozen(values[key]) for name, values in self._columns.items()}

@@ -95,20 +95,22 @@ class LoopStage:
         """Every operator reads from and writes to one shared row of numbers."""
         operators = self._steppers
         written = [channel for op in operators for channel in op.writes]
-        wanted = [name for op in operators for name in op.reads] + [edge.channel for edge in self._returns]
+        reads = [[out.schema[name].name for name in op.reads] for op, out in zip(operators, self._outputs, strict=True)]
+        fed = [self._outputs[edge.position].schema[edge.channel].name for edge in self._returns]
+        wanted = [name for names in (*reads, fed) for name in names]
         given = [name for name in dict.fromkeys(wanted) if name in block]
         column = {name: i for i, name in enumerate([*given, *(channel.name for channel in written)])}
         table = np.empty((len(block), len(column)))
         table[:, : len(given)] = stack(block, given)
         row = np.empty(len(column))
         plan, offset = [], len(given)
-        for op, output in zip(operators, self._outputs, strict=True):
+        for op, names, output in zip(operators, reads, self._outputs, strict=True):
             u = np.empty((1, len(op.reads)))
-            picks = np.array([column[name] for name in op.reads], np.intp)
+            picks = np.array([column[name] for name in names], np.intp)
             y = row[offset : offset + len(op.writes)].reshape(1, -1)
             plan.append((op.step, picks if len(picks) else None, u[0], u, y, output.report))
             offset += len(op.writes)
-        returns = [(edge.feedback._line.append, column[edge.channel]) for edge in self._returns]
+        returns = [(edge.feedback._line.append, column[name]) for edge, name in zip(self._returns, fed, strict=True)]
 
         take, item, then = row.take, row.item, perf_counter()
         try:

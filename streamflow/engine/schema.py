@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from streamflow.engine.errors import StreamflowError, one_of, positive, unknown, whole
+from streamflow.engine.names import is_heading_of, spelling
 
 GAP_STEPS = 1.5
 RATE_TOLERANCE = 1e-3
@@ -96,9 +97,17 @@ class Schema:
         return name in self._by_name
 
     def __getitem__(self, name: str) -> Channel:
-        if name not in self._by_name:
+        if (found := self.find(name)) is None:
             raise unknown("channel", name, self.names)
-        return self._by_name[name]
+        return self._by_name[found]
+
+    def find(self, name: str) -> str | None:
+        """The channel's own spelling of `name`, or None. Letter case and Unicode form do not matter, unless two
+        channels differ in nothing else, and the unit may follow in brackets. `name in schema` is exact."""
+        if name in self._by_name:
+            return name
+        headed = (c.name for c in self.channels if is_heading_of(name, c.name, c.unit))
+        return spelling("channel", name, self.names) or next(headed, None)
 
     def require(self, *names: str) -> None:
         """Raise unless every name is a scalar channel."""

@@ -15,7 +15,7 @@ def chosen_floats(schema: Schema, channels: Sequence[str] | str | None) -> list[
     schema.require(*names)
     if flags := [name for name in names if schema[name].dtype is bool]:
         raise StreamflowError(f"{flags[0]!r} is a flag, not a number")
-    return names
+    return [schema[name].name for name in names]
 
 
 class Centred(Operator):

@@ -12,13 +12,13 @@ from streamflow.engine.errors import unknown
 
 
 class Select(Operator):
-    """Keep only these channels, in this order."""
+    """Keep only these channels, in this order and this spelling."""
 
     def __init__(self, *channels: str) -> None:
         self._names = channels
 
     def start(self, schema: Schema) -> Schema:
-        return schema.with_channels(schema[name] for name in self._names)
+        return schema.with_channels(replace(schema[name], name=name) for name in self._names)
 
     def process(self, block: Block) -> Block:
         return assemble(block.time, {name: block[name] for name in self._names})
@@ -28,9 +28,10 @@ class Rename(Operator):
     """Rename channels, old to new: `Rename(CH1="v_out")` or `Rename({"Channel 1": "v_out"})`."""
 
     def __init__(self, names: Mapping[str, str] | None = None, /, **more: str) -> None:
-        self._new = {**(names or {}), **more}
+        self._asked = self._new = {**(names or {}), **more}
 
     def start(self, schema: Schema) -> Schema:
+        self._new = {schema[old].name: new for old, new in self._asked.items()}
         renamed = {old: replace(schema[old], name=new) for old, new in self._new.items()}
         return schema.with_channels(renamed.get(channel.name, channel) for channel in schema.channels)
 

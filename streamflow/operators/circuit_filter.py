@@ -59,9 +59,10 @@ class CircuitFilter(SampleOperator):
         self._delay = delay
 
     def start(self, schema: Schema) -> Schema:
-        made = design(self.circuit, self._sensing, self._measured, self._track, schema.require_rate(), "v_in" in schema)
+        supplied = schema.find("v_in") is not None
+        made = design(self.circuit, self._sensing, self._measured, self._track, schema.require_rate(), supplied)
         made = made if self._delay is None else made.with_settings(delay=self._delay)
-        self.reads, self.writes = ["duty", *["v_in"] * ("v_in" in schema), *self._measured], made.columns
+        self.reads, self.writes = ["duty", *["v_in"] * supplied, *self._measured], made.columns
         self._tracker = Tracker(made, self.counts)
         return super().start(schema)
 

@@ -63,7 +63,7 @@ class PowerQuality(Operator):
         return 10 if frequency < 55 else 12
 
     def start(self, schema: Schema) -> Schema:
-        absent = self._current == "i_line" and "i_line" not in schema and not self._current_rms
+        absent = self._current == "i_line" and not schema.find("i_line") and not self._current_rms
         currents = [] if self._current is None or absent else [self._current, self._current_rms or self._current]
         self._names = [self._voltage, *currents]
         schema.require(*self._names)

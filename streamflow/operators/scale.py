@@ -20,6 +20,7 @@ class Scale(Operator):
 
     def start(self, schema: Schema) -> Schema:
         old = schema[self._channel]
+        self._name = old.name
         if not {self._gain.shape, self._offset.shape} <= {(), (old.width,)}:
             raise StreamflowError(f"gain and offset must be numbers, or have one entry for each of {old.name!r}")
         new = replace(old, unit=old.unit if self._unit is None else self._unit, dtype=float)
@@ -27,4 +28,4 @@ class Scale(Operator):
 
     def process(self, block: Block) -> Block:
         with np.errstate(invalid="ignore"):
-            return block.add({self._channel: frozen(block[self._channel] * self._gain + self._offset)})
+            return block.add({self._name: frozen(block[self._name] * self._gain + self._offset)})

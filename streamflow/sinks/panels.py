@@ -32,15 +32,17 @@ def arrange(schema: Schema, channels: Sequence[str | Sequence[str]] | None) -> l
     if channels is None:
         targets = [name.removesuffix("_est") for name in schema.names if name.endswith("_est")]
         shown = {target + end for target in targets for end in ("", "_est", "_lower", "_upper", "_trusted", "_std")}
+        shown |= {schema.find(target) or target for target in targets}
         others = [c.name for c in schema.channels if c.width is None and c.name not in shown]
         channels = [*others[: max(0, MOST_PANELS - len(targets))], *targets[:MOST_PANELS]]
     panels = []
     for entry in [channels] if isinstance(channels, str) else channels:
         names, lines = [entry] if isinstance(entry, str) else list(entry), []
+        names = [(schema.find(f"{name}_est") or "").removesuffix("_est") or schema.find(name) or name for name in names]
         for i, name in enumerate(names):
             estimated = f"{name}_est" in schema
-            if name in schema or not estimated:
-                lines.append((name, COLOURS[i % len(COLOURS)]))
+            if (own := schema.find(name)) or not estimated:
+                lines.append((own or name, COLOURS[i % len(COLOURS)]))
             if estimated:
                 lines.append((f"{name}_est", ESTIMATE))
         schema.require(*(name for name, _ in lines))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from streamflow.engine import Block, StreamflowError
+from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import frozen
 from streamflow.engine.errors import one_of, positive, whole
 from streamflow.sources.files.capture import Capture
@@ -17,6 +17,10 @@ from streamflow.sources.files.raw import ReadOptions
 from streamflow.sources.pacing import PacedSource
 
 MOST_JOINED = 128
+
+
+def _by_channel(schema: Schema, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {schema[name].name: value for name, value in (given or {}).items()}
 
 
 class Replay(PacedSource):
@@ -93,7 +97,7 @@ class Replay(PacedSource):
         )
         new = {schema[old].name: name for old, name in (rename or {}).items()}
         schema = schema.with_channels(replace(c, name=new.get(c.name, c.name)) for c in schema.channels)
-        scale, offset, units = scale or {}, offset or {}, units or {}
+        scale, offset, units = (_by_channel(schema, given) for given in (scale, offset, units))
         schema.require(*scale, *offset, *units)
         self._probes = {name: (scale.get(name, 1.0), offset.get(name, 0.0)) for name in {*scale, *offset}}
         if not all(math.isfinite(number) for probe in self._probes.values() for number in probe):

@@ -86,7 +86,7 @@ class CircuitTraining:
 
     def extra(self, source: Source) -> list[str]:
         """Channels that the fit uses although the model will not."""
-        return ["load"] if "load" in source.schema else []
+        return ["load"] if source.schema.find("load") else []
 
     def _duty_scale(self) -> tuple[float, float]:
         """The gain and offset that make a duty of the first of the filter's inputs."""

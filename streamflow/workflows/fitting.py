@@ -33,12 +33,12 @@ def _channels(circuit: Circuit, source: Source) -> list[str]:
     """The drive, the supply and the load where they are there, and the outputs."""
     schema, outputs = source.schema, [channel.name for channel in circuit.outputs]
     listed = f"It has {', '.join(schema.names[:24])}: --rename OLD=NEW maps them"
-    drive = next((name for name in ("duty", "gate") if name in schema), None)
+    drive = next((name for name in ("duty", "gate") if schema.find(name)), None)
     if drive is None:
         raise StreamflowError(f"it has no channel duty or gate. {listed}")
-    if not any(name in schema for name in outputs):
+    if not any(schema.find(name) for name in outputs):
         raise StreamflowError(f"it has none of the circuit's outputs, {', '.join(outputs)}. {listed}")
-    names = [drive, *(name for name in dict.fromkeys(["v_in", "load", *outputs]) if name in schema)]
+    names = [drive, *(name for name in dict.fromkeys(["v_in", "load", *outputs]) if schema.find(name))]
     schema.require(*names)
     check_units(circuit, source, names)
     return names

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
-from streamflow.engine import Block, Channel, Source, StreamflowError
+from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import stack
 from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.names import spelling
 from streamflow.engine.operator import run_blocks
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.gpu import BACKENDS, BackendError, require_cupy
@@ -92,8 +93,7 @@ def train(
     names = [*input_names, *target_names]
     if not input_names or not target_names:
         raise StreamflowError("give at least one input and one target")
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise StreamflowError(f"{twice[0]!r} is named twice among the inputs and targets")
+    _check_distinct(names)
     remembers, lags = lags is None and method != "paper", WINDOW if lags is None else whole("lags", lags)
     if (dimension := lags * len(input_names)) > LONGEST_REGRESSOR:
         raise StreamflowError(
@@ -105,11 +105,15 @@ def train(
     rate = None if rate is None else positive("rate", rate)
 
     sources, prepared = as_sources(captures), list[Block]()
+    _check_distinct([sources[0].schema.find(name) or name for name in names])
     physical = None
     if circuit is not None:
         if method != "auto":
             raise StreamflowError(f"with a circuit, the filter is the baseline: leave out the method {method}")
         start = circuit_and_sensing(circuit)[0].with_resistive_load()
+        known = ["duty", "gate", "v_in", "load", *(output.name for output in start.outputs)]
+        names = [_as_in_circuit(name, known, sources[0].schema) for name in names]
+        input_names, target_names = names[: len(input_names)], names[len(input_names) :]
         physical = CircuitTraining(start, sources, input_names, target_names, track, as_names(fix), average, rate)
         average, rate = physical.average, physical.rate
     elif as_names(track) != ["load"] or fix:
@@ -150,6 +154,17 @@ def train(
     window = None if physics.design.instants else average or 1 / start.frequency
     model = Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)
     return replace(model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS, model_rate), names))
+
+
+def _check_distinct(names: Sequence[str]) -> None:
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise StreamflowError(f"{twice[0]!r} is named twice among the inputs and targets")
+
+
+def _as_in_circuit(name: str, known: Sequence[str], schema: Schema) -> str:
+    """The circuit's spelling of a name, unless the capture has another channel that is spelled so."""
+    own = spelling("channel", name, known)
+    return own if own and schema.find(own) == schema.find(name) else name
 
 
 def _check_method(
