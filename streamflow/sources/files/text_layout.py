@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 from streamflow.engine import StreamflowError
 from streamflow.sources.files.cells import EMPTY, FLAG, NUMBER, STAMP, TEXT, Dialect, trimmed
-from streamflow.sources.files.labels import is_time_name, is_unit, split_label, stated, tidy_unit
+from streamflow.sources.files.labels import is_time_name, is_unit, split_label, tidy_unit
+from streamflow.sources.files.preamble import stated
 from streamflow.sources.files.raw import MOST_CHANNELS, Column, ReadOptions
 
 MOST_PREAMBLE = 10_000
@@ -259,7 +260,7 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
             row := settings.get("vertical units" if position else "horizontal units", [])
         ):
             unit = row[i or 1].rpartition(":")[2]
-        layout.columns.append(Column(name or f"ch{position}", tidy_unit(units[i] or unit).strip("-"), bool(name)))
+        layout.columns.append(Column(name, tidy_unit(units[i] or unit).strip("-"), bool(name)))
 
     text = "\n".join([*lines[: layout.first], *(",".join(row[:2]) for row in side)])
     rate = stated("rate", text, dialect.decimal)
