@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -59,7 +59,12 @@ class Reading(Probes):
     max_gap: Annotated[float | None, number_option("The longest step that is not a gap.", "TIME")] = None
     encoding: Annotated[str | None, text_option("The text's encoding, such as cp1251.", "NAME")] = None
     decimal: Annotated[str | None, text_option("The decimal mark: . or ,", "MARK")] = None
-    variable: Annotated[str | None, text_option("MATLAB variables, or a TDMS group.", "A,B,...")] = None
+    delimiter: Annotated[str | None, text_option("Between cells: , ; | tab or space.", "MARK")] = None
+    header: Annotated[int | None, typer.Option(help="The line that names the columns, or 0 for none.")] = None
+    date_order: Annotated[str | None, text_option("dmy, mdy or ymd, where the dates do not show it.", "ORDER")] = None
+    variable: Annotated[str | None, text_option("Which variables or channels, or which group or sheet.", "A,B,...")] = (
+        None
+    )
 
     def captures(self, files: Sequence[str]) -> list[list[str]]:
         """The files of each capture."""
@@ -68,7 +73,7 @@ class Reading(Probes):
     def open(self, files: Sequence[str], rate: float | None, speed: float | None = None) -> "Replay":
         from streamflow.sources import Replay
 
-        plain = ("time", "time_unit", "run", "duplicates", "uneven", "max_gap", "encoding", "decimal", "variable")
+        plain = {field.name for field in fields(Reading)} - {"scale", "offset", "unit", "names", "rename", "join"}
         return Replay(
             list(files),
             rate=rate,

@@ -11,7 +11,9 @@ from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import frozen
 from streamflow.engine.errors import one_of, positive, whole
 from streamflow.sources.files.capture import Capture
+from streamflow.sources.files.cells import DELIMITERS
 from streamflow.sources.files.columnar import parquet_files
+from streamflow.sources.files.dates import ORDERS
 from streamflow.sources.files.joined import Joined, renamed
 from streamflow.sources.files.raw import ReadOptions
 from streamflow.sources.pacing import PacedSource
@@ -60,6 +62,9 @@ class Replay(PacedSource):
         encoding: str | None = None,
         decimal: str | None = None,
         variable: str | None = None,
+        delimiter: str | None = None,
+        header: int | None = None,
+        date_order: str | None = None,
     ) -> None:
         super().__init__(speed)
         self._block_size = None if block_size is None else whole("block_size", block_size)
@@ -75,6 +80,9 @@ class Replay(PacedSource):
             decimal and one_of("decimal", decimal, (".", ",")),
             variable,
             names,
+            delimiter and one_of("delimiter", {"\t": "tab", " ": "space"}.get(delimiter, delimiter), DELIMITERS),
+            None if header is None else whole("header", header, 0),
+            date_order and one_of("date_order", date_order, ORDERS),
         )
         items = data if isinstance(data, list | tuple) else [data]
         if not items:

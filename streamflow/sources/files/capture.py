@@ -63,7 +63,7 @@ class Capture:
                 raise StreamflowError(f"it has {len(raw.columns):,} columns, over the limit of {MOST_CHANNELS:,}")
             head = self._head()
             self._clock = clock = Clock(raw, head, options)
-            self._kept = [i for i in range(len(head)) if i not in (clock.column, clock.row_numbers)]
+            self._kept = [i for i in range(len(head)) if i not in clock.used]
             if not self._kept:
                 raise StreamflowError("it holds a time column and no channel")
             self._zeros = {i: clock_zero(head[i])[0] for i in self._kept if is_clock(head[i].type)}
@@ -104,7 +104,7 @@ class Capture:
         channels, seen = [], Counter(["time"])
         for number, i in enumerate(self._kept, 1):
             column, kind = self._raw.columns[i], head[i].type
-            name = base = column.name if column.named or self._raw.format != "text" else f"ch{number}"
+            name = base = column.name or f"ch{number}"
             while seen[name]:
                 seen[base] += 1
                 name = f"{base}_{seen[base]}"

@@ -3,25 +3,37 @@
 import csv
 import re
 from dataclasses import dataclass
+from functools import lru_cache
+
+from streamflow.sources.files.dates import parts_of
 
 NUMBER, STAMP, FLAG, EMPTY, TEXT = "number", "stamp", "flag", "empty", "text"
+VALUES = (NUMBER, STAMP, FLAG)
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NV", "null", "NULL", "None", "-", "--", "---", "NaN", "nan")
 TRUE, FALSE = ("true", "True", "TRUE"), ("false", "False", "FALSE")
+DELIMITERS = {"tab": "\t", ";": ";", ",": ",", "|": "|", "space": " "}
 
-_STAMP = re.compile(r"(\d{4}[-/]\d\d[-/]\d\d[T ])?\d\d:\d\d:\d\d([.,]\d+)?( ?(Z|[-+]\d\d(:?\d\d)?))?")
+# What a spreadsheet, an instrument out of range or an old C library writes in place of a number.
+_FAULT = re.compile(
+    r"#[A-Z¡¿/0]+[!?]|#{3,}|Err:\d+|\*+|\+{3,}|-{4,}|-?nan\(ind\)|-?1[.,]#(INF|IND|QNAN)\d*"
+    r"|[-+]?(over(load|flow|range)?|o\.?l|ovf|err(or)?|burnout)",
+    re.IGNORECASE,
+)
 _NUMBERS = {
-    ".": re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)", re.IGNORECASE | re.ASCII),
-    ",": re.compile(r"[-+]?((\d+(,\d+)?|,\d+)(e[-+]?\d+)?|inf(inity)?|nan)", re.IGNORECASE | re.ASCII),
+    ".": re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan|[1-9]\d{0,2}(,\d{3})+\.\d+)", re.I | re.A),
+    ",": re.compile(r"[-+]?((\d+(,\d+)?|,\d+)(e[-+]?\d+)?|inf(inity)?|nan|[1-9]\d{0,2}(\.\d{3})+,\d+)", re.I | re.A),
 }
+GROUPED = {".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+"), ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")}
 _SPELLINGS = str.maketrans({"∞": "inf", "\u2212": "-"})
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """A delimiter of " " stands for any run of spaces and tabs."""
+    """A delimiter of " " stands for any run of spaces and tabs. With `grouped`, 1,234 is a whole number."""
 
     delimiter: str
     decimal: str
+    grouped: bool = False
 
     def split(self, line: str) -> list[str]:
         if '"' not in line:
@@ -33,14 +45,24 @@ class Dialect:
         return [cell.strip() for cell in cells]
 
     def kind(self, cell: str) -> str:
-        if cell in MISSING:
-            return EMPTY
-        if _NUMBERS[self.decimal].fullmatch(cell if cell.isascii() else cell.translate(_SPELLINGS)):
-            return NUMBER
-        return STAMP if _STAMP.fullmatch(cell) else FLAG if cell in TRUE + FALSE else TEXT
+        return _kind(cell, self.decimal, self.grouped)
 
     def number(self, cell: str) -> float:
-        return float(cell.translate(_SPELLINGS).replace(",", "."))
+        thousands = "," if self.decimal == "." else "."
+        return float(cell.translate(_SPELLINGS).replace(thousands, "").replace(",", "."))
+
+
+@lru_cache(maxsize=4096)
+def _kind(cell: str, decimal: str, grouped: bool) -> str:
+    if cell in MISSING:
+        return EMPTY
+    if _NUMBERS[decimal].fullmatch(cell if cell.isascii() else cell.translate(_SPELLINGS)):
+        return NUMBER
+    if grouped and GROUPED[decimal].fullmatch(cell):
+        return NUMBER
+    if len(cell) < 80 and any(parts_of(cell)):
+        return STAMP
+    return FLAG if cell in TRUE + FALSE else EMPTY if _FAULT.fullmatch(cell) else TEXT
 
 
 def trimmed(cells: list[str]) -> list[str]:

@@ -9,13 +9,19 @@ import pyarrow.parquet as pq
 
 from streamflow.engine import Block, StreamflowError
 from streamflow.engine.arrow import as_table, is_clock, is_numeric, stored_schema, unit_of
-from streamflow.sources.files.labels import is_time_name, split_label
+from streamflow.sources.files.labels import hints_at_time, is_time_name, split_label
 from streamflow.sources.files.raw import Batch, Column, RawTable, arrow_width, batch_rows
+
+
+def _is_stamps(field: pa.Field) -> bool:
+    """A time or a date that is written out, as a frame holds it when nobody has parsed it."""
+    text = field.type in (pa.string(), pa.large_string(), pa.string_view())
+    return (text and hints_at_time(field.name)) or bool(pa.types.is_date(field.type) or pa.types.is_time(field.type))
 
 
 def _raw(kind: str, schema: pa.Schema, rows: int | None, read: Callable[[], Iterable[pa.RecordBatch]]) -> RawTable:
     stored = stored_schema(schema)
-    kept = [i for i, field in enumerate(schema) if is_numeric(field.type) or is_clock(field.type)]
+    kept = [i for i, field in enumerate(schema) if is_numeric(field.type) or is_clock(field.type) or _is_stamps(field)]
     columns = []
     for field in (schema.field(i) for i in kept):
         name, unit = split_label(field.name)
@@ -29,7 +35,14 @@ def _raw(kind: str, schema: pa.Schema, rows: int | None, read: Callable[[], Iter
             for start in range(0, len(batch), size):
                 piece = batch.slice(start, size)
                 done += len(piece)
-                yield [piece.column(i) for i in kept], done / rows if rows else None
+                yield (
+                    [
+                        c.cast(pa.string()) if _is_stamps(schema.field(i)) else c
+                        for i in kept
+                        for c in [piece.column(i)]
+                    ],
+                    done / rows if rows else None,
+                )
 
     raw = RawTable(kind, columns, batches, stored=stored)
     if skipped := [f"{field.name} ({field.type})" for i, field in enumerate(schema) if i not in kept]:

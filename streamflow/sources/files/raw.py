@@ -27,11 +27,14 @@ class ReadOptions:
     decimal: str | None = None
     variable: str | None = None
     names: Sequence[str] | None = None
+    delimiter: str | None = None
+    header: int | None = None
+    date_order: str | None = None
 
 
 @dataclass(frozen=True)
 class Column:
-    """`named` is false if the file gave no name and this one was made up."""
+    """`named` is false if the file gave no name. This one is then made up, or empty for a number to be given."""
 
     name: str
     unit: str = ""

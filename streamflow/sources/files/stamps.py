@@ -39,7 +39,7 @@ class Mender:
     """Repairs lone corrupt stamps, picks a run and settles doubled stamps, in one pass."""
 
     def __init__(self, raw: RawTable, options: ReadOptions, head: Array) -> None:
-        self._raw, self._options = raw, options
+        self._raw, self._options, self._first = raw, options, head[0]
         steps = np.diff(head)
         forward = steps[steps > 0]
         self._step = float(np.median(forward)) if len(forward) else np.nan
@@ -88,21 +88,33 @@ class Mender:
         for piece in pieces:
             cuts = [] if piece.clean else np.flatnonzero(np.diff(piece.time, prepend=before) < 0).tolist()
             if cuts and wanted is None:
-                at = cuts[0]
-                raise StreamflowError(
-                    f"time runs backwards at {self._raw.place(int(piece.rows[at]))}, from "
-                    f"{piece.time[at - 1] if at else before:.9g} s to {piece.time[at]:.9g} s: "
-                    "if the file holds several runs, choose one with --run 1, 2, ..."
-                )
+                raise self._backwards(piece, cuts, before)
             for count, (start, stop) in enumerate(pairwise([0, *cuts, len(piece)])):
                 run += count > 0
                 if run == (wanted or 1) and stop > start:
                     yield piece.take(slice(start, stop)) if cuts else piece
+            if run > 1:
+                self._raw.notes["run"] = f"only run {wanted} is read; the file holds others"
             if run > (wanted or 1):
                 return
             before = piece.time[-1]
         if run < (wanted or 1):
             raise StreamflowError(f"it holds {run} run(s), so there is no run {wanted}")
+
+    def _backwards(self, piece: Piece, cuts: list[int], before: float) -> StreamflowError:
+        at = cuts[0]
+        earlier, later = piece.time[at - 1] if at else before, piece.time[at]
+        if len(cuts) > 0.9 * (len(piece) - 1) > 1:
+            way = "its rows are in falling order of time, so reverse them"
+        elif earlier - later > 0.5 * (earlier - self._first):
+            count = f"it holds {len(cuts) + 1} runs" if piece.share == 1 else "it holds several runs"
+            way = f"{count}, so choose one with --run 1, 2, ..."
+        else:
+            way = (
+                "rows are out of order or the clock was set back. Sort the file, or read a stretch with --run 1, 2, ..."
+            )
+        place = self._raw.place(int(piece.rows[at]))
+        return StreamflowError(f"time runs backwards at {place}, from {earlier:.9g} s to {later:.9g} s: {way}")
 
     def _undouble(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
         held: Piece | None = None

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow import csv
 
 from streamflow.engine import StreamflowError
@@ -40,19 +39,6 @@ def _single_spaced(chunk: bytes) -> bytes:
     data = np.frombuffer(b"\n" + chunk.replace(b"\t", b" ").replace(b"\r", b" ") + b"\n", np.uint8)
     data = data[1:][(data[1:] != 32) | (data[:-1] > 32)]
     return data[:-1][(data[:-1] != 32) | (data[1:] != 10)].tobytes()
-
-
-def _stamps(column: pa.Array) -> pa.Array:
-    """ISO 8601 as timestamps; a bare time of day as a duration."""
-    text = pc.replace_substring(pc.replace_substring(pc.utf8_trim_whitespace(column), ",", "."), "/", "-")
-    text = pc.replace_substring_regex(text, r"(\.\d{9})\d+", r"\1")
-    text = pc.replace_substring_regex(text, r" (Z|[-+]\d\d(:?\d\d)?)$", r"\1")
-    first = next((cell for cell in text.slice(0, 100).to_pylist() if cell), "1970-01-01T00:00:00")
-    if first[2] == ":":
-        dated = pc.binary_join_element_wise("1970-01-01T", text, "")
-        return dated.cast(pa.timestamp("ns")).cast(pa.int64()).cast(pa.duration("ns"))
-    zoned = any(sign in first[19:] for sign in "Z+-")
-    return text.cast(pa.timestamp("ns", "UTC" if zoned else None))
 
 
 class TextFile:
@@ -162,7 +148,7 @@ class TextFile:
         columns = [table[str(i)].combine_chunks() for i in layout.values]
         if len(columns) > 1 and all(column.null_count for column in columns):
             raise pa.ArrowInvalid("there may be rows with nothing in them")
-        return [_stamps(column) if pa.types.is_string(column.type) else column for column in columns]
+        return columns
 
     def _parse_slowly(self, chunk: bytes, first: int, last_chunk: bool) -> tuple[list[pa.Array], list[int]]:
         """The columns, and each row's line. Lines that are plainly not rows are skipped and noted."""
@@ -198,10 +184,7 @@ class TextFile:
 
     def _convert(self, cells: list[str | None], kind: str) -> pa.Array:
         if kind == STAMP:
-            try:
-                return _stamps(pa.array(cells, pa.string()))
-            except pa.ArrowInvalid as error:
-                raise StreamflowError(f"a time stamp cannot be read: {error}") from error
+            return pa.array(cells, pa.string())
         read = self._layout.dialect.number if kind == NUMBER else TRUE.__contains__
         return pa.array([None if cell is None else read(cell) for cell in cells], _TYPES[kind])
 
