@@ -1,6 +1,7 @@
 """Delimited text. pyarrow parses each chunk of the body; a chunk that it refuses is gone through line by line."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,9 +10,10 @@ import pyarrow as pa
 from pyarrow import csv
 
 from streamflow.engine import StreamflowError
-from streamflow.sources.files.cells import EMPTY, FALSE, FLAG, MISSING, NUMBER, STAMP, TEXT, TRUE, trimmed
+from streamflow.sources.files.cells import EMPTY, FALSE, FLAG, MISSING, NUMBER, STAMP, TEXT, TRUE, VALUES, trimmed
 from streamflow.sources.files.raw import Batch, RawTable, ReadOptions
-from streamflow.sources.files.text_layout import MOST_PREAMBLE, VALUES, find_layout
+from streamflow.sources.files.text_body import MOST_PREAMBLE, is_comment
+from streamflow.sources.files.text_layout import begins_a_table, find_layout
 
 CHUNK = 4 << 20
 LONGEST_LINE = 1 << 20
@@ -56,6 +58,8 @@ class TextFile:
             raise StreamflowError("it is binary, and not Parquet, Arrow, MATLAB or TDMS: export it as CSV")
         self._layout = find_layout(self._head(), options)
         self._notes |= self._layout.notes
+        self._one_of_several = bool(options.header)
+        self._end: int | None = None  # the line on which another table begins
         self._rows: list[int] = []  # in each chunk read so far
 
     def table(self) -> RawTable:
@@ -118,7 +122,7 @@ class TextFile:
                 line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10))
 
     def _batches(self) -> Iterator[Batch]:
-        self._rows = []
+        self._rows.clear()
         for chunk, line, share in self._body():
             try:
                 columns = self._parse(chunk)
@@ -126,11 +130,13 @@ class TextFile:
                 columns = self._parse_slowly(chunk, line, share == 1.0)[0]
             self._rows.append(len(columns[0]))
             yield columns, share
+            if self._end is not None and self._end <= line + chunk.count(b"\n"):
+                return
 
     def _parse(self, chunk: bytes) -> list[pa.Array]:
         layout, dialect = self._layout, self._layout.dialect
         names = [str(i) for i in range(len(layout.kinds))]
-        types = {name: _TYPES[kind] for name, kind in zip(names, layout.kinds, strict=True) if kind != TEXT}
+        types = {str(i): self._type(i) for i, kind in enumerate(layout.kinds) if kind != TEXT}
         table = csv.read_csv(
             pa.BufferReader(_single_spaced(chunk) if dialect.delimiter == " " else chunk),
             csv.ReadOptions(column_names=names, block_size=CHUNK // 2 + LONGEST_LINE // 4),
@@ -148,7 +154,12 @@ class TextFile:
         columns = [table[str(i)].combine_chunks() for i in layout.values]
         if len(columns) > 1 and all(column.null_count for column in columns):
             raise pa.ArrowInvalid("there may be rows with nothing in them")
+        if all(pa.types.is_string(column.type) for column in columns):
+            raise pa.ArrowInvalid("with no number to check it by, any line would pass for a row")
         return columns
+
+    def _type(self, position: int) -> pa.DataType:
+        return pa.int64() if position in self._layout.whole else _TYPES[self._layout.kinds[position]]
 
     def _parse_slowly(self, chunk: bytes, first: int, last_chunk: bool) -> tuple[list[pa.Array], list[int]]:
         """The columns, and each row's line. Lines that are plainly not rows are skipped and noted."""
@@ -159,34 +170,60 @@ class TextFile:
             cells = dialect.split(line.rstrip("\r"))
             if len(fields) == 1 and not any(cells):
                 cells = [""] * len(layout.kinds)
-            found = [dialect.kind(cells[i]) for i in fields if i < len(cells)]
-            if len(fields) > 1 and not any(cells):
+            elif not any(cells) or (layout.fits(cells) and len(fields) > 1 and not any(cells[i] for i in fields)):
                 continue
-            remark = line.lstrip().startswith("#") and dialect.kind(cells[0]) == TEXT
-            prose = len(fields) > 1 and (not set(found) & set(VALUES) or (found[0] == TEXT and not layout.fits(cells)))
+            if self._begins_another_table(number, cells):
+                break
             cut_short = last_chunk and number == first + len(lines) - 1 and len(cells) <= fields[-1]
-            if remark or prose or cut_short or trimmed(cells) == trimmed(layout.header) != []:
+            if cut_short or self._is_no_row(line, cells):
                 self._note_skipped(number, line)
-                continue
-            if not layout.fits(cells) or any(c for c, kind in zip(cells, layout.kinds, strict=False) if kind == EMPTY):
-                raise StreamflowError(
-                    f"line {number} has {len(trimmed(cells))} fields, where rows have {fields[-1] + 1}"
-                )
-            for i, kind, column in zip(fields, found, layout.columns, strict=True):
-                if kind not in (EMPTY, layout.kinds[i]):
-                    hint = " (for another decimal mark, give --decimal)" if set(cells[i]) & set(",.") else ""
-                    raise StreamflowError(
-                        f"line {number}: {cells[i][:40]!r} in column {column.name!r} is not a {layout.kinds[i]}{hint}"
-                    )
-            rows.append([None if kind == EMPTY else cells[i] for i, kind in zip(fields, found, strict=True)])
-            numbers.append(number)
-        return [self._convert([row[c] for row in rows], layout.kinds[i]) for c, i in enumerate(fields)], numbers
+            else:
+                rows.append(self._row(number, cells))
+                numbers.append(number)
+        return [pa.array([row[c] for row in rows], self._type(i)) for c, i in enumerate(fields)], numbers
 
-    def _convert(self, cells: list[str | None], kind: str) -> pa.Array:
-        if kind == STAMP:
-            return pa.array(cells, pa.string())
-        read = self._layout.dialect.number if kind == NUMBER else TRUE.__contains__
-        return pa.array([None if cell is None else read(cell) for cell in cells], _TYPES[kind])
+    def _begins_another_table(self, number: int, cells: list[str]) -> bool:
+        layout = self._layout
+        if not begins_a_table(cells, layout.dialect) or trimmed(cells) == trimmed(layout.heading_cells):
+            return False
+        if not self._one_of_several:
+            own = f"--header {layout.header_line + 1} or " if layout.header_line is not None else ""
+            raise StreamflowError(f"another table begins on line {number}: choose with {own}--header {number}")
+        self._end, self._notes["table"] = number, f"stopped at line {number}, where another table begins"
+        return True
+
+    def _is_no_row(self, line: str, cells: list[str]) -> bool:
+        layout, dialect, fields = self._layout, self._layout.dialect, self._layout.values
+        if is_comment(line, cells, dialect) or trimmed(cells) == trimmed(layout.heading_cells) != []:
+            return True
+        if layout.kinds[0] == EMPTY and dialect.kind(cells[0]) == TEXT:  # a setting, where rows begin with a separator
+            return True
+        found = [dialect.kind(cells[i]) for i in fields if i < len(cells)]
+        faults = layout.fits(cells) and TEXT not in found and any(re.search(r"\w", cells[i]) for i in fields)
+        return (
+            len(fields) > 1
+            and not faults
+            and (not set(found) & set(VALUES) or (found[0] == TEXT and not layout.fits(cells)))
+        )
+
+    def _row(self, number: int, cells: list[str]) -> list[object]:
+        layout, dialect, fields = self._layout, self._layout.dialect, self._layout.values
+        if not layout.fits(cells) or any(c for c, kind in zip(cells, layout.kinds, strict=False) if kind == EMPTY):
+            raise StreamflowError(f"line {number} has {len(trimmed(cells))} fields, where rows have {fields[-1] + 1}")
+        row: list[object] = []
+        for i, column in zip(fields, layout.columns, strict=True):
+            cell, kind = cells[i], dialect.kind(cells[i])
+            if kind == EMPTY and cell not in MISSING:
+                self._notes.setdefault("faults", f"cells such as {cell[:20]!r} on line {number} were read as NaN")
+            if kind not in (EMPTY, layout.kinds[i]) or (i in layout.whole and kind == NUMBER and not cell.isdigit()):
+                hint = " (for another decimal mark, give --decimal)" if set(cell) & set(",.") else ""
+                name = repr(column.name) if column.name else i + 1
+                raise StreamflowError(f"line {number}: {cell[:40]!r} in column {name} is not a {layout.kinds[i]}{hint}")
+            if kind == NUMBER:
+                row.append(int(cell) if i in layout.whole else dialect.number(cell))
+            else:
+                row.append(None if kind == EMPTY else cell if kind == STAMP else cell in TRUE)
+        return row
 
     def _note_skipped(self, number: int, line: str) -> None:
         if sum(topic.startswith("line") for topic in self._notes) < 5 or f"line {number}" in self._notes:

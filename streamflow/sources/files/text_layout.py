@@ -1,19 +1,33 @@
-"""Finding a text file's structure from its first lines: dialect, preamble, header, units and body."""
+"""A text file's structure, from its first lines.
+
+Whole readings compete: a way to split the rows, with a line that names them or none. The one with the most points
+wins, and where another comes close and reads the file differently, the file is refused with both.
+"""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from streamflow.engine import StreamflowError
-from streamflow.sources.files.cells import EMPTY, FLAG, NUMBER, STAMP, TEXT, Dialect, trimmed
-from streamflow.sources.files.labels import is_time_name, is_unit, split_label, tidy_unit
-from streamflow.sources.files.preamble import stated
-from streamflow.sources.files.raw import MOST_CHANNELS, Column, ReadOptions
+from streamflow.engine.names import spelled
+from streamflow.sources.files.cells import DELIMITERS, EMPTY, NUMBER, TEXT, VALUES, Dialect, trimmed
+from streamflow.sources.files.labels import A_SECOND, names_time, split_label, tidy_unit
+from streamflow.sources.files.preamble import (
+    NAME_KEYS,
+    TIME_UNIT_KEYS,
+    UNIT_KEYS,
+    for_each_channel,
+    key_of,
+    stated,
+    stated_step,
+    values_of,
+)
+from streamflow.sources.files.raw import Column, ReadOptions
+from streamflow.sources.files.text_body import MOST_PREAMBLE, Body, bodies
+from streamflow.sources.files.text_heading import REMARKS, Heading, channel_fields, headings, named_by
 
-MOST_PREAMBLE = 10_000
-SAMPLE_BYTES = 1 << 16
-VALUES = (NUMBER, STAMP, FLAG)
+# Readings within this many points of each other are too close to call.
+CLOSE = 1.25
 
 
 @dataclass
@@ -21,9 +35,17 @@ class Layout:
     dialect: Dialect
     kinds: list[str]
     """For each field of a row. A TEXT field is not read, and an EMPTY one must stay empty."""
-    first: int = 0
+    first: int
     """The body's first line, from 0."""
-    header: list[str] = field(default_factory=list)
+    header: list[str]
+    """A name for each field."""
+    header_line: int | None
+    heading_cells: list[str]
+    """That line as it stands, since a long printout repeats it."""
+    remarks: bool
+    """Whether a row may end in one more field, of text."""
+    whole: set[int] = field(default_factory=set)
+    """The fields whose whole numbers are too long for a float, as Unix time in nanoseconds is."""
     columns: list[Column] = field(default_factory=list)
     start: float | None = None
     step: float | None = None
@@ -35,241 +57,224 @@ class Layout:
 
     def fits(self, cells: Sequence[str]) -> bool:
         """Whether a line has the fields of a row, trailing separators aside."""
-        return len(cells) > self.values[-1] and not any(cells[len(self.kinds) :])
+        return len(cells) > self.values[-1] and (self.remarks or not any(cells[len(self.kinds) :]))
 
 
-def _body_sample(lines: Sequence[str]) -> list[str]:
-    """Lines from the end of what was read, where the preamble is surely over."""
-    sample: list[str] = []
-    size = 0
-    for line in reversed(lines):
-        if re.search(r"\d", line) and not line.lstrip().startswith(("#", "%")):
-            sample.append(line)
-            size += len(line)
-            if len(sample) >= 200 or (size > SAMPLE_BYTES and len(sample) >= 3):
-                break
-    return sample[::-1]
+@dataclass(frozen=True)
+class Reading:
+    body: Body
+    heading: Heading
+
+    @property
+    def points(self) -> float:
+        return self.heading.points - self.body.penalty
+
+    @property
+    def names(self) -> list[str]:
+        return [name for i, name in enumerate(self.heading.names) if i in self.body.values and name]
+
+    @property
+    def numbers(self) -> list[list[float | str]]:
+        """The rows that were judged, as this reading takes them."""
+        dialect = self.body.dialect
+        return [
+            [repr(dialect.number(c)) if dialect.kind(c) == NUMBER else c for c in row if dialect.kind(c) in VALUES]
+            for row in self.body.sample
+        ]
 
 
-def _find_dialect(lines: Sequence[str], sample: Sequence[str], decimal: str | None) -> Dialect:
-    """The dialect under which the largest share of the text is values."""
-    shares = {}
-    for delimiter in ("\t", ";", ",", "|", " "):
-        for point in (decimal,) if decimal else (".", ","):
-            dialect = Dialect(delimiter, point)
-            if delimiter == point and not any('"' in line for line in sample):
-                continue
-            cells = (cell for line in sample for cell in dialect.split(line))
-            shares[dialect] = sum(len(re.findall(r"\d", cell)) for cell in cells if dialect.kind(cell) in VALUES)
-    best = max(shares, key=lambda dialect: (shares[dialect], any(dialect.delimiter in line for line in sample)))
-    if not shares[best]:
-        where = f" in its first {MOST_PREAMBLE:,} lines" if len(lines) > MOST_PREAMBLE else ""
-        raise StreamflowError(f"it holds no rows of numbers{where}")
-    if decimal:
-        return best
+def begins_a_table(cells: Sequence[str], dialect: Dialect) -> bool:
+    """Whether a line among rows is the heading of a table."""
+    given = [cell for cell in cells if cell]
+    return len(given) > 1 and any(map(names_time, given)) and all(dialect.kind(cell) == TEXT for cell in given)
 
-    ask = "say which with --decimal . or --decimal ,"
-    single = Dialect(";", ",")
-    if best == Dialect(",", ".") and shares[single] >= shares[best] and any("," in line for line in sample):
-        titles = [line for line in lines if line.strip() and single.kind(line.strip()) == TEXT]
-        if not titles:
-            raise StreamflowError(f"{sample[0].strip()!r} could be two numbers or one with a decimal comma: {ask}")
-        return best if "," in titles[-1] else single
-    if best.decimal == ",":
-        cells = (cell for line in lines for cell in best.split(line) if "," in cell and best.kind(cell) == NUMBER)
-        grouped = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-        example = next(cells, "")
-        if grouped.fullmatch(example) and all(map(grouped.fullmatch, cells)):
-            raise StreamflowError(f"the comma in {example!r} could mark decimals or thousands: {ask}")
+
+def _one_table(lines: Sequence[str], header: int) -> Sequence[str]:
+    """The lines up to the next heading that differs from that on line `header`."""
+    if header >= len(lines):
+        raise StreamflowError(f"no rows follow line {header}, which --header names")
+    for number in range(header + 1, len(lines)):
+        line = lines[number]
+        if (
+            line != lines[header - 1]
+            and re.search(r"\d", lines[number - 1] + lines[number - 2])
+            and _looks_headed(line)
+        ):
+            return lines[:number]
+    return lines
+
+
+def _looks_headed(line: str) -> bool:
+    dialects = [Dialect(delimiter, ".") for delimiter in "\t;," if delimiter in line]
+    return line[:1] not in "-+0123456789" and any(begins_a_table(d.split(line), d) for d in dialects)
+
+
+def _refuse_earlier_table(lines: Sequence[str], reading: Reading) -> None:
+    """What passes for a preamble may be a table of another width."""
+    for number in range(reading.heading.line or 0):
+        rows = lines[number + 2 : min(number + 10, reading.heading.first)]
+        if (
+            len(rows) == 8
+            and all(re.fullmatch(r"\W*\d[\deE\W]*", row) for row in rows)
+            and _looks_headed(lines[number])
+        ):
+            raise StreamflowError(
+                f"it holds more than one table: choose with --header {number + 1} or "
+                f"--header {(reading.heading.line or 0) + 1}"
+            )
+
+
+def _described(reading: Reading, other: Reading) -> str:
+    """How to ask for a reading, and what it gives."""
+    own, theirs, flags = reading.body.dialect, other.body.dialect, []
+    if reading.numbers != other.numbers:
+        delimiter = next(name for name, mark in DELIMITERS.items() if mark == own.delimiter)
+        flags = [f"--decimal {own.decimal}" if own.decimal != theirs.decimal else f"--delimiter {delimiter}"]
+    if not flags or reading.heading.line != other.heading.line:
+        flags.append(f"--header {0 if reading.heading.line is None else reading.heading.line + 1}")
+    names = f"the names {', '.join(reading.names[:4])} and " if reading.names else ""
+    row = next((a for a, b in zip(reading.numbers, other.numbers, strict=True) if a != b), reading.numbers[0])
+    return f"{' '.join(flags)} gives {names}a row such as {' | '.join(map(str, row[:4]))}"
+
+
+def _best(lines: Sequence[str], options: ReadOptions) -> Reading:
+    readings = []
+    for body in bodies(lines, options):
+        if options.header:
+            chosen = named_by(body, options.header - 1)
+            found = [replace(chosen, points=4.0 * chosen.fits)] if chosen else []
+        else:
+            found = [heading for heading in headings(body) if options.header is None or heading.line is None]
+        readings += [Reading(body, heading) for heading in found]
+    if not readings:
+        raise StreamflowError(f"no table of numbers begins in its first {MOST_PREAMBLE:,} lines")
+    best = max(readings, key=lambda reading: reading.points)
+    for rival in (reading for reading in readings if reading is not best and reading.points > best.points - CLOSE):
+        both_named = best.heading.fits and rival.heading.fits and best.names and rival.names
+        other_names = both_named and rival.heading.line != best.heading.line and rival.names != best.names
+        if other_names or (rival.body is not best.body and rival.numbers != best.numbers):
+            raise StreamflowError(
+                f"it can be read in two ways: {_described(best, rival)}; {_described(rival, best)}. Say which"
+            )
     return best
 
 
-def _field_kinds(dialect: Dialect, sample: Sequence[str]) -> list[str]:
-    rows = [[dialect.kind(cell) for cell in dialect.split(line)] for line in sample]
-    rows = [row for row in rows if any(kind in VALUES for kind in row)]
-    # Later lines count for more, so that in a very short file the body outweighs the preamble.
-    weights: Counter[int] = Counter()
-    for position, row in enumerate(rows):
-        weights[len(row)] += (position + 1) * (1 if row[0] == TEXT else 4)
-    width = weights.most_common(1)[0][0]
-    if width > MOST_CHANNELS:
-        raise StreamflowError(f"it has {width:,} columns, over the limit of {MOST_CHANNELS:,}: is it transposed?")
-    rows = [row for row in rows if len(row) == width]
-    if any(row[0] in VALUES for row in rows):
-        rows = [row for row in rows if row[0] != TEXT]
-    kinds = []
-    for column in zip(*rows, strict=True):
-        found = Counter(kind for kind in column if kind != EMPTY)
-        # One number among text makes the column numeric: its odd cells are then reported, not dropped.
-        kinds.append(
-            max((kind for kind in VALUES if found[kind]), key=found.__getitem__, default=TEXT if found else EMPTY)
-        )
-    return kinds
-
-
-def _side_metadata(layout: Layout, rows: Sequence[list[str]]) -> list[list[str]]:
-    """Settings that stand in the first columns beside the data, as Tektronix saves them."""
-    kind, top = layout.dialect.kind, rows[0]
-    if len(top) < 5 or kind(top[0]) != TEXT or kind(top[1]) != NUMBER or kind(top[2]) == NUMBER:
-        return []
-    if not (kind(top[3]) == kind(top[4]) == NUMBER and any(row[:3] == ["", "", ""] for row in rows[:100])):
-        return []
-    for block in range(0, len(layout.kinds) - 4, 6):
-        layout.kinds[block : block + 3] = [TEXT] * 3
-    return [row for row in rows[:100] if row and row[0]]
-
-
-def _find_body(layout: Layout, rows: Sequence[list[str]]) -> int:
-    kind, values = layout.dialect.kind, layout.values
-
-    def is_heading(cells: list[str]) -> bool:
-        return layout.fits(cells) and len(values) > 1 and all(kind(cells[i]) == TEXT for i in values)
-
-    headed = False
-    for number, cells in enumerate(rows[: MOST_PREAMBLE + 1]):
-        found = [kind(cells[i]) for i in values if i < len(cells)]
-        if cells and cells[0].startswith("#") and kind(cells[0]) == TEXT:
-            found = []
-        # After a heading, a line that begins as a row is one, however damaged: it must be reported, not skipped.
-        if headed and found and (found[0] in VALUES or (layout.fits(cells) and _mostly_decimals(layout, cells))):
-            return number
-        if layout.fits(cells) and TEXT not in found and any(k in VALUES for k in found):
-            following = rows[number + 1 : number + 30]
-            heading = next((i for i, later in enumerate(following) if is_heading(later)), None)
-            if (
-                headed
-                or heading is None
-                or sum(layout.fits(r) and kind(r[values[0]]) != TEXT for r in following[:heading]) > 1
-            ):
-                return number
-        if any(cells):
-            headed = is_heading(cells) and any(is_time_name(split_label(cell)[0]) for cell in cells)
-    raise StreamflowError(f"no table of numbers begins in its first {MOST_PREAMBLE:,} lines")
-
-
-def _mostly_decimals(layout: Layout, cells: Sequence[str]) -> bool:
-    rest = [cells[i] for i in layout.values[1:]]
-    return all(layout.dialect.kind(cell) == NUMBER for cell in rest) and not all(cell.isdigit() for cell in rest)
-
-
-def _heading_cells(layout: Layout, line: str) -> list[str]:
-    """A line above the body, split with the care that names need."""
-    dialect, width = layout.dialect, len(layout.kinds)
-    line = line.lstrip("#% ") if re.match(r"\s*[#%]\s*[^\s,;|]", line) else line
-    cells = dialect.split(line)
-    if dialect.delimiter == " " and len(cells) > width and len(wide := re.split(r"\s{2,}|\t", line.strip())) == width:
-        return wide
-    merged: list[str] = []
-    for cell in cells:
-        inside = merged and (
-            merged[-1].count("(") > merged[-1].count(")") or merged[-1].count("[") > merged[-1].count("]")
-        )
-        if merged and len(cells) > width and (inside or (dialect.delimiter == " " and cell[0] in "([")):
-            merged[-1] += dialect.delimiter + cell
-        else:
-            merged.append(cell)
-    return merged
-
-
-def _read_heading(layout: Layout, lines: Sequence[str], names_given: bool) -> tuple[list[str], int]:
-    """Set `layout.header`. Returns the units row, and how many lines above the body were not used."""
-    kind, width, last = layout.dialect.kind, len(layout.kinds), layout.values[-1]
-    above = [(n, _heading_cells(layout, line)) for n, line in enumerate(lines[: layout.first]) if line.strip(' \t,;"')]
-    total = len(above)
-    above = [(n, cells) for n, cells in above[-6:] if not (last and len(trimmed(cells)) == 1 and ":" in cells[0])]
-    units: list[str] = []
-    if len(above) > 1 and len(above[-1][1]) > last and len(above[-2][1]) > last:
-        cells = above[-1][1][: last + 1]
-        known = [is_unit(cell) for cell in cells if cell]
-        if known and (all(known) or (known[0] and is_time_name(split_label(above[-2][1][0])[0]))):
-            units = above.pop()[1]
-    if not above:
-        return units, total
-    number, cells = above[-1]
-    if [c.lower() for c in trimmed(cells)[-2:]] == ["start", "increment"] and len(units) >= len(trimmed(cells)):
-        cells = trimmed(cells)[:-2]
-        layout.start, layout.step = (layout.dialect.number(text) for text in units[len(cells) : len(cells) + 2])
-    cells = ["" if re.fullmatch(r"\w+\s*=\s*[-+\d.].*", cell) else cell for cell in cells]
-    setting = any(kind(cell) == NUMBER and not cell.isdigit() for cell in cells[1:]) or any(
-        stated(what, lines[number], layout.dialect.decimal) is not None and kind(cells[-1]) == NUMBER
-        for what in ("step", "rate")
-    )
-    if setting or not any(cells) or (last and len(cells) == 1) or (not last and re.search(r"[:=]", cells[0])):
-        return units, total
-    if len(cells) <= last or len(trimmed(cells)) > width:
-        if (
-            names_given
-            or lines[number].lstrip().startswith(("#", "%"))
-            or (layout.dialect.delimiter == " " and not any(map(is_time_name, cells)))
-        ):
-            return [], total
+def _names_despite_misfit(reading: Reading, options: ReadOptions) -> list[str]:
+    """The user names the channels. The time's heading is kept, since it may hold the unit."""
+    body, names, line = reading.body, trimmed(reading.heading.names), (reading.heading.line or 0) + 1
+    clock = next((i for i, name in enumerate(names) if names_time(name)), None)
+    placed = clock is None or (clock in body.values and body.rises(clock))
+    if options.names is None or not placed:
+        ways = "name the channels with --names, or mend the line" if placed else "mend the line"
         raise StreamflowError(
-            f"line {number + 1} has {len(trimmed(cells))} names but the rows have {last + 1} values: "
-            "name the channels with --names, or mend the line"
+            f"line {line} has {len(names)} names but the rows have {body.values[-1] + 1} values: {ways}. "
+            "If it holds no names, give --header 0"
         )
-    layout.header = cells
-    return units, total - 1 - bool(units)
+    return [name if i == clock else "" for i, name in enumerate(names)]
 
 
-def _numbered_heading(layout: Layout, rows: Sequence[list[str]]) -> bool:
-    """A first row of just 0, 1, 2, ... above rows of decimals names the columns."""
-    top = [cell for cell in rows[layout.first] if cell]
-    counts = any(top == [str(i + base) for i in range(len(top))] for base in (0, 1))
-    below = [row for row in rows[layout.first + 1 : layout.first + 20] if any(row)]
-    return (
-        counts
-        and len(top) > 2
-        and bool(below)
-        and all(layout.dialect.decimal in c for row in below for c in trimmed(row)[1:])
+def _settle_kinds(layout: Layout, body: Body, options: ReadOptions) -> None:
+    """Correct the kinds of fields that are empty further down, by their names and their first rows."""
+    rows = [body.cells(n) for n in range(layout.first, min(layout.first + 200, len(body.lines)))]
+    rows = [row for row in rows if len(row) >= len(layout.kinds)]
+    for i, name in enumerate(layout.header):
+        found = {layout.dialect.kind(row[i]) for row in rows}
+        if layout.kinds[i] == EMPTY and NUMBER not in found and (REMARKS.fullmatch(name) or TEXT in found):
+            layout.kinds[i] = TEXT
+        elif layout.kinds[i] == EMPTY and (NUMBER in found or (name and not names_time(name))):
+            layout.kinds[i] = NUMBER
+        elif layout.kinds[i] == NUMBER and rows and all(re.fullmatch(r"\d{16,18}|[1-8]\d{18}", r[i]) for r in rows):
+            layout.whole.add(i)
+    timed = any(names_time(layout.header[i]) for i in layout.values)
+    for i, name in enumerate(layout.header):
+        if layout.kinds[i] == TEXT and names_time(name) and not timed and options.time is None and rows:
+            raise StreamflowError(
+                f"cannot read {rows[0][i]!r} in column {name!r} as a time: save it as seconds or in ISO 8601. "
+                "If the rows are evenly spaced, --time none and --rate will do"
+            )
+
+
+def _makers_unit(layout: Layout, body: Body, above: Sequence[list[str]], fields: Sequence[int]) -> str:
+    """Where a scope's values are not in the unit of its settings: GW Instek's counts, and Hantek's millivolts."""
+    whole = all(re.fullmatch(r"-?\d+", cells[i]) for cells in body.sample for i in fields if i < len(cells))
+    if whole and any(key_of(cells) == "waveform data" for cells in above):
+        layout.notes["unit"] = "the values are the ADC's counts: --scale and --unit turn them into volts"
+        return "counts"
+    if any(cell.startswith("#voltbase=") for cells in above for cell in cells):
+        layout.notes["unit"] = "the values are taken to be in mV, as Hantek's scopes save them"
+        return "mV"
+    return ""
+
+
+def _columns(layout: Layout, body: Body, heading: Heading) -> list[Column]:
+    """Names and units from the heading, and where it gives none, from the settings."""
+    above = [*(body.cells(n) for n in range(layout.first) if n != heading.units_line), *body.beside]
+    fields = [i for i in body.values if i % 6 == 4] if body.beside else channel_fields(body)
+    names = dict(zip(fields, for_each_channel(body.beside, NAME_KEYS, fields) or (), strict=False))
+    units = dict(zip(fields, for_each_channel(above, UNIT_KEYS, fields) or (), strict=False))
+    time_unit = next(
+        (values_of(cells)[0] for cells in above if key_of(cells) in TIME_UNIT_KEYS and values_of(cells)), ""
     )
+    row = dict(enumerate(heading.units))
+    makers_unit = _makers_unit(layout, body, above, fields)
+    columns = []
+    for i in layout.values:
+        name, unit = split_label(layout.header[i])
+        given = row.get(i, "") if row.get(i, "").lower() != "value" else ""
+        setting = units.get(i, "").rpartition(":")[2] if i in fields else time_unit if i in body.values else ""
+        unit = makers_unit if makers_unit and i in fields else tidy_unit(given or unit or setting).strip("-")
+        name = re.sub(r"(^|[;\t])'(?=\s*[-=+@'])", r"\1", name or names.get(i, ""))  # a guard against formulas
+        columns.append(Column(name, unit, bool(name)))
+    return columns
+
+
+def _keep_chosen(layout: Layout, variable: str) -> None:
+    """Read only these channels, and the time column before each."""
+    fields, names = layout.values, [column.name for column in layout.columns]
+    kept = {names.index(spelled("channel", name, names)) for name in variable.split(",")}
+    clocks = [k for k, c in enumerate(layout.columns) if names_time(c.name) or c.unit in A_SECOND]
+    kept |= {max((k for k in clocks if k <= own), default=clocks[0]) for own in kept if clocks}
+    for k in set(range(len(fields))) - kept:
+        layout.kinds[fields[k]] = TEXT
+    layout.columns = [layout.columns[k] for k in sorted(kept)]
+
+
+def _note_skipped(layout: Layout, reading: Reading) -> None:
+    body, heading = reading.body, reading.heading
+    used = (heading.line, heading.units_line)
+    unused = [n for n in range(layout.first) if n not in used and body.lines[n].strip(' \t,;"-=')]
+    if unused:
+        layout.notes["preamble"] = f"skipped {len(unused)} line(s) of preamble"
+    if heading.line is not None and all(name.isdigit() for name in heading.names if name):
+        layout.notes["header"] = f"took line {heading.line + 1} as the columns' names"
+    if body.beside:
+        layout.notes["side"] = "skipped the settings beside the data"
+    elif words := [name or f"number {i + 1}" for i, name in enumerate(layout.header) if layout.kinds[i] == TEXT]:
+        layout.notes["text"] = f"skipped the text column(s) {', '.join(words)}"
 
 
 def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
-    sample = _body_sample(lines)
-    dialect = _find_dialect(lines, sample, options.decimal)
-    layout = Layout(dialect, _field_kinds(dialect, sample))
-    rows = [dialect.split(line) for line in lines[: MOST_PREAMBLE + 200]]
-    side = _side_metadata(layout, rows)
-    layout.first = _find_body(layout, rows)
-    units, unused = _read_heading(layout, lines, options.names is not None)
-    if not layout.header and _numbered_heading(layout, rows):
-        layout.header, layout.first = rows[layout.first], layout.first + 1
-        layout.notes["header"] = f"took line {layout.first} as the columns' names"
+    lines = _one_table(lines, options.header) if options.header else lines
+    reading = _best(lines, options)
+    body, heading, width = reading.body, reading.heading, len(reading.body.kinds)
+    if options.header is None:
+        _refuse_earlier_table(lines, reading)
+    names = heading.names if heading.fits else _names_despite_misfit(reading, options)
+    header = [*names, *[""] * width][:width]
+    cells = [] if heading.line is None else body.cells(heading.line)
+    layout = Layout(body.dialect, list(body.kinds), heading.first, header, heading.line, cells, any(names[width:]))
+    _settle_kinds(layout, body, options)
+    layout.columns = _columns(layout, body, heading)
+    _note_skipped(layout, reading)
 
-    width = len(layout.kinds)
-    header, units = ([*cells, *[""] * width][:width] for cells in (layout.header, units))
-    body = [row for row in rows[layout.first : layout.first + 200] if len(row) >= width]
-    for i in range(width):
-        if layout.kinds[i] == EMPTY and (header[i] or any(dialect.kind(row[i]) == NUMBER for row in body)):
-            layout.kinds[i] = NUMBER
-        if layout.kinds[i] == TEXT and is_time_name(split_label(header[i])[0]) and options.time is None and body:
-            raise StreamflowError(
-                f"cannot read {body[0][i]!r} in column {header[i]!r} as a time: save it as seconds or in ISO 8601, "
-                "or give --time none and --rate"
-            )
-
-    settings = {row[0].lower(): row for row in [*rows[: layout.first], *side] if len(row) > 1}
-    for position, i in enumerate(layout.values):
-        name, unit = split_label(header[i])
-        if side:
-            at = i // 6 * 6 + 1
-            key = "vertical units" if i % 6 == 4 else "horizontal units"
-            name = settings["source"][at] if "source" in settings and i % 6 == 4 else ""
-            unit = settings[key][at] if key in settings else ""
-        elif not (unit or units[i]) and i < len(
-            row := settings.get("vertical units" if position else "horizontal units", [])
-        ):
-            unit = row[i or 1].rpartition(":")[2]
-        layout.columns.append(Column(name, tidy_unit(units[i] or unit).strip("-"), bool(name)))
-
-    text = "\n".join([*lines[: layout.first], *(",".join(row[:2]) for row in side)])
-    rate = stated("rate", text, dialect.decimal)
-    layout.step = layout.step or stated("step", text, dialect.decimal) or (1 / rate if rate else None)
-    layout.start = stated("start", text, dialect.decimal) if layout.start is None else layout.start
-    if unused:
-        layout.notes["preamble"] = f"skipped {unused} line(s) of preamble"
-    if side:
-        layout.notes["side"] = "skipped the settings beside the data"
-    elif words := [header[i] or f"number {i + 1}" for i in range(width) if layout.kinds[i] == TEXT]:
-        layout.notes["text"] = f"skipped the text column(s) {', '.join(words)}"
+    settings = [*(body.cells(n) for n in range(layout.first)), *body.beside]
+    text = "\n".join([*lines[: layout.first], *(",".join(cells[:2]) for cells in body.beside)])
+    layout.start = stated("start", text, body.dialect.decimal)
+    layout.step = stated_step(text, settings, body.dialect.decimal)
+    if heading.line is not None and trimmed(cells)[-2:] == ["Start", "Increment"]:
+        values = trimmed(body.cells(heading.line + 1))[-2:]
+        if [body.dialect.kind(cell) for cell in values] == [NUMBER, NUMBER]:
+            layout.start, layout.step = map(body.dialect.number, values)
+    if options.variable and any(column.name for column in layout.columns):
+        _keep_chosen(layout, options.variable)
     return layout
