@@ -34,6 +34,10 @@ def arrow_schema(schema: Schema) -> pa.Schema:
     return pa.schema(fields, metadata={METADATA_KEY: json.dumps(facts)})
 
 
+def newer_format(version: int) -> StreamflowError:
+    return StreamflowError(f"it has format version {version}, newer than this release reads: upgrade streamflow")
+
+
 def stored_schema(schema: pa.Schema) -> Schema | None:
     """The names, units and time base that `arrow_schema` stored, or None in another program's table."""
     raw = (schema.metadata or {}).get(METADATA_KEY)
@@ -42,9 +46,7 @@ def stored_schema(schema: pa.Schema) -> Schema | None:
     try:
         facts = json.loads(raw)
         if facts["version"] > FORMAT_VERSION:
-            raise StreamflowError(
-                f"it has format version {facts['version']}, newer than this release reads: upgrade streamflow"
-            )
+            raise newer_format(facts["version"])
         channels = [Channel(name, str(unit)) for name, unit in facts["units"].items()]
         return Schema(channels, facts["rate"], facts["origin"], facts["max_gap"])
     except (ValueError, KeyError, TypeError, AttributeError) as error:

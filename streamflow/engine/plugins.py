@@ -1,14 +1,18 @@
-"""Nodes and URL schemes that installed packages add through entry points."""
+"""Nodes, URL schemes and file formats that installed packages add through entry points."""
 
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoints, entry_points
 from typing import Any
 
 from streamflow.engine.errors import blaming, one_of, unknown
 
 
+def installed(kind: str) -> EntryPoints:
+    return entry_points(group=f"streamflow.{kind}")
+
+
 def plugin(kind: str, name: str) -> Any:
     """Load the entry point `name` of the group `streamflow.<kind>`, where kind is sources, operators or sinks."""
-    found = entry_points(group=f"streamflow.{one_of('kind', kind, ('sources', 'operators', 'sinks'))}")
+    found = installed(one_of("kind", kind, ("sources", "operators", "sinks")))
     if name not in found.names:
         raise unknown(f"plug-in among the {kind} called", name, sorted(found.names))
     with blaming(f"plug-in {name}"):

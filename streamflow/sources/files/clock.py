@@ -56,7 +56,7 @@ class Clock:
         first = raw.columns[0]
         indexed = (is_index_name(first.name) or not first.named or first.unit == "Sequence") and counts_up(head[0])
         if self.column is None:
-            self._count(head, options, indexed and len(head) > 1 and options.time is None)
+            self._count(head, options, indexed and len(head) > 1 and options.time is None and not raw.counted)
         elif is_written(head[self.column]):
             self._read_written(self.column, head, options)
         else:
@@ -88,9 +88,9 @@ class Clock:
         if indexed:
             self.column, self._zero = 0, int(to_numpy(head[0])[0] == 1)
         whence = "the header's" if self.rate == stated else "the given"
-        raw.notes["time"] = (
-            f"time is counted {'from the sample index ' if indexed else ''}at {whence} {self.rate:g} Sa/s"
-        )
+        if not (raw.counted and self.rate == stated):
+            index = "from the sample index " if indexed else ""
+            raw.notes["time"] = f"time is counted {index}at {whence} {self.rate:g} Sa/s"
 
     def _read_written(self, column: int, head: Sequence[pa.Array], options: ReadOptions) -> None:
         name, parts = self._raw.columns[column].name, written_parts(head[column])

@@ -1,12 +1,14 @@
 """What a format's reader hands over, before any column is known to be time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from streamflow.engine import Schema
+from streamflow.engine import Schema, StreamflowError
 from streamflow.engine.block import block_rows
+from streamflow.engine.errors import cause_of
 
 BATCH_ROWS = 1 << 18
 MOST_CHANNELS = 4096
@@ -58,6 +60,24 @@ class RawTable:
     """What was skipped, assumed or repaired, by topic."""
     place: Callable[[int], str] = field(default=lambda row: f"row {row + 1}")
     """Where a row, counted from 0, stands in the file."""
+    counted: bool = False
+    """Whether `start` and `step` are the time for certain, so that no column is taken for it."""
+    one_run: bool = False
+    """Whether the reader has picked the run that was asked for."""
+    landmarks: Callable[[int], Iterator[tuple[int, pa.Array]]] | None = None
+    """The rows at which `resume` can begin, each with the one value that a given column has there."""
+    resume: Callable[[int], Iterator[Batch]] | None = None
+
+
+@contextmanager
+def damaged(kind: str) -> Iterator[None]:
+    """Parsers raise errors of many kinds for a file that is damaged."""
+    try:
+        yield
+    except (StreamflowError, MemoryError, PermissionError, FileNotFoundError):
+        raise
+    except Exception as error:
+        raise StreamflowError(f"it is a damaged {kind} file, or one of a kind not read ({cause_of(error)})") from error
 
 
 def batch_rows(numbers_a_row: int) -> int:

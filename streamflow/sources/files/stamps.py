@@ -84,7 +84,7 @@ class Mender:
             yield replace(piece, time=time)
 
     def _pick_run(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
-        wanted, run, before = self._options.run, 1, -np.inf
+        wanted, run, before = None if self._raw.one_run else self._options.run, 1, -np.inf
         for piece in pieces:
             cuts = [] if piece.clean else np.flatnonzero(np.diff(piece.time, prepend=before) < 0).tolist()
             if cuts and wanted is None:

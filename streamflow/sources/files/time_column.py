@@ -91,6 +91,8 @@ def find_time(raw: RawTable, head: Sequence[pa.Array], options: ReadOptions) -> 
     if options.time is not None:
         asked = options.time if options.time in names else split_label(options.time)[0]
         return names.index(spelled("column", asked, names))
+    if raw.counted:
+        return None
     usable = [i for i, values in enumerate(head) if not is_written(values) or any(written_parts(values))]
     found = _plainly_named(raw, head, usable)
     if found is not None and written_parts(head[found]) != DATE:
