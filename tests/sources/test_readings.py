@@ -76,7 +76,12 @@ JUNK = ["", "# note, 1, 2", "-----", "Model,X1", "Date,2020/01/01", "Trigger Lev
 )
 def test_no_mix_of_surroundings_changes_the_table(above, below, marks, units_row, trailing):
     heading = ["Time,a,b", "ms,V,A"] if units_row else ["Time (ms),a (V),b (A)"]
-    lines = [*above, *(line + "," * trailing for line in heading), *below, *MS.replace("\n", "," * trailing + "\n").split()]
+    lines = [
+        *above,
+        *(line + "," * trailing for line in heading),
+        *below,
+        *MS.replace("\n", "," * trailing + "\n").split(),
+    ]
     assert_whole(read("\n".join(lines).translate(str.maketrans(",.", marks))), "a[V] b[A]")
 
 

@@ -18,37 +18,12 @@ from streamflow.engine.schema import same_rate
 from streamflow.engine.timebase import Grid, fit_grid, uneven_grid
 from streamflow.sources.files import columnar
 from streamflow.sources.files.clock import Clock
-from streamflow.sources.files.matlab import read_matlab
-from streamflow.sources.files.raw import MOST_CHANNELS, RawTable, ReadOptions, batch_rows
+from streamflow.sources.files.formats import open_raw
+from streamflow.sources.files.raw import MOST_CHANNELS, ReadOptions, batch_rows
 from streamflow.sources.files.stamps import Mender, Piece, snap
-from streamflow.sources.files.tdms import read_tdms
-from streamflow.sources.files.text import TextFile
 
 # The time base is judged on at least this many rows.
 HEAD_ROWS = 50_000
-
-
-def open_raw(path: Path, options: ReadOptions) -> RawTable:
-    """The format is told by the first bytes; only MATLAB's version 4 has to go by its name."""
-    if path.is_dir():
-        return columnar.read_folder(path)
-    with path.open("rb") as file:
-        magic = file.read(8)
-    if not magic:
-        raise StreamflowError("the file is empty")
-    if magic.startswith(b"PAR1"):
-        return columnar.read_parquet([path])
-    if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
-        return columnar.read_ipc(path, stream=not magic.startswith(b"ARROW1"))
-    if magic.startswith(b"TDSm"):
-        return read_tdms(path, options.variable)
-    if magic.startswith((b"MATLAB 5", b"MATLAB 7")) or path.suffix.lower() == ".mat":
-        return read_matlab(path, options.variable)
-    if magic.startswith((b"PK\3\4", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
-        raise StreamflowError("it is an archive or a spreadsheet: unpack it, or save it as CSV")
-    if path.suffix.lower() in (".parquet", ".arrow", ".feather", ".tdms"):
-        raise StreamflowError(f"it is damaged, or is not a {path.suffix} file")
-    return TextFile(path, options).table()
 
 
 class Capture:

@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7, through scipy. They are read whole."""
+"""MATLAB files, read whole: through scipy, or through mat-io where they are v7.3 or hold objects."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -6,111 +6,184 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from streamflow.engine import StreamflowError
+from streamflow.engine import Channel, Schema, StreamflowError
+from streamflow.engine.arrow import FORMAT_VERSION, newer_format
 from streamflow.engine.block import Array
-from streamflow.engine.errors import unknown
-from streamflow.sources.files.labels import is_time_name
-from streamflow.sources.files.raw import Column, RawTable, table_batches
+from streamflow.engine.errors import import_extra
+from streamflow.sources.files.arrays import NoArrays, from_arrays, is_real, vectors_of
+from streamflow.sources.files.labels import A_SECOND, is_time_name, tidy_unit
+from streamflow.sources.files.raw import Column, RawTable, ReadOptions, damaged
+from streamflow.sources.files.signals import Signal, from_signals, table_of
 
 SAVE_INSTEAD = (
     "in MATLAB save plain arrays, as in t = x.Time; y = x.Data; save('capture.mat', 't', 'y', '-v7'), "
     "or set the To Workspace block to 'Structure With Time'"
 )
-Signals = list[tuple[Column, Array]]
+CLASS = "MATLAB class"  # the key under which an object keeps its class; no field can be called so
+DEEPEST = 16
 
 
-def _load(path: Path) -> dict[str, Any]:
+def _plain(value: Any, depth: int = 0) -> Any:
+    """What mat-io gives, as scipy would: a dict for a structure or an object, a list for a cell, text as str."""
+    if depth > DEEPEST:  # objects may refer to each other
+        return None
+    if hasattr(value, "properties"):
+        fields = _plain(value.properties, depth + 1)
+        return fields | {CLASS: value.classname} if isinstance(fields, dict) else fields
+    if hasattr(value, "columns"):  # a table or a timetable
+        index = {"time": value.index.total_seconds().to_numpy()} if hasattr(value.index, "total_seconds") else {}
+        return index | {str(name): value[name].to_numpy() for name in value.columns}
+    if isinstance(value, dict):
+        return {key: _plain(item, depth + 1) for key, item in value.items()}
+    if not isinstance(value, np.ndarray):
+        return value
+    items: list[Any]
+    if value.dtype.names:
+        items = [{key: _plain(item[key], depth + 1) for key in value.dtype.names} for item in value.flat]
+    elif value.dtype.kind in "OU":
+        items = [str(item) if isinstance(item, str) else _plain(item, depth + 1) for item in value.flat]
+    else:
+        return np.squeeze(value)
+    return items[0] if len(items) == 1 else items
+
+
+def _load(path: Path, with_objects: bool) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            found = loadmat(path, simplify_cells=True)
-    except NotImplementedError:
-        raise StreamflowError(f"it is a MATLAB v7.3 (HDF5) file, which cannot be read: {SAVE_INSTEAD}") from None
-    except Exception as error:  # scipy raises many kinds for a damaged file
-        raise StreamflowError(f"it is a damaged MATLAB file ({error})") from error
-    return {name: value for name, value in found.items() if not name.startswith("__")}
-
-
-def _is_real(value: Any) -> bool:
-    return isinstance(value, np.ndarray | int | float | np.number) and np.asarray(value).dtype.kind in "fiub"
-
-
-def _columns(name: str, values: Array, length: int) -> Signals:
-    if values.ndim == 1:
-        return [(Column(name), values)]
-    rows = values.T if values.shape[0] == length else values
-    return [(Column(f"{name}_{i + 1}", named=False), row) for i, row in enumerate(rows)]
-
-
-def _with_time(name: str, struct: Mapping[str, Any]) -> Iterator[tuple[Column, Array]]:
-    """The signals of Simulink's 'Structure With Time'."""
-    signals = struct["signals"] if isinstance(struct["signals"], list) else [struct["signals"]]
-    for i, signal in enumerate(signals):
-        label = signal.get("label")
-        label = label if isinstance(label, str) and label else name if len(signals) == 1 else f"{name}_{i + 1}"
-        values = np.asarray(signal["values"])
-        if not _is_real(values) or values.ndim not in (1, 2) or len(struct["time"]) not in values.shape:
-            raise StreamflowError(f"the signal {label} is not one real value or vector for each time")
-        yield from ((Column(column.name), x) for column, x in _columns(label, values, len(struct["time"])))
-
-
-def _from_structures(structs: Mapping[str, Any]) -> Signals:
-    time = next(iter(structs.values()))["time"]
-    if not all(np.array_equal(struct["time"], time) for struct in structs.values()):
-        raise StreamflowError(f"{', '.join(structs)} have different times: choose with --variable")
-    return [(Column("time", "s"), time), *(pair for name in structs for pair in _with_time(name, structs[name]))]
-
-
-def _from_arrays(arrays: Mapping[str, Array]) -> tuple[Signals, list[str]]:
-    """The arrays as long as the time vector, or else the longest ones."""
-    clocks = {len(x) for name, x in arrays.items() if x.ndim == 1 and is_time_name(name)}
-    length = max(clocks or {max(x.shape) for x in arrays.values()})
-    rivals = [name for name, x in arrays.items() if length not in x.shape and max(x.shape) > length / 10]
-    if len(clocks) > 1 or (rivals and not clocks):
-        raise StreamflowError(f"its arrays differ in length: choose among {', '.join(arrays)} with --variable")
-    used = [name for name, x in arrays.items() if length in x.shape]
-    return [pair for name in used for pair in _columns(name, arrays[name], length)], used
-
-
-def read_matlab(path: Path, variable: str | None) -> RawTable:
-    everything: dict[str, Any] = {}
-    for name, value in _load(path).items():
-        plain = isinstance(value, dict) and not {"time", "signals"} <= set(value)
-        if plain and (variable is None or name in variable.split(",")):
-            everything |= {key if key not in everything else f"{name}.{key}": x for key, x in value.items()}
-            variable = variable and ",".join(",".join(value) if v == name else v for v in variable.split(","))
+    with damaged("MATLAB"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if with_objects:
+            found = _plain(import_extra("matio", "formats").load_from_mat(str(path)))
         else:
-            everything[name] = value
-    wanted = [name for name in variable.split(",") if name] if variable else list(everything)
-    for name in set(wanted) - set(everything):
-        raise unknown("variable", name, everything)
-    chosen = {name: everything[name] for name in wanted}
+            found = loadmat(path, simplify_cells=True)
+    return {name: value for name, value in found.items() if not name.startswith("__") or "workspace" in name}
 
-    structs = {name: x for name, x in chosen.items() if isinstance(x, dict) and np.size(x.get("time", ())) > 1}
-    arrays = {name: x for name, x in chosen.items() if _is_real(x) and np.ndim(x) in (1, 2) and np.size(x) > 1}
-    opaque = [name for name, x in chosen.items() if type(x).__name__ == "MatlabOpaque"]
-    signals: Signals = []
-    if structs:
-        signals, used = _from_structures(structs), list(structs)
-    elif arrays:
-        signals, used = _from_arrays(arrays)
-    if opaque and all(is_time_name(column.name) for column, _ in signals):
-        raise StreamflowError(
-            f"it holds a MATLAB object such as a Simulink timeseries, which only MATLAB reads: {SAVE_INSTEAD}"
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object) else [value]
+
+
+def _text(value: Any) -> str:
+    value = value.get("Name") if isinstance(value, dict) else value  # a Simulink unit is an object
+    return value if isinstance(value, str) else ""
+
+
+def _split(name: str, unit: str, values: Any, time: Array, group: str) -> Iterator[Signal]:
+    values, time = np.asarray(values), np.atleast_1d(time)
+    if not is_real(values) or values.ndim not in (1, 2) or len(time) not in values.shape:
+        raise StreamflowError(f"the signal {name} is not one real value or vector for each time")
+    for column, vector in vectors_of(name, values, len(time)):
+        yield Signal(column.name, tidy_unit(unit), vector, time, group)
+
+
+def _timeseries(series: Mapping[str, Any], name: str, group: str) -> Iterator[Signal]:
+    clock, stored = series["TimeInfo"], series.get("Storage_")
+    values = stored["Data"] if isinstance(stored, dict) else series["Data_"]
+    time = clock.get("Time_", ())
+    if not np.size(time):
+        time = clock["Start_"] + clock["Increment_"] * np.arange(int(clock["Length"])) if np.size(values) > 1 else ()
+    unit = tidy_unit(_text(clock.get("Units"))) or "s"
+    if unit not in A_SECOND:
+        raise StreamflowError(f"the time of {name} is in {unit}: {SAVE_INSTEAD}")
+    own = _text(series.get("Name"))
+    if np.size(time) > 1:
+        label = own if own not in ("", "unnamed") else name
+        yield from _split(label, _text(series["DataInfo"].get("Units")), values, time / A_SECOND[unit], group)
+
+
+def _control_desk(recording: Mapping[str, Any], group: str) -> Iterator[Signal]:
+    """dSPACE keeps a time in X for each raster, and its signals in Y."""
+    rasters, signals = _listed(recording["X"]), _listed(recording["Y"])
+    names = [_text(signal.get("Name")) for signal in signals]
+    for name, signal in zip(names, signals, strict=True):
+        block = _text(signal.get("Path")).rpartition("/")[2]  # many signals are called Out1
+        label = f"{block}/{name}" if block and names.count(name) > 1 else name
+        time = rasters[int(signal.get("XIndex", 1)) - 1]["Data"]
+        yield from _split(label, _text(signal.get("Unit")), signal["Data"], time, group)
+
+
+def _signals(value: Any, name: str, group: str) -> Iterator[Signal]:
+    """Whatever lies within a variable and brings its own time."""
+    if isinstance(value, list):
+        for number, item in enumerate(value, 1):
+            yield from _signals(item, f"{name}_{number}", group)
+    elif not isinstance(value, dict):
+        return
+    elif value.get(CLASS) == "timeseries":
+        yield from _timeseries(value, name, group)
+    elif "signals" in value and np.size(value.get("time", ())) > 1:  # Simulink's 'Structure With Time'
+        signals = _listed(value["signals"])
+        for number, signal in enumerate(signals, 1):
+            label = _text(signal.get("label")) or (name if len(signals) == 1 else f"{name}_{number}")
+            yield from _split(label, "", signal["values"], value["time"], group)
+    elif all(isinstance(item, dict) and "Data" in item for key in "XY" for item in _listed(value.get(key))):
+        yield from _control_desk(value, group)
+    else:
+        for key, item in value.items():
+            inner = key in ("Values", "Storage_", "Elements")  # these only wrap a logged signal
+            yield from _signals(item, _text(value.get("Name")) or name if inner else key, group)
+
+
+def _own_recording(variables: Mapping[str, Any]) -> RawTable:
+    """A file of ours, whose structure `streamflow` holds the names that MATLAB would not take, and the units."""
+    facts = variables["streamflow"]
+    if int(facts["version"]) > FORMAT_VERSION:
+        raise newer_format(int(facts["version"]))
+    keys, names, units = ([_text(x) for x in _listed(facts[key])] for key in ("variables", "names", "units"))
+    columns = [(Column("time", "s"), np.atleast_1d(variables["time"]))]
+    for key, name, unit, flag in zip(keys, names, units, np.atleast_1d(facts["flags"]), strict=True):
+        columns.append((Column(name, unit), np.atleast_1d(variables[key]).astype(bool if flag else float)))
+    rate, origin, max_gap = (
+        float(facts[key]) if np.size(facts[key]) else None for key in ("rate", "origin", "max_gap")
+    )
+    raw = table_of("MATLAB", columns)
+    raw.stored = Schema([Channel(*pair) for pair in zip(names, units, strict=True)], rate, origin, max_gap)
+    return raw
+
+
+def _table(variables: Mapping[str, Any], variable: str | None) -> RawTable:
+    with damaged("MATLAB"):
+        own = variables.get("streamflow")
+        if (
+            isinstance(own, dict)
+            and not variable
+            and set(variables) == {"streamflow", "time", *_listed(own["variables"])}
+        ):
+            return _own_recording(variables)
+        asked = {name.lower() for name in variable.split(",")} if variable else set()
+        within = (
+            {name: x for name, x in variables.items() if name.lower() in asked}
+            if asked <= set(map(str.lower, variables))
+            else {}
         )
-    if not signals:
-        raise StreamflowError(f"it holds no real vector or matrix: {SAVE_INSTEAD}")
-
-    table = pa.table([np.ascontiguousarray(x) for _, x in signals], names=[str(i) for i in range(len(signals))])
-    scalars = {name.lower(): float(x) for name, x in everything.items() if _is_real(x) and np.ndim(x) == 0}
-    step = next((scalars[key] for key in ("tinterval", "dt", "ts") if key in scalars), None)
-    raw = RawTable("MATLAB", [column for column, _ in signals], table_batches(table), scalars.get("tstart"), step)
-    if step is None and scalars.get("fs"):
-        raw.step = 1 / scalars["fs"]
-    if skipped := [name for name in everything if name not in used and name.lower() not in scalars]:
+        signals = [signal for name, value in (within or variables).items() for signal in _signals(value, name, name)]
+    if not signals or (variable and not any(asked & {s.name.lower(), s.group.lower()} for s in signals)):
+        return from_arrays("MATLAB", {name: x for name, x in variables.items() if not name.startswith("__")}, variable)
+    raw = from_signals("MATLAB", signals, variable)
+    used = {signal.group for signal in signals}
+    if skipped := [name for name, x in variables.items() if name not in used and np.size(x) > 1 and name[0] != "_"]:
         raw.notes["variables"] = f"skipped the variable(s) {', '.join(skipped)}; --variable chooses others"
     return raw
+
+
+def read_matlab(path: Path, options: ReadOptions) -> RawTable:
+    with path.open("rb") as file:
+        hdf5 = file.read(128)[124:] in (b"\0\2IM", b"\2\0MI")
+    variables = _load(path, with_objects=hdf5)
+    if {"Aclass", "data_2"} <= set(variables):
+        raise StreamflowError("it is a Modelica result file, which is not read: export the signals as CSV")
+    has_objects = "__function_workspace__" in variables
+    try:
+        raw = _table(variables, options.variable)
+        # Beside a timeseries, plain arrays with no time of their own are a model's parameters.
+        timed = raw.step or any(is_time_name(column.name) for column in raw.columns)
+        if not has_objects or options.variable or (timed and len(raw.columns) > 1):
+            return raw
+    except StreamflowError as error:
+        if not has_objects:
+            raise NoArrays(f"{error}: {SAVE_INSTEAD}") if isinstance(error, NoArrays) else error from None
+    try:
+        return _table(_load(path, with_objects=True), options.variable)
+    except NoArrays as error:
+        raise StreamflowError(f"{error}, and no timeseries: {SAVE_INSTEAD}") from None

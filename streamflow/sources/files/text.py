@@ -55,7 +55,7 @@ class TextFile:
         except LookupError:
             raise StreamflowError(f"there is no text encoding {options.encoding!r}") from None
         if self._recode is None and b"\0" in head.rstrip(b"\0"):
-            raise StreamflowError("it is binary, and not Parquet, Arrow, MATLAB or TDMS: export it as CSV")
+            raise StreamflowError("it is binary, in no format that is known here: export it as CSV")
         self._layout = find_layout(self._head(), options)
         self._notes |= self._layout.notes
         self._one_of_several = bool(options.header)
