@@ -26,7 +26,7 @@ def expanded(files: list[str] | None) -> list[str]:
 
 Captures = Annotated[
     list[str],
-    typer.Argument(metavar="CAPTURE...", help="Parquet, Arrow, text, MATLAB or TDMS files.", callback=expanded),
+    typer.Argument(metavar="CAPTURE...", help="Files of a scope, logger or simulator.", callback=expanded),
 ]
 
 
@@ -50,6 +50,8 @@ class Reading(Probes):
     rename: Annotated[list[str] | None, text_option("Rename a channel; other options use the new name.", "OLD=NEW")] = (
         None
     )
+    start: Annotated[float | None, number_option("Leave out what comes before this time.", "TIME")] = None
+    stop: Annotated[float | None, number_option("Leave out what comes from this time on.", "TIME")] = None
     join: Annotated[bool, flag("--join", "The files are the channels of one capture.")] = False
     time: Annotated[str | None, text_option("The time column, or none.", "NAME")] = None
     time_unit: Annotated[str | None, text_option("s, ms, us or ns, where the file does not say.", "UNIT")] = None

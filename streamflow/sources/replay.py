@@ -9,7 +9,7 @@ from typing import Any
 
 from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import frozen
-from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.errors import interval, one_of, positive, whole
 from streamflow.sources.files.capture import Capture
 from streamflow.sources.files.cells import DELIMITERS
 from streamflow.sources.files.columnar import parquet_files
@@ -26,19 +26,35 @@ def _by_channel(schema: Schema, given: Mapping[str, Any] | None) -> dict[str, An
 
 
 class Replay(PacedSource):
-    """Read a capture in bounded memory: flat out, or at `speed` times real time.
+    """Read a capture: flat out, or at `speed` times real time.
 
-    `data` is a file (Parquet, Arrow, delimited text, MATLAB, TDMS), a folder of Parquet files, or a table in memory.
-    A list of them is joined side by side, as for a scope that saves one file a channel.
+    The arguments from `rate` on settle what a file leaves open. An error names the one that is needed.
 
-    Channels: `names` renames them all in order, and `rename` some. Then `scale`, `offset` and `units` apply, by the
-    new names, as scale*x + offset.
-
-    The rest settle what a file leaves open, and an error names the one that is needed. `rate`: where there is no
-    time base. `time`: the time column, or "none". `time_unit`: s, ms, us or ns. `run`: which of several, from 1.
-    `duplicates`: mean, first or last of rows with one stamp. `uneven`: fit no rate. `max_gap`: the longest step
-    that is not a gap (see `Operator.lost_rows`). `encoding`, `decimal`: for text.
-    `variable`: MATLAB variables, or a TDMS group.
+    Args:
+        data: A file, a folder of Parquet files, or a table or frame in memory. A list of them is joined side by side,
+            as for a scope that saves one file a channel.
+        speed: Play at this many times real time. Default: flat out.
+        block_size: The most samples in a block. Default: as they are read.
+        names: New names for all the channels, in order. Default: the file's.
+        rename: New names for some, old to new. The three arguments below use the new names. Default: none.
+        scale: A gain for each named channel, such as a probe's factor. Default: 1.
+        offset: Added to each named channel after its gain. Default: 0.
+        units: A unit for each named channel. Default: the file's.
+        start: Leave out the samples before this time of the capture's, in seconds. Default: none.
+        stop: Leave out those from this time on, in seconds. Default: none.
+        rate: Samples a second, for a file with no time base. Default: from the file.
+        time: The time column's name, or "none". Default: it is found.
+        time_unit: "s", "ms", "us", "ns", "min" or "h". Default: the file's, or else seconds.
+        run: Which of several runs, steps or segments, from 1. Default: the file must hold one.
+        duplicates: Keep the "mean", "first" or "last" of rows with one stamp. Default: only plain cases are merged.
+        uneven: Take the stamps as they are, and fit no rate. Default: False.
+        max_gap: The longest step that is not a gap, in seconds (see `Operator.lost_rows`). Default: from the steps.
+        encoding: Of text, such as "cp1251". Default: UTF-8, UTF-16 or Windows-1252.
+        decimal: Of text, "." or ",". Default: it is found.
+        variable: The variables or channels to read, with commas between; or a TDMS group, or a sheet. Default: all.
+        delimiter: Of text: ",", ";", "|", "tab" or "space". Default: it is found.
+        header: The line of a text file that names the columns, from 1, or 0 for none. Default: it is found.
+        date_order: "dmy", "mdy" or "ymd". Default: as the dates show.
     """
 
     def __init__(
@@ -65,6 +81,8 @@ class Replay(PacedSource):
         delimiter: str | None = None,
         header: int | None = None,
         date_order: str | None = None,
+        start: float | None = None,
+        stop: float | None = None,
     ) -> None:
         super().__init__(speed)
         self._block_size = None if block_size is None else whole("block_size", block_size)
@@ -83,6 +101,10 @@ class Replay(PacedSource):
             delimiter and one_of("delimiter", {"\t": "tab", " ": "space"}.get(delimiter, delimiter), DELIMITERS),
             None if header is None else whole("header", header, 0),
             date_order and one_of("date_order", date_order, ORDERS),
+            *interval(
+                "the span from start to stop",
+                (-math.inf if start is None else start, math.inf if stop is None else stop),
+            ),
         )
         items = data if isinstance(data, list | tuple) else [data]
         if not items:

@@ -42,7 +42,8 @@ class Capture:
             if not self._kept:
                 raise StreamflowError("it holds a time column and no channel")
             self._zeros = {i: clock_zero(head[i])[0] for i in self._kept if is_clock(head[i].type)}
-            self._mender = Mender(raw, options, clock.seconds(head, 0))
+            stamps = clock.seconds(head, 0)
+            self._mender, self._first = Mender(raw, options, stamps), float(stamps[0])
             grid = self._fit()
             self.schema = Schema(self._channels(head), grid.rate, clock.origin, options.max_gap or grid.max_gap)
         self.format, self.notes = raw.format, raw.notes
@@ -90,9 +91,8 @@ class Capture:
             channels.append(Channel(name, "s" if is_clock(kind) else column.unit, width, bool if flag else float))
         return channels
 
-    def _pieces(self) -> Iterator[Piece]:
-        row = 0
-        for columns, share in self._raw.batches():
+    def _pieces(self, row: int = 0) -> Iterator[Piece]:
+        for columns, share in self._raw.resume(row) if row and self._raw.resume else self._raw.batches():
             if size := len(columns[0]):
                 values = [
                     clock_seconds(columns[i], self._zeros[i]) if i in self._zeros else to_numpy(columns[i])
@@ -126,13 +126,50 @@ class Capture:
             )
         return grid if len(steps) else Grid(grid.rate or options.rate)
 
-    def blocks(self) -> Iterator[tuple[Block, float | None]]:
-        with self._reading():
-            pieces = self._mender.mend(self._pieces())
-            if self.schema.rate and not self._clock.rate:
-                pieces = snap(pieces, self._raw, self.schema.rate, self._clock.slop)
-            for piece in pieces:
-                yield (
-                    Block(frozen(piece.time), dict(zip(self.schema.names, map(frozen, piece.columns), strict=True))),
-                    piece.share,
+    def _row_before_start(self) -> int:
+        """The last row that is known to lie before the span, and at which the file can be entered."""
+        raw, found, latest = self._raw, 0, -np.inf
+        if raw.landmarks and self._options.start > self._first and self._options.run is None and self._clock.can_jump:
+            for row, value in raw.landmarks(self._clock.column or 0):
+                time = self._clock.at(value, row)
+                if not latest < time < self._options.start:
+                    return 0 if time <= latest else found  # time that falls back is reported as it is read
+                found, latest = row, time
+        return found
+
+    def _in_span(self, pieces: Iterator[Piece], margin: bool) -> Iterator[Piece]:
+        start, stop = self._options.start, self._options.stop
+        # 3 * 0.1 is not 0.3, and yet that sample is meant.
+        slack = 1e-6 / self.schema.rate if self.schema.rate else 0.0
+        earlier, rows = None, 0
+        for piece in pieces:
+            first, last = np.searchsorted(piece.time, [start - slack, stop - slack]).tolist()
+            if margin and earlier and first == 0 and not rows:
+                yield earlier.take(slice(-1, None))
+            if part := piece.take(slice(max(0, first - margin), last + margin) if first < len(piece) else slice(0)):
+                rows += len(part)
+                yield replace(
+                    part,
+                    share=min(1.0, (part.time[-1] - start) / (stop - start)) if stop - start < np.inf else part.share,
                 )
+            if last < len(piece):
+                break
+            earlier = piece
+        if not (rows or margin):
+            reach = f"ends at {piece.time[-1]:.9g} s" if first == len(piece) else f"begins at {self._first:.9g} s"
+            raise StreamflowError(f"it has no sample from {start:g} s to {stop:g} s: it {reach}")
+
+    def blocks(self, margin: bool = False) -> Iterator[tuple[Block, float | None]]:
+        """With `margin`, also the sample on either side of the span, for interpolating at its ends."""
+        with self._reading():
+            pieces = self._mender.mend(self._pieces(self._row_before_start()))
+            if self.schema.rate and not self._clock.rate:
+                anchor = None if self._options.run else self._first
+                pieces = snap(pieces, self._raw, self.schema.rate, self._clock.slop, anchor)
+            for piece in self._in_span(pieces, margin) if self.is_cut else pieces:
+                columns = dict(zip(self.schema.names, map(frozen, piece.columns), strict=True))
+                yield Block(frozen(piece.time), columns), piece.share
+
+    @property
+    def is_cut(self) -> bool:
+        return bool(np.isfinite([self._options.start, self._options.stop]).any())

@@ -156,6 +156,15 @@ class Clock:
                     f"{self._raw.place(first_row + int(apart.argmax()))}: choose channels with --variable"
                 )
 
+    @property
+    def can_jump(self) -> bool:
+        """Whether a row's time can be told without the rows before it, and without other columns."""
+        return self._written is None and not self._repeats
+
+    def at(self, value: pa.Array, row: int) -> float:
+        """The time of one row, from the one value of its time column."""
+        return float(self.seconds([value] * ((self.column or 0) + 1), row)[0])
+
     def seconds(self, columns: Sequence[pa.Array], first_row: int) -> Array:
         if self.column is None:
             return self._start + np.arange(first_row, first_row + len(columns[0])) / self._ticks

@@ -19,7 +19,14 @@ def _is_stamps(field: pa.Field) -> bool:
     return (text and hints_at_time(field.name)) or bool(pa.types.is_date(field.type) or pa.types.is_time(field.type))
 
 
-def _raw(kind: str, schema: pa.Schema, rows: int | None, read: Callable[[], Iterable[pa.RecordBatch]]) -> RawTable:
+def _raw(
+    kind: str,
+    schema: pa.Schema,
+    rows: int | None,
+    read: Callable[[int], Iterable[pa.RecordBatch]],
+    firsts: Callable[[int], Iterator[tuple[int, pa.Array]]] | None = None,
+) -> RawTable:
+    """`read` begins at row 0, or at a row that `firsts` gives with the value of a field there."""
     stored = stored_schema(schema)
     kept = [i for i, field in enumerate(schema) if is_numeric(field.type) or is_clock(field.type) or _is_stamps(field)]
     columns = []
@@ -29,9 +36,9 @@ def _raw(kind: str, schema: pa.Schema, rows: int | None, read: Callable[[], Iter
         whole = stored is not None or not is_time_name(name)
         columns.append(Column(field.name if whole else name, unit_of(field, stored) or ("" if stored else unit)))
 
-    def batches() -> Iterator[Batch]:
-        done, size = 0, batch_rows(arrow_width(schema))
-        for batch in read():
+    def batches(done: int = 0) -> Iterator[Batch]:
+        size = batch_rows(arrow_width(schema))
+        for batch in read(done):
             for start in range(0, len(batch), size):
                 piece = batch.slice(start, size)
                 done += len(piece)
@@ -44,7 +51,9 @@ def _raw(kind: str, schema: pa.Schema, rows: int | None, read: Callable[[], Iter
                     done / rows if rows else None,
                 )
 
-    raw = RawTable(kind, columns, batches, stored=stored)
+    raw = RawTable(kind, columns, batches, stored=stored, resume=batches)
+    if firsts:
+        raw.landmarks = lambda column: firsts(kept[column])
     if skipped := [f"{field.name} ({field.type})" for i, field in enumerate(schema) if i not in kept]:
         raw.notes["text"] = f"skipped the column(s) that are not numbers: {', '.join(skipped)}"
     return raw
@@ -52,7 +61,7 @@ def _raw(kind: str, schema: pa.Schema, rows: int | None, read: Callable[[], Iter
 
 def read_memory(data: Any) -> RawTable:
     table = data.to_arrow() if isinstance(data, Block) else as_table(data)
-    return _raw("table", table.schema, len(table), table.to_batches)
+    return _raw("table", table.schema, len(table), lambda row: table.to_batches())
 
 
 def parquet_files(folder: Path) -> list[Path]:
@@ -96,23 +105,58 @@ def read_parquet(paths: list[Path]) -> RawTable:
                     )
             rows += file.metadata.num_rows
 
-    def read() -> Iterator[pa.RecordBatch]:
+    def groups() -> Iterator[tuple[int, pq.ParquetFile, int]]:
+        """Each row group, with its first row and its open file."""
+        row = 0
         for path in paths:
             with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 16, page_checksum_verification=True) as file:
-                # Asked for all row groups at once, pyarrow keeps what it has read until the end.
                 for group in range(file.num_row_groups):
-                    yield from file.iter_batches(batch_rows(arrow_width(schema)), row_groups=[group])
+                    yield row, file, group
+                    row += file.metadata.row_group(group).num_rows
 
-    return _raw("Parquet", schema, rows, read)
+    def read(first_row: int) -> Iterator[pa.RecordBatch]:
+        # Asked for all row groups at once, pyarrow keeps what it has read until the end.
+        for row, file, group in groups():
+            if row >= first_row:
+                yield from file.iter_batches(batch_rows(arrow_width(schema)), row_groups=[group])
+
+    def firsts(position: int) -> Iterator[tuple[int, pa.Array]]:
+        """From the statistics in the file's footer: where time rises, a group's least is its first."""
+        field = schema.field(position)
+        for row, file, group in groups():
+            facts = file.metadata.row_group(group)
+            chunks = (facts.column(i) for i in range(facts.num_columns))
+            known = next((chunk.statistics for chunk in chunks if chunk.path_in_schema == field.name), None)
+            if known is not None and known.has_min_max and not pa.types.is_decimal(field.type):
+                yield row, pa.array([known.min_raw]).cast(field.type, safe=False)
+
+    return _raw("Parquet", schema, rows, read, firsts)
 
 
 def read_ipc(path: Path, stream: bool) -> RawTable:
     opener = pa.ipc.open_stream if stream else pa.ipc.open_file
 
-    def read() -> Iterator[pa.RecordBatch]:
+    def placed(mapped: bool) -> Iterator[tuple[int, int, pa.RecordBatch]]:
+        """Each batch, with its number and its first row. A mapped batch is read only where it is touched."""
+        with pa.memory_map(str(path)) if mapped else pa.OSFile(str(path)) as file:
+            reader, row = opener(file), 0
+            for number, batch in enumerate(
+                reader if stream else map(reader.get_batch, range(reader.num_record_batches))
+            ):
+                yield number, row, batch
+                row += len(batch)
+
+    def read(first_row: int) -> Iterator[pa.RecordBatch]:
+        if not first_row:
+            yield from (batch for _, _, batch in placed(mapped=False))
+            return
+        first = next(number for number, row, _ in placed(mapped=True) if row >= first_row)
         with pa.OSFile(str(path)) as file:
             reader = opener(file)
-            yield from reader if stream else map(reader.get_batch, range(reader.num_record_batches))
+            yield from map(reader.get_batch, range(first, reader.num_record_batches))
+
+    def firsts(position: int) -> Iterator[tuple[int, pa.Array]]:
+        return ((row, batch.column(position)[:1]) for _, row, batch in placed(mapped=True) if len(batch))
 
     with pa.OSFile(str(path)) as file:
-        return _raw("Arrow", opener(file).schema, None, read)
+        return _raw("Arrow", opener(file).schema, None, read, None if stream else firsts)

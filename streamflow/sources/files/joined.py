@@ -56,7 +56,9 @@ class Joined:
         output = Collector()
         last.connect(output)
 
-        readers = {inlet: capture.blocks() for inlet, capture in zip(inlets, self._captures, strict=True)}
+        readers = {
+            inlet: c.blocks(margin=inlet is not inlets[0]) for inlet, c in zip(inlets, self._captures, strict=True)
+        }
         share = None
         while readers:
             inlet = min(readers, key=lambda each: float("-inf") if each.clock.last is None else each.clock.last)
@@ -74,7 +76,7 @@ class Joined:
             stem, missing = inlet.report.name, join.counts["unmatched samples"]
             if missing == total:
                 raise StreamflowError(f"{stem} and {self._stems[0]} do not overlap in time, so they cannot be joined")
-            if missing or inlet.report.samples_out != total:
+            if missing or abs(inlet.report.samples_out - total) > 2 * self._captures[0].is_cut:
                 self._own_notes[stem] = (
                     f"{stem}: its {inlet.report.samples_out:,} samples were interpolated at the {total:,} times of "
                     f"{self._stems[0]}; {missing:,} of those lie outside it and are NaN"

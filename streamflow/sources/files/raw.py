@@ -1,5 +1,6 @@
 """What a format's reader hands over, before any column is known to be time."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -32,6 +33,8 @@ class ReadOptions:
     delimiter: str | None = None
     header: int | None = None
     date_order: str | None = None
+    start: float = -math.inf
+    stop: float = math.inf
 
 
 @dataclass(frozen=True)

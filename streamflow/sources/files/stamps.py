@@ -159,9 +159,10 @@ class Mender:
         return kept
 
 
-def snap(pieces: Iterable[Piece], raw: RawTable, rate: float, slop: float) -> Iterator[Piece]:
-    """Move stamps that printing has rounded back onto the even grid, and check that the rate holds."""
-    step, zero, before = 1 / rate, None, np.nan
+def snap(pieces: Iterable[Piece], raw: RawTable, rate: float, slop: float, zero: float | None) -> Iterator[Piece]:
+    """Move stamps that printing has rounded back onto the even grid through `zero`, or else through the first, and
+    check that the rate holds."""
+    step, before = 1 / rate, np.nan
     for piece in pieces:
         time = piece.time
         zero = time[0] if zero is None else zero
