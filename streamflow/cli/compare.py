@@ -39,7 +39,7 @@ def compare(
     seconds: Annotated[float, number_option("The length of a test run.", "TIME")] = 1.5,
     lags: Lags = None,
     seed: Seed = 0,
-    out: Annotated[Path, text_option("The Parquet file for every run's scores, or a folder.", "PATH")] = Path(
+    out: Annotated[Path, text_option("The .parquet or .csv file for every run's scores, or a folder.", "PATH")] = Path(
         "compare.parquet"
     ),
     plot: PlotFile = None,

@@ -33,7 +33,7 @@ def _gate_levels(source: "Replay", channel: str) -> dict[str, Any]:
 def convert(
     files: Captures,
     *,
-    out: Annotated[Path, text_option("The Parquet file to write.", "FILE")],
+    out: Annotated[Path, text_option("A .parquet, .csv, .mat or .arrow file to write.", "FILE")],
     despike: Annotated[list[str] | None, text_option("Remove spikes from these channels.", "A,B,...")] = None,
     gate: Annotated[str | None, text_option("Add duty and frequency from this gate signal.", "NAME")] = None,
     threshold: Annotated[float | None, number_option("The gate's threshold (default: half-way).")] = None,
@@ -45,8 +45,9 @@ def convert(
     rate: FileRate = None,
     reading: Reading,
 ) -> None:
-    """Write a capture as Parquet: `time` in seconds, then its channels. Several files are joined side by side."""
-    from streamflow.sinks import Parquet, Plot
+    """Write a capture anew: `time` in seconds, then its channels. Several files are joined side by side."""
+    from streamflow.sinks import Plot
+    from streamflow.sinks.record import recorder
 
     if gate is None and (threshold is not None or inverted):
         raise typer.BadParameter("--threshold and --inverted belong to --gate.")
@@ -69,6 +70,6 @@ def convert(
             stream |= Resample(resample, average)
         elif average is not None:
             stream |= Average(average)
-    stream.to(Parquet(out, journal=False), *([Plot(plot)] if plot else []))
+    stream.to(recorder(out, journal=False), *([Plot(plot)] if plot else []))
     report = run_graph(graph, "Converting")
     conclude(report, [] if report.cut_short else [f"wrote {out}"])

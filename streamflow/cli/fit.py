@@ -27,11 +27,14 @@ def fit(
     """
     from streamflow import workflows
     from streamflow.sinks.figures import figure_format
+    from streamflow.sinks.writers import check_ending
     from streamflow.workflows.captures import label
     from streamflow.workflows.figures import draw_fit
 
     start = chosen_circuit(circuit, changes)
     sources = [reading.open(capture, rate) for capture in reading.captures(files)]
+    if out:
+        check_ending(out, (".json", ".txt"))
     if plot:
         figure_format(plot)
     inputs = [path for source in sources for path in source.files]

@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from streamflow.cli.console import progress_bar, say
 from streamflow.cli.options import check_outputs, items
@@ -14,6 +14,7 @@ from streamflow.cli.reading import Preparing
 from streamflow.engine import StreamflowError
 from streamflow.engine.output import replacing
 from streamflow.sinks.figures import figure_format
+from streamflow.sinks.writers import WRITERS, check_ending, names_a_format, writer_for
 from streamflow.workflows.batch import Job, Outcome, run_jobs
 from streamflow.workflows.figures import column
 from streamflow.workflows.trials import Prepared, Row
@@ -35,11 +36,12 @@ def work_through(jobs: Sequence[Job], records: Path | None, scheduler: str | Non
 
 
 class Study:
-    """A table of scores in the making. `out` is a Parquet file, or a folder for NAME.parquet."""
+    """A table of scores in the making. `out` is a file, or a folder for NAME.parquet."""
 
     def __init__(self, name: str, out: Path, plot: Path | None, files: Sequence[str]) -> None:
         self._name, self.failed = name, False
-        self.out = out if out.suffix.lower() == ".parquet" else out / f"{name}.parquet"
+        self.out = out if names_a_format(out) and not out.is_dir() else out / f"{name}.parquet"
+        check_ending(self.out, tuple(ending for ending in WRITERS if ending != ".mat"))
         self.plot = plot or self.out.with_suffix(".png")
         figure_format(self.plot)
         check_outputs([self.out, self.plot], map(Path, files))
@@ -62,8 +64,9 @@ class Study:
         if not rows:
             raise StreamflowError("every job failed, so there is no table")
         facts = {"streamflow.scores": json.dumps({"version": 1, "command": self._name})}
-        with replacing(self.out) as scratch:
-            pq.write_table(pa.Table.from_pylist(rows, metadata=facts), scratch)
+        table = pa.RecordBatch.from_pylist(rows, metadata=facts)
+        with replacing(self.out) as scratch, closing(writer_for(self.out)(scratch, table.schema)) as writer:
+            writer.write(table)
         return rows
 
 

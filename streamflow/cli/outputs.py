@@ -42,7 +42,7 @@ class Outputs:
     averaged: Annotated[
         bool | None, flag("--averaged/--raw", "Whether the samples are means already, so that the model takes none.")
     ] = None
-    out: Annotated[Path | None, text_option("Record to this Parquet file.", "PATH")] = None
+    out: Annotated[Path | None, text_option("A .parquet, .csv, .mat or .arrow file to record to.", "PATH")] = None
     rotate: Annotated[float | None, number_option("Make --out a folder, with a new file this often.", "TIME")] = None
     mqtt: Annotated[str | None, text_option("Publish to mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS.", "URL")] = None
     qos: Annotated[int, typer.Option(help="MQTT's quality of service: 0 or 1.")] = 1
@@ -57,12 +57,13 @@ class Outputs:
 
     def check(self) -> None:
         """Refuse outputs that cannot be written, before a source is opened and its first samples are lost."""
-        from streamflow.sinks import Parquet, Plot
+        from streamflow.sinks import Plot
+        from streamflow.sinks.record import recorder
 
         if self.rotate is not None and self.out is None:
             raise typer.BadParameter("--rotate needs a folder as --out.")
         if self.out:
-            Parquet(self.out, rotate=self.rotate).check()
+            recorder(self.out, rotate=self.rotate).check()
         if self.plot:
             check_outputs(Plot(self.plot).files, ())
 
@@ -84,7 +85,8 @@ class Outputs:
     def graph(self, source: Source, journal: bool = True) -> tuple[Graph, list["Summary"]]:
         """The graph, and a score for each target that the source holds."""
         from streamflow.operators import DirectFilter
-        from streamflow.sinks import Live, Mqtt, Parquet, Plot
+        from streamflow.sinks import Live, Mqtt, Plot
+        from streamflow.sinks.record import recorder
         from streamflow.sinks.scoring import Score, TrackingScore
 
         self.check()
@@ -104,7 +106,7 @@ class Outputs:
             ]
         sinks: list[Sink] = [*scores]
         if self.out:
-            sinks.append(Parquet(self.out, rotate=self.rotate, journal=journal))
+            sinks.append(recorder(self.out, rotate=self.rotate, journal=journal))
         if self.mqtt:
             sinks.append(Mqtt(self.mqtt, qos=self.qos, batch=self.batch, linger=self.linger))
         if self.plot:

@@ -9,7 +9,7 @@ from streamflow.cli.console import tell
 
 
 def recover(path: Annotated[Path, typer.Argument(metavar="X.parquet", help="The recording, or its folder.")]) -> None:
-    """Make the Parquet file of a recording that was killed or ran out of disk."""
+    """Make the file of a recording that was killed or ran out of disk."""
     from streamflow import sinks
 
     for file, rows in sinks.recover(path).items():

@@ -28,7 +28,7 @@ def replay(
     rate: FileRate = None,
     reading: Reading,
 ) -> None:
-    """Play captures through a model to Parquet, MQTT, a plot or a live page.
+    """Play captures through a model to a file, MQTT, a plot or a live page.
 
     With several captures, --out and --plot are folders, each capture gets an MQTT prefix of its own, and a repeated
     run skips those that are done. A capture may also be the URL of an MQTT stream or of a plug-in's source.
@@ -85,11 +85,12 @@ def _replay_many(
 ) -> None:
     from streamflow.cli.jobs import work_through
     from streamflow.learning import Model
+    from streamflow.sinks.writers import names_a_format
     from streamflow.wire.mqtt import topic_level
     from streamflow.workflows.batch import Job, file_identity
 
     folders = [path for path in (outputs.out, outputs.plot) if path]
-    if any(path.suffix.lower() in (".parquet", ".png", ".svg", ".pdf") for path in folders):
+    if any(names_a_format(path) and not path.is_dir() for path in folders):
         raise typer.BadParameter("with several captures or --scheduler, --out and --plot are folders; or give --join.")
     if outputs.live or outputs.rotate is not None or any(scheme_of(files[0]) for files in captures):
         raise typer.BadParameter("--live, --rotate and a URL as the source take one capture, on this machine.")

@@ -38,7 +38,7 @@ def simulate(
         float | None, number_option("How long (default: 2, a netlist's own, or 600 with --serial).", "TIME")
     ] = None,
     seed: Seed = 0,
-    out: Annotated[Path | None, text_option("Record to this Parquet file.", "FILE")] = None,
+    out: Annotated[Path | None, text_option("A .parquet, .csv, .mat or .arrow file to record to.", "FILE")] = None,
     plot: PlotFile = None,
     rate: Annotated[float | None, number_option("Samples a second (default: 1M, or 5k with --serial).", "RATE")] = None,
     duty: Annotated[str, text_option("The duty. A netlist has its own.", "WAVEFORM")] = "aprbs:0.1,0.6,5ms,10ms",
@@ -66,8 +66,9 @@ def simulate(
     from streamflow.circuits import Sensor
     from streamflow.circuits.spice.netlist import Netlist
     from streamflow.operators import Resample, Select
-    from streamflow.sinks import Parquet, Plot
+    from streamflow.sinks import Plot
     from streamflow.sinks.board import Board
+    from streamflow.sinks.record import recorder
     from streamflow.sources import Simulate
 
     if not (out or plot or serial):
@@ -105,5 +106,5 @@ def simulate(
         stream.to(board := Board(framing))
         command = f"streamflow serial {board.port} --framing {framing} --channels {','.join(channels)} --rate {rate:g}"
         tell(f"A board is sending on {board.port}. Listen to it with:\n  {command} --live")
-    stream.to(*([Parquet(out, journal=serial)] if out else []), *([Plot(plot)] if plot else []))
+    stream.to(*([recorder(out, journal=serial)] if out else []), *([Plot(plot)] if plot else []))
     conclude(run_graph(graph, "Simulating"), endless=serial)

@@ -34,24 +34,26 @@ class First(Operator):
 def subscribe(
     url: Annotated[str, typer.Argument(help="mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS.")],
     *,
-    out: Annotated[Path | None, text_option("Record to this Parquet file, instead of printing.", "FILE")] = None,
+    out: Annotated[
+        Path | None, text_option("A .parquet, .csv, .mat or .arrow file to record to, instead of printing.", "FILE")
+    ] = None,
     count: Annotated[int | None, typer.Option(help="Stop after this many rows.")] = None,
     once: Annotated[bool, flag("--once", "Stop when the publisher finishes its run.")] = False,
     qos: Annotated[int, typer.Option(help="MQTT's quality of service: 0 or 1.")] = 1,
     client_id: Annotated[str | None, text_option("Have the broker keep messages while we are away.", "ID")] = None,
 ) -> None:
     """Print the rows published under a prefix or on a topic, one JSON object a line, or record them, until Ctrl-C."""
-    from streamflow.sinks import Parquet
+    from streamflow.sinks.record import recorder
     from streamflow.sources import Subscribe
 
     limit = sys.maxsize if count is None else whole("count", count)
     if out is None:
         return _print_rows(url, limit, once, one_of("qos", qos, (0, 1)), client_id)
-    graph, recorder = Graph(), Parquet(out)
-    recorder.check()  # it opens only once rows have come, and a refusal then would lose them
+    graph, recording = Graph(), recorder(out)
+    recording.check()  # it opens only once rows have come, and a refusal then would lose them
     with _sigterm_as_ctrl_c():
         stream = graph.source(Subscribe(url, qos=qos, wait=None, until_finished=once, client_id=client_id))
-    (stream if count is None else stream | First(limit, graph.stop)).to(recorder)
+    (stream if count is None else stream | First(limit, graph.stop)).to(recording)
     conclude(run_graph(graph, "Recording"), endless=True)
 
 

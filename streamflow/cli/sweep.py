@@ -25,7 +25,9 @@ def sweep(
     regressors: Annotated[str, text_option("The numbers of regressors, N, to try.", "N,...")] = "1000,3000,10000",
     pca: Annotated[str, text_option("The PCA dimensions to try.", "K,...")] = "4,13,none",
     seed: Seed = 0,
-    out: Annotated[Path, text_option("The Parquet file for the scores, or a folder.", "PATH")] = Path("sweep.parquet"),
+    out: Annotated[Path, text_option("The .parquet or .csv file for the scores, or a folder.", "PATH")] = Path(
+        "sweep.parquet"
+    ),
     plot: PlotFile = None,
     backend: Backend = "auto",
     scheduler: Scheduler = None,

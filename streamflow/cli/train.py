@@ -39,6 +39,7 @@ def train(
     """Learn to estimate a channel from others, and print how well that works on held-out data."""
     from streamflow import workflows
     from streamflow.sinks.figures import figure_format
+    from streamflow.sinks.writers import check_ending
     from streamflow.workflows.captures import label
     from streamflow.workflows.figures import draw_training
 
@@ -46,6 +47,7 @@ def train(
         raise typer.BadParameter("--set belongs to --circuit.")
     drawing = None if circuit is None else chosen_circuit(circuit, changes)
     sources = [reading.source(capture) for capture in reading.captures(files)]
+    check_ending(out, (".model", ".npz", ".zip"))
     if plot:
         figure_format(plot)
     check_outputs([out, plot], [*(path for source in sources for path in source.files), Path(circuit or ".")])

@@ -7,15 +7,13 @@ from pathlib import Path
 from typing import IO
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from streamflow.engine import StreamflowError
 from streamflow.engine.arrow import stored_schema
-from streamflow.engine.block import block_rows
 from streamflow.engine.output import replacing, unused_name
+from streamflow.sinks.writers import writer_for
 
 SUFFIX = ".journal"
-ROW_GROUP = 1 << 17
 
 
 def journal_of(path: Path) -> Path:
@@ -41,38 +39,6 @@ def _write_all(file: IO[bytes], data: pa.Buffer | bytes) -> None:
     rest = memoryview(data)
     while rest:
         rest = rest[file.write(rest) :]
-
-
-class RowGroups:
-    """A Parquet file that gathers small batches into row groups."""
-
-    def __init__(self, path: Path, schema: pa.Schema) -> None:
-        self._file = pa.OSFile(str(path), "wb")
-        # A dictionary costs time and saves nothing on measured floats.
-        self._writer = pq.ParquetWriter(self._file, schema, use_dictionary=False, write_page_checksum=True)
-        self._waiting: list[pa.RecordBatch] = []
-        self._waiting_rows = self.rows = 0
-        self._enough = min(ROW_GROUP // 2, 2 * block_rows(len(schema)))
-
-    def write(self, batch: pa.RecordBatch) -> None:
-        self._waiting.append(batch)
-        self._waiting_rows += len(batch)
-        self.rows += len(batch)
-        if self._waiting_rows >= self._enough or len(self._waiting) >= 1024:
-            self._flush()
-
-    def _flush(self) -> None:
-        waiting, self._waiting, self._waiting_rows = self._waiting, [], 0
-        if waiting:
-            self._writer.write_table(pa.Table.from_batches(waiting), row_group_size=2 * ROW_GROUP)
-
-    def close(self) -> None:
-        try:
-            self._flush()
-            self._writer.close()
-        finally:
-            self._writer.is_open = False  # or it tries again when it is collected
-            self._file.close()
 
 
 def _lock(file: IO[bytes]) -> None:
@@ -127,7 +93,7 @@ class Journal:
 
 
 def recover(path: str | Path) -> dict[Path, int]:
-    """Make the Parquet file that a killed run left as a journal. Returns each file made, with its number of rows.
+    """Make the file that a killed run left as a journal. Returns each file made, with its number of rows.
 
     `path` is the recording, its journal, or a folder of rotated files. A file from an earlier run is kept, as
     X.earlier.parquet.
@@ -174,7 +140,7 @@ def _rewrite(reader: pa.ipc.RecordBatchStreamReader, target: Path) -> int:
     if (batch := _next_batch(reader, float("-inf"))) is None:
         return 0
     with replacing(target) as scratch:
-        writer = RowGroups(scratch, reader.schema)
+        writer = writer_for(target)(scratch, reader.schema)
         try:
             while batch is not None:
                 writer.write(batch)

@@ -223,7 +223,7 @@ def _columns(layout: Layout, body: Body, heading: Heading) -> list[Column]:
         given = row.get(i, "") if row.get(i, "").lower() != "value" else ""
         setting = units.get(i, "").rpartition(":")[2] if i in fields else time_unit if i in body.values else ""
         unit = makers_unit if makers_unit and i in fields else tidy_unit(given or unit or setting).strip("-")
-        name = re.sub(r"(^|[;\t])'(?=\s*[-=+@'])", r"\1", name or names.get(i, ""))  # a guard against formulas
+        name = re.sub(r"(^|;)'(?=[\s\"]*[-=+@'])", r"\1", name or names.get(i, ""))  # a guard against formulas
         columns.append(Column(name, unit, bool(name)))
     return columns
 

@@ -1,4 +1,4 @@
-"""Recording to Parquet."""
+"""Recording to a file."""
 
 import contextlib
 import logging
@@ -14,20 +14,24 @@ from streamflow.engine.arrow import arrow_schema, to_batch
 from streamflow.engine.errors import positive
 from streamflow.engine.output import KeptElsewhere, check_writable, put_in_place, scratch_beside, unused_name
 from streamflow.engine.report import NOTE
-from streamflow.sinks.journal import SUFFIX, Journal, RowGroups, journal_of, refuse_pending, restore, unfinished_of
+from streamflow.sinks.journal import SUFFIX, Journal, journal_of, refuse_pending, restore, unfinished_of
+from streamflow.sinks.writers import CsvWriter, ParquetWriter, Writer, check_ending, writer_for
 from streamflow.wire.flat import flat_schema, flatten
 
 log = logging.getLogger("streamflow")
 
 
-class Parquet(Sink):
-    """Record every sample. An earlier file is replaced only by a run that ends well, or a live one that is stopped.
-    Otherwise the new rows are kept in X.partial.parquet.
+class Record(Sink):
+    """Record every sample, in the format that the name says: .parquet, .csv, .tsv, .mat, .arrow or .feather.
+
+    An earlier file is replaced only by a run that ends well, or a live one that is stopped. Otherwise the new rows
+    are kept under a name such as X.partial.parquet.
 
     Args:
-        path: The file, or with `rotate` a folder.
+        path: The file, or with `rotate` a folder for Parquet files.
         rotate: Begin a new file for every so many seconds of data. Default: one file.
         journal: Also write the rows to a journal, from which `recover` makes the file after a kill or a full disk.
+            Default: True.
     """
 
     linger = 0.2
@@ -35,6 +39,10 @@ class Parquet(Sink):
     def __init__(self, path: str | Path, *, rotate: float | None = None, journal: bool = True) -> None:
         self._path, self._journalled = Path(path), journal
         self._rotate = None if rotate is None else positive("rotate", rotate)
+        if self._rotate and writer_for(self._path) is not ParquetWriter:
+            raise StreamflowError(f"rotation makes a folder of Parquet files, and {path} names a file of another kind")
+        if not self._rotate:
+            check_ending(self._path)
 
     @property
     def files(self) -> list[Path]:
@@ -65,7 +73,7 @@ class Parquet(Sink):
 
     def _begin(self) -> None:
         self._target = self._path / f"part-{self._part:06}.parquet" if self._rotate else self._path
-        self._writer: RowGroups | None = None
+        self._writer: Writer | None = None
         self._held: IO[bytes] | None = None  # keeps the unfinished file's bytes, should its folder be removed
         self._removed = self._open = False
         check_writable(self._target)
@@ -77,6 +85,8 @@ class Parquet(Sink):
     def write(self, block: Block) -> None:
         if self._zero is None:
             self._zero, self._arrow = block.time[0], arrow_schema(replace(self._flat, origin=self.schema.origin))
+            if self.schema.origin is not None and issubclass(writer_for(self._target), CsvWriter):
+                self.counts[f"{NOTE}{self._target} does not hold the Unix time of time 0: {self.schema.origin!r}"] = 1
         block = flatten(block, self._flat)
         while self._rotate:
             periods = np.floor((block.time - self._zero) / self._rotate + 1e-9)
@@ -98,7 +108,7 @@ class Parquet(Sink):
         except OSError as error:
             raise self._give_up(error) from error
 
-    def _opened(self) -> RowGroups:
+    def _opened(self) -> Writer:
         """The writer, in a folder that is made again if it has vanished."""
         if not self._removed and not (self._scratch if self._writer else self._target.parent).exists():
             self._removed = True
@@ -108,7 +118,7 @@ class Parquet(Sink):
         if self._journal:
             self._journal.keep_in_place()
         if self._writer is None:
-            self._writer = RowGroups(self._scratch, self._arrow)
+            self._writer = writer_for(self._target)(self._scratch, self._arrow)
             self._held = self._scratch.open("rb")
         return self._writer
 
@@ -176,3 +186,23 @@ class Parquet(Sink):
         target, rows = self._target if self._rotate else unused_name(self._target, "partial"), self._writer.rows
         self._finish(target)
         self.counts[f"rows kept in {target}"] += rows
+
+
+class Parquet(Record):
+    """`Record`, for Parquet alone.
+
+    Args:
+        path: The file, or with `rotate` a folder.
+        rotate: Begin a new file for every so many seconds of data. Default: one file.
+        journal: Also write the rows to a journal, from which `recover` makes the file. Default: True.
+    """
+
+    def __init__(self, path: str | Path, *, rotate: float | None = None, journal: bool = True) -> None:
+        super().__init__(path, rotate=rotate, journal=journal)
+        if writer_for(self._path) is not ParquetWriter:
+            raise StreamflowError(f"{path} is no name for a Parquet file: Record({str(path)!r}) writes what it says")
+
+
+def recorder(path: Path, *, rotate: float | None = None, journal: bool = True) -> Record:
+    """The sink for a command's --out, under the name by which its report knows it."""
+    return (Parquet if writer_for(path) is ParquetWriter else Record)(path, rotate=rotate, journal=journal)
