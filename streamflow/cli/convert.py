@@ -7,7 +7,7 @@ import numpy as np
 import typer
 
 from streamflow.cli.console import conclude, run_graph, say
-from streamflow.cli.options import FileRate, PlotFile, Window, flag, items, number_option, text_option
+from streamflow.cli.options import FileRate, TracesFile, Window, flag, items, number_option, text_option
 from streamflow.cli.reading import Captures, Reading
 from streamflow.engine import Graph, StreamflowError
 
@@ -41,7 +41,7 @@ def convert(
     average: Window = None,
     resample: Annotated[float | None, number_option("Then resample to this rate.", "RATE")] = None,
     keep: Annotated[str | None, text_option("Write only these channels.", "A,B,...")] = None,
-    plot: PlotFile = None,
+    plot: TracesFile = None,
     rate: FileRate = None,
     reading: Reading,
 ) -> None:

@@ -9,7 +9,7 @@ import typer
 
 from streamflow.cli.circuits import Changes, changed_values
 from streamflow.cli.console import print_table, run_graph, tell
-from streamflow.cli.options import FileRate, PlotFile, flag
+from streamflow.cli.options import FileRate, TracesFile, flag
 from streamflow.cli.reading import Captures, Reading
 from streamflow.engine import Block, Graph, RunContext, Sink
 
@@ -58,7 +58,7 @@ def inspect(
     files: Captures,
     *,
     as_json: Annotated[bool, flag("--json", "Print JSON instead of a table.")] = False,
-    plot: PlotFile = None,
+    plot: TracesFile = None,
     rate: FileRate = None,
     changes: Changes = None,
     reading: Reading,

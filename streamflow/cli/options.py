@@ -53,6 +53,7 @@ Window = Annotated[
 FileRate = Annotated[float | None, number_option("Samples a second, for a file with no time base.", "RATE")]
 Speed = Annotated[float | None, number_option("Run at this many times real time, instead of flat out.")]
 PlotFile = Annotated[Path | None, text_option("Draw to this PNG, SVG or PDF file.", "FILE")]
+TracesFile = Annotated[Path | None, text_option("Draw to this PNG, SVG or PDF file, or to HTML to zoom in.", "FILE")]
 
 
 def items(text: str | Iterable[str] | None) -> list[str]:

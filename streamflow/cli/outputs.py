@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from streamflow.cli.console import say
-from streamflow.cli.options import Backend, PlotFile, check_outputs, flag, number_option, text_option
+from streamflow.cli.options import Backend, TracesFile, check_outputs, flag, number_option, text_option
 from streamflow.engine import Graph, Sink, Source, Stream, plugin
 from streamflow.engine.schema import same_rate
 
@@ -48,7 +48,7 @@ class Outputs:
     qos: Annotated[int, typer.Option(help="MQTT's quality of service: 0 or 1.")] = 1
     batch: Annotated[int, typer.Option(help="The most rows in an MQTT message.")] = 500
     linger: Annotated[float, number_option("Gather MQTT rows for this long; 0 for the least delay.", "TIME")] = 0.05
-    plot: PlotFile = None
+    plot: TracesFile = None
     live: Annotated[bool, flag("--live", "Serve a live page for the browser.")] = False
     live_host: Annotated[str, text_option("The page's address. It has no password.", "HOST")] = "127.0.0.1"
     live_port: Annotated[int, typer.Option(help="The page's port; 0 takes a free one.")] = 5006

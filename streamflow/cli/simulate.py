@@ -7,7 +7,7 @@ import typer
 
 from streamflow.cli.circuits import CIRCUIT, Changes, chosen_circuit
 from streamflow.cli.console import conclude, run_graph, tell
-from streamflow.cli.options import PlotFile, Seed, Speed, flag, items, number, number_option, pairs, text_option
+from streamflow.cli.options import Seed, Speed, TracesFile, flag, items, number, number_option, pairs, text_option
 from streamflow.engine import Graph
 from streamflow.engine.errors import whole
 
@@ -39,7 +39,7 @@ def simulate(
     ] = None,
     seed: Seed = 0,
     out: Annotated[Path | None, text_option("A .parquet, .csv, .mat or .arrow file to record to.", "FILE")] = None,
-    plot: PlotFile = None,
+    plot: TracesFile = None,
     rate: Annotated[float | None, number_option("Samples a second (default: 1M, or 5k with --serial).", "RATE")] = None,
     duty: Annotated[str, text_option("The duty. A netlist has its own.", "WAVEFORM")] = "aprbs:0.1,0.6,5ms,10ms",
     v_in: Annotated[str | None, text_option("The supply, in V.", "WAVEFORM")] = None,

@@ -1,7 +1,9 @@
 """What every figure shares. matplotlib is imported only when one is made, and never needs a display."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -31,23 +33,45 @@ def figure_format(path: Path) -> str:
     return one_of("a plot's ending", path.suffix.lower(), (".png", ".svg", ".pdf"))[1:]
 
 
-@contextmanager
-def figure(path: Path, width: float, height: float) -> Iterator[Any]:
-    """Yield a figure, in inches, and save it if the body succeeds."""
-    import matplotlib
+@cache
+def _figure_class() -> type:
     from matplotlib.figure import Figure
+
+    class NotebookFigure(Figure):
+        """Shows itself in a notebook, which otherwise shows only the figures that pyplot made."""
+
+        def _repr_png_(self) -> bytes:
+            with _styled():
+                self.savefig(picture := io.BytesIO(), format="png")
+            return picture.getvalue()
+
+    return NotebookFigure
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    import matplotlib
+
+    with _drawing, matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
+        yield
+
+
+@contextmanager
+def figure(path: Path | None, width: float, height: float) -> Iterator[Any]:
+    """Yield a figure, in inches, and save it to `path` if the body succeeds."""
     from matplotlib.text import Text
 
-    kind = figure_format(path)
-    with _drawing, matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
-        drawn = Figure((width, height), dpi=120, layout="constrained")
+    kind = path and figure_format(path)
+    with _styled():
+        drawn = _figure_class()((width, height), dpi=120, layout="constrained")
         yield drawn
         # A $ in a channel's name is only a $. As a setting, this would reach figures that other threads draw.
         for text in drawn.findobj(Text):
             text.set_parse_math(False)
             text.set_text(shown(text.get_text()))
-        with replacing(path) as scratch:
-            drawn.savefig(scratch, format=kind)
+        if path:
+            with replacing(path) as scratch:
+                drawn.savefig(scratch, format=kind)
 
 
 def legend(axes: Any, entries: dict[str, Any]) -> None:

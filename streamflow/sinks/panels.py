@@ -1,16 +1,20 @@
 """Which channels share a panel, and a bounded picture of a long stream. The plot and the live page use both."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import Array
+from streamflow.engine.names import folded
 
 MOST_PANELS = 12
 TRUTH, ESTIMATE, UNTRUSTED = "#3b4252", "#d9541e", "#7b61c9"
 COLOURS = (TRUTH, "#1f77b4", "#2a9d6f", "#c99700", "#b5179e", "#6c757d")
+# For the signals that have no estimate. None is the colour of a true value or of an estimate.
+SIGNAL_COLOURS = (*COLOURS[1:5], "#17a2b8", "#8c564b", "#6b8e23", "#e377c2", "#1e3a8a", "#9ca3af", "#7f1d1d", "#14532d")
 
 
 @dataclass(frozen=True)
@@ -23,12 +27,38 @@ class Panel:
     band_label: str = "bounds"
 
     @property
+    def band_colour(self) -> str:
+        """That of the estimate."""
+        return next((colour for name, colour in self.lines if name.endswith("_est")), ESTIMATE)
+
+    def width_of(self, name: str) -> float:
+        """A true value is drawn wider, so that it shows from under its estimate."""
+        return 1.6 if any(folded(other) == folded(f"{name}_est") for other, _ in self.lines) else 0.9
+
+    @property
     def channels(self) -> list[str]:
         return [*(name for name, _ in self.lines), *(self.band or ()), *([self.trusted] if self.trusted else ())]
 
 
-def arrange(schema: Schema, channels: Sequence[str | Sequence[str]] | None) -> list[Panel]:
-    """A panel for each entry; `x` brings along x_est, x_lower, x_upper and x_trusted. By default, every scalar."""
+def channels_of(panels: Sequence[Panel]) -> list[str]:
+    return list(dict.fromkeys(name for panel in panels for name in panel.channels))
+
+
+def arrange(
+    schema: Schema, channels: Sequence[str | Sequence[str]] | None, colours: Mapping[str, str] | None = None
+) -> list[Panel]:
+    """A panel for each entry; `x` brings along x_est, x_lower, x_upper and x_trusted. By default, every scalar.
+
+    A signal keeps one colour in every panel. A panel's first estimate and its true value have the usual two.
+    """
+    painted = {schema[name].name: colour for name, colour in (colours or {}).items()}
+    unused = itertools.cycle([c for c in SIGNAL_COLOURS if c not in painted.values()] or SIGNAL_COLOURS)
+
+    def line(name: str, usual: str | None) -> tuple[str, str]:
+        if name not in painted:
+            painted[name] = usual or next(unused)
+        return name, painted[name]
+
     if channels is None:
         targets = [name.removesuffix("_est") for name in schema.names if name.endswith("_est")]
         shown = {target + end for target in targets for end in ("", "_est", "_lower", "_upper", "_trusted", "_std")}
@@ -42,9 +72,9 @@ def arrange(schema: Schema, channels: Sequence[str | Sequence[str]] | None) -> l
         for i, name in enumerate(names):
             estimated = f"{name}_est" in schema
             if (own := schema.find(name)) or not estimated:
-                lines.append((own or name, COLOURS[i % len(COLOURS)]))
+                lines.append(line(own or name, TRUTH if estimated and not i else None))
             if estimated:
-                lines.append((f"{name}_est", ESTIMATE))
+                lines.append(line(f"{name}_est", None if i else ESTIMATE))
         schema.require(*(name for name, _ in lines))
         units = ", ".join(dict.fromkeys(unit for name, _ in lines if (unit := schema[name].unit)))
         lower, upper, trusted = (f"{names[0]}_{end}" for end in ("lower", "upper", "trusted"))
@@ -66,40 +96,63 @@ def _values(block: Block, name: str) -> Array:
 
 
 class Envelope:
-    """The least and greatest value of some channels in at most 2*`columns` slices of time, so no spike is lost."""
+    """Up to 2*`columns` samples as they are. Of more, it keeps the least and the greatest value in slices of `width`
+    seconds, so that no spike is lost."""
 
     def __init__(self, panels: Sequence[Panel], longest_step: float, columns: int) -> None:
-        self._names = list(dict.fromkeys(name for panel in panels for name in panel.channels))
-        self._longest_step, self._columns, self._width = longest_step, columns, 0.0
-        self.time, self._low, self._high = np.empty(0), np.empty((len(self._names), 0)), np.empty((len(self._names), 0))
+        self.names, self.width, self.samples = channels_of(panels), 0.0, 0
+        self._longest_step, self._columns = longest_step, columns
+        empty = np.empty((len(self.names), 0))
+        self._parts, self._size = [(np.empty(0), empty, empty)], 0  # times, least values and greatest values
+
+    @property
+    def time(self) -> Array:
+        return self._whole()[0]
+
+    @property
+    def longest_step(self) -> float:
+        """Between two points that no gap parts."""
+        return self._longest_step + 2 * self.width
+
+    def extremes(self, name: str) -> tuple[Array, Array]:
+        _, low, high = self._whole()
+        return low[self.names.index(name)], high[self.names.index(name)]
 
     def add(self, block: Block) -> None:
-        values = np.array([_values(block, name) for name in self._names], float)
+        values = np.array([_values(block, name) for name in self.names], float)
         values[np.isinf(values)] = np.nan
-        self.time = np.concatenate([self.time, block.time])
-        self._low, self._high = (np.concatenate([old, values], axis=1) for old in (self._low, self._high))
-        if len(self.time) > 2 * self._columns:
-            span = (self.time[-1] - self.time[0]) / self._columns
-            self._width = self._width or span / 1.5
-            while self._width * 1.5 < span:
-                self._width *= 2
+        self._parts.append((block.time, values, values))
+        self._size, self.samples = self._size + len(block), self.samples + len(block)
+        if self._size > 2 * self._columns:
+            self._merge()
+        elif len(self._parts) > 1000:
+            self._whole()
+
+    def finish(self) -> None:
+        """Bring the last samples into slices too."""
+        if self.width:
             self._merge()
 
-    def _merge(self) -> None:
-        slices = np.floor((self.time - self.time[0]) / self._width)
-        starts = np.flatnonzero(np.diff(slices, prepend=-1))
-        self.time = self.time[starts]
-        self._low, self._high = (
-            np.fmin.reduceat(self._low, starts, axis=1),
-            np.fmax.reduceat(self._high, starts, axis=1),
-        )
+    def _whole(self) -> tuple[Array, Array, Array]:
+        if len(self._parts) > 1:
+            time, low, high = (np.concatenate(arrays, axis=-1) for arrays in zip(*self._parts, strict=True))
+            self._parts = [(time, low, high)]
+        return self._parts[0]
 
-    def _gaps(self) -> Array:
-        return np.flatnonzero(np.diff(self.time) > self._longest_step + 2 * self._width) + 1
+    def _merge(self) -> None:
+        time, low, high = self._whole()
+        span = (time[-1] - time[0]) / self._columns
+        self.width = self.width or span / 1.49
+        while self.width * 1.5 < span:
+            self.width *= 2
+        starts = np.flatnonzero(np.diff(np.floor((time - time[0]) / self.width), prepend=-1))
+        self._parts = [(time[starts], np.fmin.reduceat(low, starts, axis=1), np.fmax.reduceat(high, starts, axis=1))]
+        self._size = len(starts)
 
     def band(self, lower: str, upper: str) -> tuple[Array, Array, Array]:
         """Times, the least of `lower` and the greatest of `upper`, with NaN at each gap."""
-        gaps, low, high = self._gaps(), self._low[self._names.index(lower)], self._high[self._names.index(upper)]
+        gaps = np.flatnonzero(np.diff(self.time) > self.longest_step) + 1
+        low, high = self.extremes(lower)[0], self.extremes(upper)[1]
         return (
             np.insert(self.time, gaps, self.time[gaps - 1]),
             np.insert(low, gaps, np.nan),
@@ -108,12 +161,12 @@ class Envelope:
 
     def line(self, name: str) -> tuple[Array, Array]:
         time, low, high = self.band(name, name)
-        if not self._width:
+        if not self.width:
             return time, low
         falling = np.diff(low + high, append=np.nan) < 0
         return np.repeat(time, 2), np.column_stack([np.where(falling, high, low), np.where(falling, low, high)]).ravel()
 
     def untrusted(self, flag: str) -> tuple[Array, Array]:
         """The starts and ends of the stretches in which a flag is false."""
-        edges = np.flatnonzero(np.diff(self._low[self._names.index(flag)] < 1, prepend=False, append=False))
+        edges = np.flatnonzero(np.diff(self.extremes(flag)[0] < 1, prepend=False, append=False))
         return self.time[edges[::2]], self.time[np.minimum(edges[1::2], len(self.time) - 1)]

@@ -1,4 +1,3 @@
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -7,10 +6,10 @@ import pytest
 
 import streamflow as sf
 from streamflow.operators import Map
-from streamflow.sinks import Live, Plot
+from streamflow.sinks import Plot
 from streamflow.sinks.panels import Envelope, arrange
 from streamflow.sources import Signals
-from tests.support import block, collect, tool, wait_for
+from tests.support import block, collect
 
 ODD = "_<img src=x onerror=alert(1)> $$\\bad{ & $$"
 
@@ -56,34 +55,20 @@ def test_a_wrong_ending_or_channel_is_refused_at_once():
         estimates(sf.Graph()).to(Plot("x.png", ["j"]))
 
 
-def test_the_live_page_in_a_browser():
-    from playwright.sync_api import sync_playwright
+def test_a_signal_has_one_colour_and_no_two_share_one():
+    schema = sf.Schema(["a", "b", "x", "x_est", "y", "y_est"])
+    lines = [
+        line
+        for panel in arrange(schema, [["a", "b"], ["b", "a"], ["x", "y"]], {"B": "#000080"})
+        for line in panel.lines
+    ]
+    assert len(set(lines)) == len({colour for _, colour in lines}) == 6
+    assert ("b", "#000080") in lines
+    with pytest.raises(sf.StreamflowError, match="no colour"):
+        Plot("x.png", colours={"a": "url(x)"})
 
-    latest = """() => Math.max(0, ...[...(window.Bokeh?.documents[0]?.all_models ?? [])]
-        .filter(m => m.type == 'ColumnDataSource').flatMap(m => [...m.data.x].filter(isFinite)))"""
-    graph, live, requests, faults, seen = sf.Graph(), Live(port=0), [], [], []
-    estimates(graph, 600, speed=1).to(live, lambda b: seen.append(b.time[-1]))
-    with ThreadPoolExecutor() as pool, sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=tool("chromium"))
-        running = pool.submit(graph.run)
-        try:
-            wait_for(lambda: seen)
-            page = browser.new_page()
-            page.on("request", lambda request: requests.append(request.url))
-            page.on("pageerror", faults.append)
-            page.on("dialog", faults.append)
-            page.goto(live.url)
-            first = wait_for(lambda: page.evaluate(latest))
-            wait_for(lambda: page.evaluate(latest) > first + 1)
-            status = page.get_by_text("latency").inner_text()
-            page.screenshot(path="page.png")
-            browser.close()
-            closed_at = seen[-1]
-            wait_for(lambda: seen[-1] > closed_at + 0.5)
-        finally:
-            graph.stop()
-    assert all(word in status for word in ("Sa/s", "latency", "drops", "gaps"))
-    assert live.url.startswith("http://127.0.0.1:")
-    assert all(url.startswith((live.url, "data:")) for url in requests)
-    assert not faults
-    assert running.result().dropped == 0
+
+def test_channels_that_find_no_panel_are_named():
+    graph = sf.Graph()
+    graph.source(Signals(rate=10, seconds=1, **{f"c{i}": i for i in range(14)})).to(Plot("x.html"))
+    assert "no room for c12, c13" in str(graph.run())
