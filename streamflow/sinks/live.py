@@ -7,17 +7,23 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Future
+from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
 from streamflow.engine import Block, RunContext, Schema, Sink, StreamflowError
 from streamflow.engine.errors import import_extra, positive, whole
-from streamflow.sinks.panels import Envelope, arrange
+from streamflow.sinks.page import layout
+from streamflow.sinks.panels import arrange
+from streamflow.sinks.scope import Scope
 
 log = logging.getLogger("streamflow")
 MOST_BYTES = 32 << 20
 # What an array takes besides its values, which is most of a block of one sample.
 ARRAY_OVERHEAD = 160
+# The rate that is shown is that of the last so many seconds.
+RATE_SECONDS = 3.0
 
 
 def _bytes(block: Block) -> int:
@@ -31,10 +37,16 @@ def _newest(block: Block) -> Block:
 
 
 class Live(Sink):
-    """Serve a page with the last `window` seconds at `url`, while the run lasts. `channels` is as for `Plot`.
+    """Serve a scope's screen at `url` while the run lasts, with pause, zoom, cursors, a trigger and readouts.
 
-    The page draws from a buffer of up to 32 MiB at its own pace, so a slow or closed browser holds nothing up. It has
-    no password: a `host` other than the default shows it to that network. `port` 0 takes a free one.
+    The page draws from a buffer of the last 32 MiB at its own pace, so a slow or closed browser holds nothing up.
+
+    Args:
+        channels: The panels, as for `Plot`. Default: one for each channel, up to twelve.
+        port: The page's port; 0 takes a free one. Default: 5006.
+        host: The address to serve on. The page has no password, so any but the default, 127.0.0.1, shows it to that
+            network.
+        window: The seconds that the page shows when it opens. Default: 2.
     """
 
     overflow = "drop_oldest"
@@ -73,10 +85,9 @@ class Live(Sink):
 
     async def _serve(self, ready: Future[None]) -> None:
         try:
-            from streamflow.sinks.live_page import build_page
             from streamflow.sinks.live_server import PageServer
 
-            server = PageServer(self._host, self._port, lambda page: build_page(page, self._panels, self._snapshot))
+            server = PageServer(self._host, self._port, self._build)
             self._port = server.port
         except OSError as error:
             message = f"cannot serve on {self._host}:{self._port} ({error.strerror}): choose another port"
@@ -94,28 +105,40 @@ class Live(Sink):
         with self._lock:
             self._recent.append((now, block))
             self._held += _bytes(block)
-            while len(self._recent) > 1 and (
-                self._recent[0][1].time[-1] < block.time[-1] - self._window or self._held > MOST_BYTES
-            ):
+            while len(self._recent) > 1 and self._held > MOST_BYTES:
                 self._held -= _bytes(self._recent.popleft()[1])
 
-    def _snapshot(self) -> tuple[Envelope, dict[str, str]]:
+    def _end(self, seconds: float) -> Block | None:
+        """The blocks that reach back so many seconds from the newest sample, as one."""
+        blocks: list[Block] = []
         with self._lock:
-            recent = list(self._recent)
-        envelope, report = Envelope(self._panels, self.schema.longest_step, 600), self._context.report()
-        figures = {
-            "rate": "waiting for data",
-            "latency": "-",
-            "drops": f"{report.dropped:,}",
-            "gaps": f"{report.gaps:,}",
-        }
-        if recent:
-            block, now = Block.concat([block for _, block in recent]), time.monotonic()
-            envelope.add(block[int(np.searchsorted(block.time, block.time[-1] - self._window)) :])
-            rate = (len(block) - len(recent[0][1])) / max(now - recent[0][0], 1e-3)
-            lag = now - block.time[-1] - self._least_lag
-            figures |= {"rate": f"{rate:,.0f} Sa/s", "latency": f"{1e3 * max(lag, 0):,.0f} ms"}
-        return envelope, figures
+            for _, block in reversed(self._recent):
+                blocks.append(block)
+                if block.time[0] < blocks[0].time[-1] - seconds:
+                    break
+        return Block.concat(blocks[::-1]) if blocks else None
+
+    def _figures(self) -> dict[str, str]:
+        now, report = time.monotonic(), self._context.report()
+        with self._lock:
+            newest = self._recent[-1][1] if self._recent else None
+            lately = list(takewhile(lambda entry: entry[0] > now - RATE_SECONDS, reversed(self._recent)))
+        figures = {"rate": "waiting for data", "latency": "-"}
+        if newest:
+            rate = (
+                sum(len(block) for _, block in lately[:-1]) / max(lately[0][0] - lately[-1][0], 1e-3) if lately else 0
+            )
+            lag = now - newest.time[-1] - self._least_lag
+            figures = {"rate": f"{rate:,.0f} Sa/s", "latency": f"{1e3 * max(lag, 0):,.0f} ms"}
+        return figures | {"drops": f"{report.dropped:,}", "gaps": f"{report.gaps:,}"}
+
+    def _build(self, document: Any) -> None:
+        from streamflow.sinks.live_page import build_page
+
+        scope = Scope(self._panels, self.schema.longest_step, self._end, self._window)
+        build_page(
+            document, layout(self._panels, self.schema) | {"live": True, "span": self._window}, scope, self._figures
+        )
 
     def close(self) -> None:
         self._done.set()

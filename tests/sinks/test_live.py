@@ -91,5 +91,5 @@ def test_the_buffer_is_bounded_in_bytes(monkeypatch, rows, blocks):
             sink.write(block(start=k * rows, **dict.fromkeys(names, np.zeros(rows))))
         held = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
-        assert sink._snapshot()[0].time[-1] == pytest.approx((rows * blocks - 1) / 1000, rel=0.01)
+        assert sink._end(0).time[-1] == pytest.approx((rows * blocks - 1) / 1000, rel=0.01)
     assert held < 1_000_000
