@@ -23,6 +23,8 @@ LAYERS = [
     {"workflows", "testing"},
     {"cli"},
 ]
+# Block.plot and Model.predict only hand over to a higher package, when they are called.
+SHORTCUTS = {("block.py", "sinks"), ("model.py", "workflows")}
 
 
 def imports(path):
@@ -35,7 +37,7 @@ def test_imports_point_one_way():
     for path in (ROOT / "streamflow").glob("*/**/*.py"):
         package = path.relative_to(ROOT).parts[1]
         for other in {module.split(".")[1] for module in imports(path)} - {package}:
-            assert level[other] < level[package], f"{path} imports {other}"
+            assert level[other] < level[package] or (path.name, other) in SHORTCUTS, f"{path} imports {other}"
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "graphs").glob("*.py")), ids=lambda path: path.name)
@@ -53,6 +55,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-c", build], cwd="source", check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("streamflow_estimation-*.whl"))).extractall("site")
     assert Path("site/streamflow/kernels/bounds.cu").exists()
+    assert Path("site/streamflow/sinks/viewer/viewer.js").exists()
     assert Path("site/streamflow/export/templates/model.h.jinja").exists()
     program = "import streamflow.cli as c; import os; assert c.__file__.startswith(os.environ['PYTHONPATH']); c.main()"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

@@ -23,15 +23,14 @@ def scheme_of(url: str) -> str | None:
 
 
 def _make_way(stream: Stream, names: Sequence[str]) -> Stream:
-    """A recording may hold the estimates of an earlier model. They stay, under another name."""
     from streamflow.operators import Rename
+    from streamflow.workflows.predicting import out_of_the_way
 
-    taken, suffix = [name for name in names if name in stream.schema], "_recorded"
-    while any(name + suffix in stream.schema for name in taken):
-        suffix += "_before"
-    if taken:
-        say(f"note: the capture's own {', '.join(taken)} now end in {suffix}")
-    return stream | Rename({name: name + suffix for name in taken}) if taken else stream
+    if not (moved := out_of_the_way(stream.schema, names)):
+        return stream
+    old, new = next(iter(moved.items()))
+    say(f"note: the capture's own {', '.join(moved)} now end in {new.removeprefix(old)}")
+    return stream | Rename(moved)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from streamflow.engine.block import Array, Block, describe, frozen, labelled
 from streamflow.engine.errors import StreamflowError, positive
+from streamflow.engine.names import folded, spelling
 from streamflow.engine.schema import Channel, Schema
 from streamflow.engine.timebase import confirm_rate
 
@@ -115,11 +116,31 @@ def clock_zero(column: pa.Array | pa.ChunkedArray) -> tuple[int, float | None]:
     return zero, zero / TICKS_A_SECOND[column.type.unit]
 
 
+def _from_pandas(data: Any) -> pa.Table:
+    """An index of times becomes the column `time`, and one that only numbers the rows is left out."""
+    frame, index = data.to_frame("value" if data.name is None else data.name) if data.ndim == 1 else data, data.index
+    name, kind = folded(str(index.name)), index.dtype.kind
+    timed = kind in "mM" or (kind in "fiu" and name in ("time", "t")) or (kind == "f" and index.name is None)
+    if timed and "time" not in frame.columns:
+        frame = frame.rename_axis("time").reset_index()
+    elif any(index.names) and not set(index.names) & set(frame.columns):
+        frame = frame.reset_index()
+    table, units = pa.Table.from_pandas(frame, preserve_index=False), data.attrs.get("units")
+    if not isinstance(units, Mapping):
+        return table
+    channels = [Channel(name, str(units.get(name, ""))) for name in table.column_names if name != "time"]
+    return table.replace_schema_metadata(arrow_schema(Schema(channels, origin=data.attrs.get("origin"))).metadata)
+
+
 def as_table(data: Any) -> pa.Table:
     if isinstance(data, Mapping):
         data = {name: _as_column(values) for name, values in data.items()}
     try:
-        return pa.table(data)
+        return (
+            _from_pandas(data)
+            if type(data).__module__.partition(".")[0] == "pandas" and hasattr(data, "index")
+            else pa.table(data)
+        )
     except (TypeError, ValueError, pa.ArrowException) as error:
         raise StreamflowError(f"cannot read a {type(data).__name__} as a table: {error}") from error
 
@@ -132,6 +153,11 @@ def _as_column(values: Any) -> Any:
 
 def from_arrow(data: Any, rate: float | None) -> Block:
     table = as_table(data)
+    stamps = [field.name for field in table.schema if is_clock(field.type)]
+    if own := spelling("column", "time", table.column_names if rate is None else ()) or (
+        len(stamps) == 1 and stamps[0]
+    ):
+        table = table if "time" in table.column_names else table.rename_columns({own: "time"})
     stored = stored_schema(table.schema)
     origin = stored.origin if stored else None
     if "time" not in table.column_names:

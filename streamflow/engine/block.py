@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamflow.engine.errors import StreamflowError
+from streamflow.engine.display import html_table
+from streamflow.engine.errors import StreamflowError, import_extra
 from streamflow.engine.names import spelled
 from streamflow.engine.schema import Channel, Schema
 from streamflow.engine.timebase import confirm_rate, fit_grid
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 Array = NDArray[Any]
 # Readers and operators that multiply data keep a block to about this many bytes.
 BLOCK_BYTES = 16 << 20
+SHOWN_CHANNELS = 30
 
 
 def frozen(array: Array) -> Array:
@@ -91,6 +94,28 @@ class Block:
 
         return to_arrow(self)
 
+    def to_pandas(self) -> Any:
+        """A frame whose index is the time in seconds. A vector `p` becomes p_0, p_1, ...; `attrs` holds the units."""
+        pandas = import_extra("pandas", "formats")
+        flat = flat_schema(self.schema)
+        frame = pandas.DataFrame(dict(flatten(self, flat).columns), pandas.Index(self._time.copy(), name="time"))
+        frame.attrs = {"units": {c.name: c.unit for c in flat.channels}, "origin": flat.origin}
+        return frame
+
+    def plot(
+        self, channels: Sequence[str | Sequence[str]] | None = None, *, path: str | Path | None = None, title: str = ""
+    ) -> Any:
+        """Draw the block as `Plot` does. Returns the matplotlib figure, which a notebook shows, or None for a page.
+
+        Args:
+            channels: An entry for each panel: a name, or a list of names. Default: one a channel, up to twelve.
+            path: Also save it as PNG, SVG or PDF; or as HTML, with zoom and cursors. Default: no file.
+            title: Stands above the panels. Default: none.
+        """
+        from streamflow.sinks.plot import plot_block
+
+        return plot_block(self, channels, path, title)
+
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self.to_arrow().__arrow_c_stream__(requested_schema)
 
@@ -144,6 +169,22 @@ class Block:
             schema = self._schema and self._schema.with_rate(None)
         return assemble(frozen(self._time[key]), columns, schema)
 
+    def _repr_html_(self) -> str:
+        """The first and the last rows, of the first channels."""
+        schema, size = self.schema, self._size
+        shown = schema.channels[:SHOWN_CHANNELS]
+
+        def cell(value: Array) -> str:
+            return f"{value.size} values" if value.ndim else str(value) if value.dtype == bool else f"{value:.6g}"
+
+        def row(k: int) -> list[str]:
+            return [f"{self._time[k]:.9g}", *(cell(self._columns[channel.name][k]) for channel in shown)]
+
+        ends = [*map(row, range(5)), ["…"] * (len(shown) + 1), *map(row, range(size - 5, size))] if size > 11 else None
+        caption = f"{size:,} samples " + (f"at {schema.rate:.7g} Sa/s" if schema.rate else "at uneven times")
+        more = [f"and {len(schema.channels) - len(shown):,} more channels"] * (shown != schema.channels)
+        return html_table(caption, ["time [s]", *(c.label for c in shown)], ends or map(row, range(size)), more)
+
     def __repr__(self) -> str:
         span = f", {self._time[0]:g} to {self._time[-1]:g} s" if self._size else ""
         return f"Block({self._size} samples{span}: {', '.join(self._columns)})"
@@ -159,6 +200,22 @@ def assemble(time: Array, columns: dict[str, Array], schema: Schema | None = Non
 def labelled(block: Block, schema: Schema) -> Block:
     """The same samples with the stream's schema attached, in its channel order."""
     return assemble(block._time, {name: block._columns[name] for name in schema.names}, schema)
+
+
+def flat_schema(schema: Schema) -> Schema:
+    """Files, frames and topics carry scalars only: a vector `p` becomes `p_0`, `p_1`, ..."""
+    return schema.with_channels(
+        entry
+        for c in schema.channels
+        for entry in (
+            [c] if c.width is None else [Channel(f"{c.name}_{i}", c.unit, None, c.dtype) for i in range(c.width)]
+        )
+    )
+
+
+def flatten(block: Block, flat: Schema) -> Block:
+    columns: list[Array] = [column for x in block.columns.values() for column in ([x] if x.ndim == 1 else x.T)]
+    return assemble(block.time, dict(zip(flat.names, columns, strict=True)), flat)
 
 
 def as_block(data: Any, rate: float | None = None) -> Block:

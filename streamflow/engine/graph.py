@@ -8,6 +8,7 @@ from concurrent import futures
 from typing import Any
 
 from streamflow.engine.block import Block
+from streamflow.engine.display import svg_graph
 from streamflow.engine.errors import StreamflowError, blaming, one_of, whole
 from streamflow.engine.feedback import Feedback
 from streamflow.engine.join import Join
@@ -30,7 +31,7 @@ class Graph:
         self._runner: Runner | None = None
 
     def source(self, source: Source | Iterable[Any] | Callable[[], Iterable[Any]]) -> Stream:
-        """Add a source: a `Source`, or a generator function or iterable of blocks."""
+        """Add a source: a `Source`, a block or frame, or a generator function or iterable of blocks."""
         node = source if isinstance(source, Source) else IterableSource(source)
         name = self._name(node)
         if not isinstance(getattr(node, "schema", None), Schema):
@@ -62,6 +63,14 @@ class Graph:
         if self._runner is not None:
             self._runner.interrupt(on_purpose=True)
 
+    def _repr_svg_(self) -> str:
+        number = {vertex: i for i, vertex in enumerate(self._vertices)}
+        kinds = ["sink" if isinstance(v.node, Sink) else "operator" if v.parents else "source" for v in number]
+        nodes = [
+            (v.name, kind, [number[parent] for parent in v.parents]) for v, kind in zip(number, kinds, strict=True)
+        ]
+        return svg_graph(nodes, [(number[v.fed_by[0]], number[v]) for v in number if v.fed_by])
+
     def _new_runner(self) -> Runner:
         if self._runner is not None and not self._runner.finished.is_set():
             raise StreamflowError("this graph is already running")
@@ -91,6 +100,9 @@ class Stream:
     @property
     def schema(self) -> Schema:
         return self._vertex.schema
+
+    def _repr_svg_(self) -> str:
+        return self._graph._repr_svg_()
 
     @property
     def lookahead(self) -> float:

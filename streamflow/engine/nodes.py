@@ -6,7 +6,7 @@ import itertools
 import logging
 import threading
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -134,6 +134,8 @@ class IterableSource(Source):
     """A generator function or an iterable of blocks or tables. The first one gives the schema."""
 
     def __init__(self, blocks: Iterable[Any] | Callable[[], Iterable[Any]]) -> None:
+        if hasattr(blocks, "__arrow_c_stream__") or isinstance(blocks, Mapping):  # one table, and not its columns
+            blocks = [blocks]
         self.name = getattr(blocks, "__name__", "Source")
         self._again = blocks if callable(blocks) else lambda: blocks
         made = self._again()

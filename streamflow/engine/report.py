@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from streamflow.engine.display import html_table
 from streamflow.engine.errors import StreamflowError, unknown
 from streamflow.engine.text import one_line
 
@@ -19,6 +20,10 @@ class NodeReport:
     gaps: int = 0
     seconds: float = 0.0
     counts: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def events(self) -> str:
+        return ", ".join(f"{event}: {count:,}" for event, count in self.counts.items() if not event.startswith(NOTE))
 
 
 @dataclass(frozen=True)
@@ -51,15 +56,27 @@ class Report:
         width = max((len(node.name) for node in self.nodes), default=4)
         lines = [f"{'node':<{width}} {'in':>11} {'out':>11} {'dropped':>8} {'gaps':>5} {'seconds':>8}"]
         for node in self.nodes:
-            events = ", ".join(
-                f"{event}: {count:,}" for event, count in node.counts.items() if not event.startswith(NOTE)
-            )
             lines.append(
                 f"{node.name:<{width}} {node.samples_in:>11,} {node.samples_out:>11,} {node.dropped:>8,} "
-                f"{node.gaps:>5,} {node.seconds:>8.3f}  {events}".rstrip()
+                f"{node.gaps:>5,} {node.seconds:>8.3f}  {node.events}".rstrip()
             )
-        notes = [event for node in self.nodes for event in node.counts if event.startswith(NOTE)]
-        return "\n".join(map(one_line, [*lines, *notes]))
+        return "\n".join(map(one_line, [*lines, *self._notes()]))
+
+    def _repr_html_(self) -> str:
+        rows = [
+            [
+                n.name,
+                *(f"{x:,}" for x in (n.samples_in, n.samples_out, n.dropped, n.gaps)),
+                f"{n.seconds:.3f}",
+                n.events,
+            ]
+            for n in self.nodes
+        ]
+        caption = f"{'Stopped after ' * self.interrupted}{self.samples:,} samples in {self.seconds:.1f} s"
+        return html_table(caption, ["node", "in", "out", "dropped", "gaps", "seconds", "events"], rows, self._notes())
+
+    def _notes(self) -> list[str]:
+        return [event for node in self.nodes for event in node.counts if event.startswith(NOTE)]
 
 
 class RunError(StreamflowError):

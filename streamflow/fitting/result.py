@@ -11,6 +11,7 @@ from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
 from streamflow.engine import Channel
 from streamflow.engine.block import Array
+from streamflow.engine.display import html_table, remarks_of
 from streamflow.engine.output import replacing
 from streamflow.engine.text import one_line
 
@@ -90,19 +91,26 @@ class Fit:
     traces: Sequence[Trace] = field(repr=False)
     """Measured and simulated, for a plot."""
 
-    def __str__(self) -> str:
+    def _parts(self) -> tuple[str, dict[str, Value], dict[str, str]]:
+        """A heading, every value with the loads, and what is left of each channel."""
         loads = {f"load{f' {k}' * (len(self.loads) > 1)}": load for k, load in enumerate(self.loads, 1)}
-        width = max(len(name) for name in (*self.values, *loads, *(r.channel.name for r in self.residuals))) + 2
-        lines = [
-            f"{type(self.circuit).__name__} at {quantity(self.circuit.frequency, 'Hz')}; +- is one standard deviation"
-        ]
-        lines += [f"  {name:<{width}}{value}" for name, value in {**self.values, **loads}.items()]
-        lines.append("left unexplained, rms")
+        left = {}
         for r in self.residuals:
             rms, white = (quantity(float(f"{x:.2g}"), r.channel.unit) for x in (r.rms, r.white))
-            lines.append(f"  {r.channel.name:<{width}}{rms}, or {r.rrse:.1f} % of its spread; {white} is white noise")
-        lines += [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
-        return "\n".join(map(one_line, lines))
+            left[r.channel.name] = f"{rms}, or {r.rrse:.1f} % of its spread; {white} is white noise"
+        heading = f"{type(self.circuit).__name__} at {quantity(self.circuit.frequency, 'Hz')}"
+        return f"{heading}; +- is one standard deviation", {**self.values, **loads}, left
+
+    def __str__(self) -> str:
+        heading, values, left = self._parts()
+        width = max(len(name) for name in (*values, *left)) + 2
+        fitted, unexplained = ([f"  {name:<{width}}{x}" for name, x in part.items()] for part in (values, left))
+        return "\n".join(map(one_line, [heading, *fitted, "left unexplained, rms", *unexplained, *remarks_of(self)]))
+
+    def _repr_html_(self) -> str:
+        heading, values, left = self._parts()
+        unexplained = html_table("left unexplained, rms", (), left.items(), remarks_of(self))
+        return html_table(heading, (), values.items()) + unexplained
 
     def save(self, path: str | Path) -> None:
         """Write the JSON file `path`, which every command takes as a circuit."""

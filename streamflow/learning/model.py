@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from streamflow.engine import Channel
+from streamflow.engine import Block, Channel
 from streamflow.engine.block import Array
+from streamflow.engine.display import html_table
 from streamflow.engine.schema import same_rate
 from streamflow.learning.estimators import Estimator, Learned, OnCircuit
 from streamflow.learning.head import Head
@@ -64,6 +65,32 @@ class Model:
         if isinstance(self._basis, Physics):
             return OnCircuit(self._heads, self._basis, self.lags, counts, backend, threads)
         return Learned(self._heads, self._basis, self.inputs, self.lags, self._memory, counts, backend, threads)
+
+    def predict(self, data: Any, *, rate: float | None = None, averaged: bool | None = None) -> Block:
+        """Estimate over a whole capture, after averaging and resampling it as training did.
+
+        Returns its channels at the model's rate, with `x_est`, `x_lower`, `x_upper` and `x_trusted` for each target.
+
+        Args:
+            data: A path, block, frame, table or finite source that holds the inputs.
+            rate: Samples a second, for data with no time. Default: from its time.
+            averaged: Whether its samples are means already. Default: as `DirectFilter.prepared` decides.
+        """
+        from streamflow.workflows.predicting import predict
+
+        return predict(self, data, rate, averaged)
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "inputs": ", ".join(channel.label for channel in self.inputs),
+            "targets": ", ".join(channel.label for channel in self.targets),
+            "tracks": ", ".join(channel.label for channel in self.tracked),
+            "rate": f"{self.rate:g} Sa/s",
+            "average": self.average and f"{self.average:g} s",
+            "memory": f"{self.memory:,} samples",
+        }
+        table = html_table(f"Model: {self.method}", (), [fact for fact in facts.items() if fact[1]])
+        return table + (self.report._repr_html_() if self.report else "")
 
     def trained_faster_than(self, rate: float) -> bool:
         """Whether the training captures are known to have been sampled faster than `rate`."""

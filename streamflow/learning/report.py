@@ -7,6 +7,7 @@ import numpy as np
 
 from streamflow.engine import Channel
 from streamflow.engine.block import Array
+from streamflow.engine.display import html_table, remarks_of
 from streamflow.engine.text import one_line
 from streamflow.fitting.result import Fit
 from streamflow.learning.baseline import Baseline
@@ -38,6 +39,15 @@ class TargetReport:
     learned_scores: Scores | None = None
     """For a model with a circuit: those of the model that is learned from the data alone."""
 
+    @property
+    def _rivals(self) -> dict[str, Scores]:
+        every = {
+            "this model": self.scores,
+            "with no circuit": self.learned_scores,
+            "linear baseline": self.linear_scores,
+        }
+        return {name: scores for name, scores in every.items() if scores}
+
 
 @dataclass(frozen=True)
 class TrainingReport:
@@ -51,6 +61,17 @@ class TrainingReport:
     memory: int | None = None
     """The samples that an estimate looks back over, where training chose that."""
 
+    def _repr_html_(self) -> str:
+        rows = [
+            [entry.target.label, name, *(f"{x:.1f}" for x in (s.rae, s.rrse, s.rwce))]
+            + ([f"{s.coverage:.1f}", f"{s.half_width:.3g}"] if s is entry.scores else ["", ""])
+            for entry in self.targets
+            for name, s in entry._rivals.items()
+        ]
+        headings = ["target", "estimator", "RAE %", "RRSE %", "RWCE %", "coverage %", "mean half-width"]
+        caption = f"{self.regressors:,} regressors; held out: {self.held_out}"
+        return (self.fit._repr_html_() if self.fit else "") + html_table(caption, headings, rows, remarks_of(self))
+
     def __str__(self) -> str:
         lines = [*str(self.fit).splitlines(), ""] if self.fit else []
         lines += [f"{self.regressors:,} regressors; held out: {self.held_out}"]
@@ -59,8 +80,7 @@ class TrainingReport:
         for entry in self.targets:
             s, unit = entry.scores, f" {entry.target.unit}".rstrip()
             lines += ["", f"{entry.target.label + ', held out':<24}{'RAE %':>8}{'RRSE %':>8}{'RWCE %':>8}"]
-            rows = {"this model": s, "with no circuit": entry.learned_scores, "linear baseline": entry.linear_scores}
-            lines += [f"  {name:<22}{r.rae:>8.1f}{r.rrse:>8.1f}{r.rwce:>8.1f}" for name, r in rows.items() if r]
+            lines += [f"  {name:<22}{r.rae:>8.1f}{r.rrse:>8.1f}{r.rwce:>8.1f}" for name, r in entry._rivals.items()]
             ranked = sorted(entry.importance.items(), key=lambda item: -item[1])
             cones = (
                 f", direct filter in {entry.dimension} dimensions, gamma {entry.gamma:.3g}" if entry.dimension else ""
@@ -79,8 +99,7 @@ class TrainingReport:
                 lines.append("  on these captures, this model is better than the one with no circuit")
             else:
                 lines.append("  on these captures the model with no circuit is better, but it knows no other load")
-        remarks = [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
-        return "\n".join(map(one_line, [*lines, "", *remarks])).rstrip()
+        return "\n".join(map(one_line, [*lines, "", *remarks_of(self)])).rstrip()
 
 
 def importance(data: Dataset, baseline: Baseline, inputs: Sequence[Channel]) -> dict[str, float]:

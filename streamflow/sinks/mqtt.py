@@ -13,8 +13,8 @@ from pathlib import Path
 import aiomqtt
 
 from streamflow.engine import Block, RunContext, Schema, Sink, StreamflowError
+from streamflow.engine.block import flat_schema, flatten
 from streamflow.engine.errors import one_of, positive, whole
-from streamflow.wire.flat import flat_schema, flatten
 from streamflow.wire.mqtt import TIMEOUT, Endpoint, Link, client_name
 from streamflow.wire.mqtt_client import Client, Refused
 from streamflow.wire.payload import RESERVED, encode_meta, encode_rows, encode_status, longest_row
