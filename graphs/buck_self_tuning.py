@@ -52,7 +52,9 @@ def settled_only(block: sf.Block) -> dict[str, ArrayLike]:
 graph = sf.Graph()
 converter = self_tune(graph).to(Parquet("buck_self_tuning.parquet"))
 panels: list[str | list[str]] = ["load", "v_out", "duty", "a1", "a2", ["b1", "b2"], "damping", "excite"]
-(converter | settled_only).to(Plot("buck_self_tuning.png", panels))
+(converter | settled_only).to(
+    Plot("buck_self_tuning.png", panels, "A buck identifies itself anew after each load step")
+)
 
 if __name__ == "__main__":
     print(graph.run())

@@ -25,7 +25,8 @@ estimates = (
     | CircuitFilter(NEW, track=["load", "C", "RC"])
     | Map(C=lambda b: AGED.C, RC=lambda b: AGED.RC, units={"C": "F", "RC": "ohm"})
 )
-estimates.to(Parquet("capacitor_ageing.parquet"), Plot("capacitor_ageing.png", ["v_out", "load", "C", "RC"]))
+title = "An aged capacitor's C and ESR, from the duty and the output voltage"
+estimates.to(Parquet("capacitor_ageing.parquet"), Plot("capacitor_ageing.png", ["v_out", "load", "C", "RC"], title))
 
 if __name__ == "__main__":
     print(graph.run())

@@ -43,7 +43,12 @@ voltage_loop = Pid((0.81, -0.8, 0), output="i_ref", limits=(0, LIMIT))
 graph, duty = sf.Graph(), sf.Feedback("duty", delay=1, initial=0.0)
 loop = graph.source(service) | duty | converter(seed=2) | ExportedC("current_limit") | voltage_loop | CurrentLoop()
 loop.feed(duty, "command").to(
-    Parquet("current_limit.parquet"), Plot("current_limit.png", ["load", "v_out", "duty", "i_l"])
+    Parquet("current_limit.parquet"),
+    Plot(
+        "current_limit.png",
+        ["load", "v_out", "duty", "i_l"],
+        "A 4 A limit held by the exported estimator, with no current sensor",
+    ),
 )
 
 if __name__ == "__main__":

@@ -28,7 +28,9 @@ capture = (
     | Select("duty", "v_out", "i_l")
     | Resample(rate=20e3, average=50e-6)
 )
-capture.to(Parquet("scope_to_capture.parquet"), Plot("scope_to_capture.png"))
+capture.to(
+    Parquet("scope_to_capture.parquet"), Plot("scope_to_capture.png", title="A buck's start-up, a mean for each period")
+)
 
 if __name__ == "__main__":
     print(graph.run())

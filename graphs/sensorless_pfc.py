@@ -15,6 +15,7 @@ from streamflow.sinks import Parquet, Plot
 from streamflow.sources import Signals
 
 SECONDS = 4.0
+COLOURS = {"v_bus": "#2a9d6f", "i_line": "#1f77b4"}  # the same in every figure
 ADC = Sensor(noise=2.5, bits=12, span=(0, 250))
 
 
@@ -58,7 +59,7 @@ class Spectrum(sf.Sink):
         row, orders = {name: values[0] for name, values in self.last.columns.items()}, np.arange(1, 41)
         figure = Figure((8, 4), layout="constrained")
         axes = figure.subplots()
-        axes.bar(orders, 1e3 * row["harmonics"], color="#3b4252", label="line current")
+        axes.bar(orders, 1e3 * row["harmonics"], color=COLOURS["i_line"], label="line current")
         axes.plot(
             orders,
             1e3 * PowerQuality.class_d_limits(row["power"]),
@@ -69,7 +70,10 @@ class Spectrum(sf.Sink):
             label="class D limit",
         )
         axes.set(yscale="log", xlabel="harmonic", ylabel="current [mA rms]")
-        axes.set_title(f"{row['power']:.0f} W, power factor {row['power_factor']:.3f}, THD {row['thd']:.1f} %")
+        axes.set_title(
+            f"The line current at {row['power']:.0f} W: power factor {row['power_factor']:.3f}, THD {row['thd']:.1f} %"
+        )
+        axes.grid(False)
         axes.legend()
         figure.savefig("sensorless_pfc_spectrum.png", dpi=120)
 
@@ -80,8 +84,23 @@ def last_cycles(block: sf.Block) -> sf.Block:
 
 graph = sf.Graph()
 stage = correct(graph, BoostPfc(), Signals(rate=25e3, seconds=SECONDS, load=100, units={"load": "ohm"}))
-stage.to(Parquet("sensorless_pfc.parquet"), Plot("sensorless_pfc_start.png", ["v_bus", "i_line", "bus_phase"]))
-(stage | last_cycles).to(Plot("sensorless_pfc.png", ["v_line", "i_line", ["v_bus", "bus_level"], "duty"]))
+stage.to(
+    Parquet("sensorless_pfc.parquet"),
+    Plot(
+        "sensorless_pfc_start.png",
+        ["v_bus", "i_line", "bus_phase"],
+        "A sensorless PFC stage starts up",
+        colours=COLOURS,
+    ),
+)
+(stage | last_cycles).to(
+    Plot(
+        "sensorless_pfc.png",
+        ["v_line", "i_line", ["v_bus", "bus_level"], "duty"],
+        "The last three line cycles",
+        colours=COLOURS,
+    )
+)
 (stage | PowerQuality(frequency=60, current_rms="i_line_rms")).to(Spectrum())
 
 if __name__ == "__main__":

@@ -31,7 +31,10 @@ estimates = (
     | Resample(rate=5_000)
     | DirectFilter(model)
 )
-estimates.to(Parquet("sepic_direct_filter.parquet"), Plot("sepic_direct_filter.png", [*INPUTS, "i_l1"]))
+estimates.to(
+    Parquet("sepic_direct_filter.parquet"),
+    Plot("sepic_direct_filter.png", [*INPUTS, "i_l1"], "A SEPIC's inductor current, on a run that training never saw"),
+)
 if url := os.environ.get("STREAMFLOW_MQTT_URL"):
     estimates.to(Mqtt(url))
 

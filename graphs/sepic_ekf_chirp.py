@@ -43,13 +43,15 @@ def contest(
 
 
 graph = sf.Graph()
-for name, stream in {
-    "sepic_ekf_chirp": contest(graph, NOMINAL),
-    "sepic_ekf_chirp_averaged": contest(graph, NOMINAL, averaged=True),
-    "sepic_ekf_chirp_perturbed": contest(graph, PERTURBED, averaged=True),
-}.items():
+for name, plant, stream in [
+    ("sepic_ekf_chirp", "the switched plant", contest(graph, NOMINAL)),
+    ("sepic_ekf_chirp_averaged", "the averaged plant", contest(graph, NOMINAL, averaged=True)),
+    ("sepic_ekf_chirp_perturbed", "a plant whose L and C are 30 % off", contest(graph, PERTURBED, averaged=True)),
+]:
     panels = ["duty", "v_out", ["i_l1", "i_l1_est_kf"], ["error_kf", "error_ekf"]]
-    stream.to(Parquet(f"{name}.parquet"), Plot(f"{name}.png", panels))
+    colours = {"i_l1_est_kf": "#1f77b4", "error_kf": "#1f77b4", "error_ekf": "#d9541e"}
+    title = f"The linear Kalman filter (blue) and the EKF (orange) on {plant}"
+    stream.to(Parquet(f"{name}.parquet"), Plot(f"{name}.png", panels, title, colours=colours))
 
 if __name__ == "__main__":
     print(graph.run())

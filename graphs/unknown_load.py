@@ -35,7 +35,14 @@ service = Signals(rate=50e3, seconds=0.2, v_ref=12, v_in=Steps(24, {0.11: 27, 0.
 graph, duty = sf.Graph(), sf.Feedback("duty", delay=1, initial=0.0)
 loop = graph.source(service) | duty | converter(seed=2) | Pid((0.1206, -0.22, 0.1), measured="v", limits=(0, 0.9))
 estimates = loop.feed(duty, "command") | recorded("load") | (lambda b: b[b.time >= 0.04]) | DirectFilter(model)
-estimates.to(Parquet("unknown_load.parquet"), Plot("unknown_load.png", ["duty", "v_in", "v_out", "load", "i_l"]))
+estimates.to(
+    Parquet("unknown_load.parquet"),
+    Plot(
+        "unknown_load.png",
+        ["duty", "v_in", "v_out", "load", "i_l"],
+        "A buck's current and load, learned at 8 ohm alone",
+    ),
+)
 
 if __name__ == "__main__":
     print(graph.run())

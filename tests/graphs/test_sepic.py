@@ -60,6 +60,9 @@ def test_the_lqi_graph_regulates_through_its_three_steps(tmp_path):
     run = Replay("sepic_lqi.parquet").read()
     assert_regulates(run)
     assert (run["v_in"][[0, -1]].tolist(), run["v_ref"][[0, -1]].tolist()) == ([12, 14], [15, 18])
+    # As the figure's title says, the estimate lacks the supply current that feeds the load's step.
+    unseen = 18**2 * (0.2 / 15) / 14
+    assert (run["i_l1"] - run["i_l1_est"])[65_000:].mean() == pytest.approx(unseen, abs=0.05)
     assert (tmp_path / "sepic_lqi.png").stat().st_size > 10_000
 
 
