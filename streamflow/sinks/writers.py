@@ -208,7 +208,7 @@ WRITERS: dict[str, type[Writer]] = {
 }
 # Endings that promise something else. Any other ending says nothing, and gets Parquet.
 UNWRITTEN = re.compile(
-    r"\.(txt|xls[xmb]?|ods|jsonl?|xml|ya?ml|np[yz]|pkl|pickle|h5|hdf5?|nc|tdms|lvm|mf4|mdf|q?raw|cfg|cff|isf|wfm|trc|wav"
+    r"\.(txt|prn|asc|xls[xmb]?|ods|jsonl?|xml|ya?ml|np[yz]|pkl|pickle|h5|hdf5?|nc|tdms|lvm|mf4|mdf|q?raw|cfg|cff|isf|wfm|trc|wav"
     r"|vcd|db|sqlite3?|orc|avro|gz|bz2|xz|zip|zst|7z|png|jpe?g|svg|pdf|html?|fig|m|py|model|fmu)"
 )
 

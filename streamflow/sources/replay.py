@@ -44,7 +44,7 @@ class Replay(PacedSource):
         stop: Leave out those from this time on, in seconds. Default: none.
         rate: Samples a second, for a file with no time base. Default: from the file.
         time: The time column's name, or "none". Default: it is found.
-        time_unit: "s", "ms", "us", "ns", "min" or "h". Default: the file's, or else seconds.
+        time_unit: "s", "ms", "us", "ns", "min", "h" or "days". Default: the file's, or else seconds.
         run: Which of several runs, steps or segments, from 1. Default: the file must hold one.
         duplicates: Keep the "mean", "first" or "last" of rows with one stamp. Default: only plain cases are merged.
         uneven: Take the stamps as they are, and fit no rate. Default: False.

@@ -112,3 +112,11 @@ def test_scores_as_csv_keep_text_as_text():
     writer = writers.CsvWriter(Path("x.csv"), table.schema)
     writer.write(table), writer.close()
     assert Path("x.csv").read_text() == 'run,rrse\n"\'=cmd()",-1.5\n,2\n'
+
+
+def test_a_channel_called_streamflow_does_not_replace_a_matlab_files_own_facts():
+    capture = sf.Block(np.arange(3.0), {"streamflow": np.ones(3)})
+    graph = sf.Graph()
+    graph.source(Replay(capture)).to(Record("own.mat"))
+    graph.run()
+    assert Replay("own.mat").read()["streamflow"].tolist() == [1, 1, 1]

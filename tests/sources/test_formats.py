@@ -137,6 +137,15 @@ def test_labviews_segments_follow_each_other_and_no_pickle_is_left():
     assert [path.name for path in Path().iterdir()] == ["x.lvm"]
     Path("x.lvm").write_text(head + segment("00", X).replace("X0", "X_Dimension\tFrequency\t\nX0"))
     refused("x.lvm", "over Frequency")
+    Path("x.lvm").write_text(head + segment("00", X[:100]) + segment("05", X[100:]).replace("\tx\t", "\ty\t"))
+    refused("x.lvm", "different channels")
+
+
+def test_hdf5_keeps_the_units_among_its_attributes():
+    with h5py.File("x.h5", "w") as file:
+        file.create_dataset("time", data=1e3 * T).attrs["units"] = "ms"
+        file.create_dataset("x", data=X).attrs["Unit"] = np.bytes_("Volts")
+    assert assert_whole("x.h5").schema["x"].unit == "V"
 
 
 def test_dspace_with_two_rasters():
@@ -178,6 +187,11 @@ def test_a_spreadsheet():
     book.save("x.xlsx")
     refused("x.xlsx", "sheets Record, Log: choose")
     assert Replay("x.xlsx", variable="log").schema.rate == 2
+    book.remove(log)
+    sheet["A1"] = book.create_sheet("More")["A1"] = "Part"
+    book["More"]["B1"], book["More"]["D2"] = "Load test", 1
+    book.save("x.xlsx")
+    refused("x.xlsx", "sheets Record, More: choose")
 
 
 def test_compressed_files_leave_nothing_behind(monkeypatch, tmp_path):

@@ -55,6 +55,26 @@ LAYOUTS = {
     "remarks on some rows": ("time,a,b,Comment\n" + ROWS.replace("\n", ",start\n", 1), "a b"),
     "a unit where SPICE has a node": ("time,V(mV),i(l1)\n" + ROWS, "V(mV)[mV] i(l1)[A]"),
     "bare numbers above the heading": ("40,2,1\n" + PLAIN, "a b"),
+    **{
+        label: (f'"{label}",a,b\n' + MS, "a b")
+        for label in ("Time..ms.", "Time {ms}", "Время, мс", "Time \uff08ms\uff09")
+    },
+    "no unit in a temperature's name": ("time,T_min,T_h\n" + ROWS, "T_min T_h"),
+    "the time's unit among the settings": ("Time unit: ms\nTime,a,b\n" + MS, "a b"),
+    "a dash for a unit that the name gives": ("Time (ms),a (V),b\n-,-,A\n" + MS, "a[V] b[A]"),
+    "units in the cells": ("Time,a,b\n" + body("{ms} ms,{a},{b}%"), "a b[%]"),
+    "a sign set apart": (PLAIN.replace(",-", ",- "), "a b"),
+    "Fortran": ("time a b\n" + body("{us}D-06 {a}D+00 {b}"), "a b"),
+    "R's row names": ('"time","a","b"\n' + body('"{k}",{t},{a},{b}'), "a b"),
+    "names lined up in a comment": ("% Time (ms)    a 1 (V)    b (A)\n" + MS.replace(",", "   "), "a1[V] b[A]"),
+    "a logger's units": ("Date&Time,a,b\nTime,V,A\n" + body("2024/03/05 12:00:00.{us:06},{a},{b}"), "a[V] b[A]"),
+    "a serial monitor": (body("00:00:00.{us:06} -> {a},{b}"), "ch1 ch2"),
+    "a terminal's log": (body("[2024-03-05 00:00:00.{us:06}] {a} {b}"), "ch1 ch2"),
+    "a setting with no known key": (
+        "Source,a,Source,b,\nMode,Fast,Mode,Fast,\nWaveform Data,,Waveform Data,,\n" + body("{t},{a},{t},{b},"),
+        "a b",
+    ),
+    "a cycler's Test": ("Test (Sec)\ta\tb\tDPt Time\n" + body("{t}\t{a}\t{b}\t03/05/2024 12:59:00"), "a b"),
     "a page break": (PLAIN.replace("\n0.004,", "\n\ntime,a,b\n-----\n0.004,"), "a b"),
 }
 
@@ -90,6 +110,21 @@ def test_an_error_cell_in_the_first_row_is_nan_and_noted(cell):
     capture = read("Time (ms),a,b\n" + MS.replace(f",{A[0]},", f",{cell},", 1))
     np.testing.assert_allclose([capture.time, capture["a"], capture["b"]], [T, [np.nan, *A[1:]], B], atol=1e-12)
     assert f"{cell!r} on line 2" in " ".join(Replay("capture.csv").notes)
+
+
+def test_an_instruments_overload_is_nan_and_noted():
+    np.testing.assert_array_equal(read("time,a\n0,1\n1,+9.9E+37\n2,1e38\n")["a"], [1, np.nan, 1e38])
+    assert "overload" in " ".join(Replay("capture.csv").notes)
+
+
+def test_what_a_refusal_offers_gives_the_right_table():
+    assert_whole(read(",a,b\n" + body("{us},{a},{b}"), time_unit="us"), "a b")
+    assert_whole(read(LAYOUTS["a setting with no known key"][0], header=1), "a b")
+    assert_whole(read("x X,a,y X,b\n" + body("{t},{a},{t},{b}"), time="x X"), "a b")
+    assert read("Date Time,a\n45356.5,1\n45356.75,2\n", time_unit="days").schema.rate == pytest.approx(1 / 21_600)
+    assert read("uptime,a\n" + body("{us},{a}"), rate=10).schema.names == ("uptime", "a")
+    with pytest.raises(sf.StreamflowError, match="time columns of their own"):
+        read("t1,a,t2,b\n" + body("{t},{a},{ms},{b}"), time="t1")
 
 
 def test_a_damaged_first_row_is_reported_and_not_taken_for_a_heading():
@@ -187,6 +222,11 @@ def test_channels_with_times_of_their_own_are_chosen_by_name():
         (PLAIN + "0.0075,1,1\n0.0077,1,1\n", "out of order"),
         ("Frequency (Hz),gain\n" + body("{us},{a}"), "by frequency"),
         ("clock,a,b\n" + MS, "if 'clock' is the time, give --time and --time-unit"),
+        ("dead_time_ns,a,b\n" + body("{us},{a},{b}"), "no time column"),
+        (",a,b\n" + body("{us},{a},{b}"), "if its first column is the time, give --time-unit"),
+        ("Date Time,a\n45356.5,1\n45356.6,2\n", "--time-unit days"),
+        ("time,a,uptime\n0,1,0\n1,1,1\n0,1,2\n1,1,3\n", "give --time 'uptime'"),
+        ("time,a\n0.0,1 V\n0.5,900 mV\n", "'900 m' in column 'a'"),
         ("time,a\n10:30,1\n10:31,2\n", "--time-unit min or s"),
         ("time,a\n2020-01-01 10:00:00,1\n2020-02-31 10:00:00,1\n", "'2020-02-31' is no date"),
         ("time,a\n2020-01-01 10:00:00,1\n10:00:01,1\n", "others have none"),

@@ -1,6 +1,7 @@
 """Named arrays, as in MATLAB's workspace, NumPy's .npz and HDF5. They are read whole."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -100,11 +101,15 @@ def read_hdf5(path: Path, options: ReadOptions) -> RawTable:
     """Keysight's waveforms, or else the file's data sets by their names."""
     h5py = import_extra("h5py", "formats")
     arrays: dict[str, Any] = {}
+    units: dict[str, str] = {}
 
     def gather(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
             short = name.rpartition("/")[2]
-            arrays[name if short in arrays else short] = _plain(np.asarray(item[()]))
+            arrays[name := name if short in arrays else short] = _plain(np.asarray(item[()]))
+            unit = next((value for key, value in item.attrs.items() if key.lower() in ("unit", "units")), "")
+            unit = next(iter(np.ravel(unit)), "")
+            units[name] = tidy_unit(unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit))
 
     with damaged("HDF5"), h5py.File(path, "r") as file:
         if "Waveforms" in file and "FileType" in file:
@@ -113,4 +118,6 @@ def read_hdf5(path: Path, options: ReadOptions) -> RawTable:
             raw.one_run = True
             return raw
         file.visititems(gather)
-    return from_arrays("HDF5", arrays, options.variable)
+    raw = from_arrays("HDF5", arrays, options.variable)
+    raw.columns = [replace(column, unit=units.get(column.name, "")) for column in raw.columns]
+    return raw

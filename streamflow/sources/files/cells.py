@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from streamflow.sources.files.dates import parts_of
+from streamflow.sources.files.labels import is_unit
 
 NUMBER, STAMP, FLAG, EMPTY, TEXT = "number", "stamp", "flag", "empty", "text"
 VALUES = (NUMBER, STAMP, FLAG)
@@ -20,11 +21,14 @@ _FAULT = re.compile(
     re.IGNORECASE,
 )
 _NUMBERS = {
-    ".": re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan|[1-9]\d{0,2}(,\d{3})+\.\d+)", re.I | re.A),
+    ".": re.compile(
+        r"([-+] *)?((\d+\.?\d*|\.\d+)((e[-+]?|d[-+])\d+)?|inf(inity)?|nan|[1-9]\d{0,2}(,\d{3})+\.\d+)", re.I | re.A
+    ),
     ",": re.compile(r"[-+]?((\d+(,\d+)?|,\d+)(e[-+]?\d+)?|inf(inity)?|nan|[1-9]\d{0,2}(\.\d{3})+,\d+)", re.I | re.A),
 }
 GROUPED = {".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+"), ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")}
 _SPELLINGS = str.maketrans({"∞": "inf", "\u2212": "-"})
+_AS_PYTHON = str.maketrans({" ": "", "d": "e", "D": "e", ",": "."})  # a logger's "+ 2.5", and Fortran's 1D+00
 
 
 @dataclass(frozen=True)
@@ -47,9 +51,14 @@ class Dialect:
     def kind(self, cell: str) -> str:
         return _kind(cell, self.decimal, self.grouped)
 
+    def unit_after(self, cell: str) -> str:
+        """The unit of a cell such as "12.0 V"."""
+        parts = re.fullmatch(r"(.*\d) ?(\D+)", cell)
+        return parts[2] if parts and self.kind(parts[1]) == NUMBER and is_unit(parts[2]) else ""
+
     def number(self, cell: str) -> float:
         thousands = "," if self.decimal == "." else "."
-        return float(cell.translate(_SPELLINGS).replace(thousands, "").replace(",", "."))
+        return float(cell.translate(_SPELLINGS).replace(thousands, "").translate(_AS_PYTHON))
 
 
 @lru_cache(maxsize=4096)

@@ -20,6 +20,8 @@ from streamflow.sources.files.time_column import (
     counts_up,
     find_time,
     is_written,
+    may_be_an_index,
+    other_clocks,
     rises,
     time_unit,
     written_parts,
@@ -34,6 +36,11 @@ def _refuse_spectrum(raw: RawTable, column: int) -> None:
     name, unit = raw.columns[column].name, raw.columns[column].unit
     if unit.endswith("Hz") or re.fullmatch(r"freq(uency|\.)?", words(name)):
         raise StreamflowError(f"its rows go by frequency ({name or unit}), and a capture over time is needed")
+
+
+def _stem(name: str) -> str:
+    """What t1 and t2 share, or Cadence's "/in X" and "/out X"."""
+    return "X" if name.endswith(" X") else name.rstrip("0123456789") if name[-1:].isdigit() else f" {name}"
 
 
 class Clock:
@@ -63,6 +70,8 @@ class Clock:
             self._read(self.column, head[self.column], options)
             if not is_clock(head[self.column].type):
                 self._find_repeats(self.column, head)
+        if self.column is not None:
+            raw.other_clocks = other_clocks(raw, head, self.column)
         if indexed and self.column and not first.named:
             self.used.add(0)
             raw.notes["index"] = "skipped the first column, which only numbers the rows"
@@ -83,6 +92,8 @@ class Clock:
             ways = "give the rate with --rate"
             if clock:
                 ways = f"if {clock!r} is the time, give --time and --time-unit; if the rows are evenly spaced, {ways}"
+            elif may_be_an_index(raw, head):
+                ways = f"if its first column is the time, give --time-unit; if the rows are evenly spaced, {ways}"
             raise NoTimeBase(f"it has no time column and states no sample rate: {ways}")
         self._start, self._ticks = raw.start or 0.0, self.rate
         if indexed:
@@ -99,7 +110,7 @@ class Clock:
         if parts == TIME_OF_DAY and not is_total_time(name):
             dates = [i for i, values in enumerate(head) if written_parts(values) == DATE]
             self._dates = min(dates, key=lambda i: abs(i - column), default=None)
-        if column + 1 < len(head) and self._raw.columns[column + 1].name == "ms":  # as Graphtec's loggers save it
+        if column + 1 < len(head) and tidy_unit(self._raw.columns[column + 1].name) == "ms":  # as loggers save it
             extra = to_numpy(head[column + 1])
             self._milliseconds = column + 1 if 0 <= extra.min() <= extra.max() < 1000 else None
         self._written = WrittenTime(options.date_order, options.time_unit and tidy_unit(options.time_unit))
@@ -122,6 +133,10 @@ class Clock:
             raise StreamflowError(f"the time column {column.name!r} holds vectors")
         if not unit and abs(stamps[0]) > 100 * EPOCH:
             raise StreamflowError(f"the time {stamps[0]:.0f} is too large for seconds: give its unit with --time-unit")
+        if not unit and "date" in column.name.lower() and 2e4 < stamps[0] < 8e5:
+            raise StreamflowError(
+                f"{column.name!r} begins at {stamps[0]:g}, as a spreadsheet counts days: give --time-unit days or s"
+            )
         if column.name and options.time is None and not is_time_name(column.name):
             raw.notes["time column"] = f"took {column.name!r} as the time, in {unit or 's'}; --time names another"
         if not unit and len(stamps) > 1 and (stamps == np.round(stamps)).all() and raw.stored is None:
@@ -141,6 +156,7 @@ class Clock:
             if i == column or head[i].type != head[column].type:
                 continue
             twin = other.named and other.name == columns[column].name
+            twin |= other.named and _stem(other.name) == _stem(columns[column].name) and rises(head[i])
             numbered = is_time_name(re.sub(r"(?i)[\W_]*(ch|plot)? ?\d+\W*$", "", other.name)) and len(other.name) > 2
             apart = np.abs(to_numpy(head[i]) - time)
             if twin or (numbered and (apart <= self._skew).all()) or (not other.named and not apart.any()):

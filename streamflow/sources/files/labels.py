@@ -6,15 +6,15 @@ _WORDS = {
     **dict.fromkeys(("volt", "volts"), "V"),
     **dict.fromkeys(("amp", "amps", "ampere", "amperes"), "A"),
     **dict.fromkeys(("watt", "watts"), "W"),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sekunden", "秒"), "s"),
-    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), "ms"),
-    **dict.fromkeys(("us", "usec", "micros", "microsecond", "microseconds"), "us"),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sekunden", "秒", "сек"), "s"),
+    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds", "мс", "毫秒"), "ms"),
+    **dict.fromkeys(("us", "usec", "micros", "microsecond", "microseconds", "мкс", "微秒"), "us"),
     **dict.fromkeys(("ns", "nsec", "nanos", "nanosecond", "nanoseconds"), "ns"),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), "min"),
     **dict.fromkeys(("hr", "hrs", "hour", "hours"), "h"),
 }
 # Dividing by these is exact where multiplying by 1e-3 is not.
-A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9, "ps": 1e12, "min": 1 / 60, "h": 1 / 3600}
+A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9, "ps": 1e12, "min": 1 / 60, "h": 1 / 3600, "days": 1 / 86_400}
 _ONE_UNIT = (
     r"(?:[pnumckMG]?(?:V|A|W|s|Hz|VA|var|VAr|VAR|[Oo]hms?|OHMS?|Ω|Ω|J|Nm|F|H|Ah|Wh|Vs|As|Wb|T|C|N|Pa|bar|m|g|l|L)"
     r"(?:rms|dc|ac|pp|DC|AC)?|h|min|%|°[CF]?|℃|deg|deg ?[CF]|K|rad|rpm|RPM|dB[Vm]?|pu|p\.u\.|ppm|psi|counts|Newtons)"
@@ -25,15 +25,19 @@ _UNIT = re.compile(rf"(?:1/)?{_ONE_UNIT}(?:[/.*·]{_ONE_UNIT})*|-|Sequence")
 _SLASHED_UNIT = re.compile(
     r"[pnumkMG]?(V|A|W|s|Hz|VA|var|[Oo]hms?|Ω|J|Nm|F|H|[AW]\.?h)|h|min|%|°C?|deg|degC|K|rad|rad/s|rpm|dBV?|pu|-"
 )
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
 _TIME_WORD = r"time|zeit|temps|tiempo|tempo|czas|tid|tijd|время|时间|時間|時刻|시간"
 _TIME = re.compile(
     rf"(elapsed |relative |rel |sampl(e|ing) |sim |simulation )?({_TIME_WORD}|t|tout)"
     r"( ?stamps?| ?stempel| axis| elapsed)?|x axis|x value|date ?(&|/|and)? ?time|ts"
 )
-_TOTAL_TIME = re.compile(r"(test|total|prog(ram)?|cumulative|passed) ?time")
+_TOTAL_TIME = re.compile(r"(test|total|prog(ram)?|cumulative|passed|run) ?time")
+_DURATION = re.compile(
+    r"\b(t ?)?(on|off|dead|rise|fall|delay|settling|blanking|hold|recovery|response|period|width|constant)(time)?\b"
+)
 _DATE = re.compile(r"date|datum|fecha|day|日期|日付")
 _INDEX = re.compile(
-    r"x|n|k|#|no\.?|nr\.?|index|idx|samples?|sample (no\.?|number|index)|points?|seq|sequence|index level 0"
+    r"x|n|k|rn|#|no\.?|nr\.?|index|idx|samples?|sample (no\.?|number|index)|points?|seq|sequence|index level 0"
 )
 
 
@@ -73,6 +77,11 @@ def hints_at_time(name: str) -> bool:
     return bool(re.search(rf"{_TIME_WORD}|elapsed|^t ", words(name)) or _DATE.fullmatch(words(name)))
 
 
+def names_a_duration(name: str) -> bool:
+    """A time that is measured or set, as the dead time is. It rises in a sweep, and is no clock."""
+    return bool(_DURATION.search(words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
+
+
 def is_index_name(name: str) -> bool:
     return bool(_INDEX.fullmatch(words(name)))
 
@@ -97,7 +106,7 @@ def _probe_unit(label: str) -> str | None:
 
 def split_label(label: str) -> tuple[str, str]:
     """'Time (ms)', 'Vo [V]', 'Time / s', 'C1 in V' and 'time_us' as a name and a unit. SPICE's V(out) stays whole."""
-    label = label.strip()
+    label = label.strip().translate(_WIDE_BRACKETS)
     if unit := _probe_unit(label):
         return label, unit
     if tidy_unit(label) in A_SECOND and len(label) > 1 and label.lower() != "min":
@@ -113,5 +122,8 @@ def split_label(label: str) -> tuple[str, str]:
     suffixed = re.fullmatch(r"(.+?)[_ ]?((?i:[mµμunp]?s|[mun]?sec|millis|micros|seconds))", label)
     if suffixed and is_time_name(suffixed[1]) and not is_time_name(label):
         return suffixed[1], tidy_unit(suffixed[2].lower())
+    marked = re.fullmatch(r"(..+?)[\W_]+([^\W_]+)\W*", label)  # Time {ms}, R's Time..ms.; but not T_min
+    if marked and (is_time_name(marked[1]) or is_total_time(marked[1])) and tidy_unit(marked[2]) in A_SECOND:
+        return marked[1], tidy_unit(marked[2])
     scope = re.fullmatch(r"CH\d+([VA])", label)
     return label, scope[1] if scope else ""

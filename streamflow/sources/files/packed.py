@@ -73,11 +73,13 @@ def _cell(value: Any) -> str:
 
 
 def _sheet(book: Any, variable: str | None) -> str:
-    """The sheet that is asked for, or the one that is by far the longest."""
+    """The sheet that is asked for, or the one that is by far the longest and that no other continues."""
     if variable:
         return spelled("sheet", variable, book.sheet_names)
     heights = {name: book.get_sheet_by_name(name).height for name in book.sheet_names}
-    long = [name for name, height in heights.items() if height > max(heights.values()) / 4]
+    tops = {name: book.get_sheet_by_name(name).to_python(nrows=1) for name in heights}
+    longest = max(heights, key=heights.__getitem__)
+    long = [name for name, height in heights.items() if height > heights[longest] / 4 or tops[name] == tops[longest]]
     if len(long) > 1:
         raise StreamflowError(f"it has the sheets {', '.join(long)}: choose one with --variable")
     return next(iter(long or heights))

@@ -10,7 +10,7 @@ PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k
 # The keys of lines that hold a value for each channel, the most telling first.
 NAME_KEYS = ("tracename", "trace name", "source", "ch", "channel", "channel name", "signal name", "name", "label")
 UNIT_KEYS = ("vertical units", "vertical unit", "vunit", "y unit label", "y units", "yunits", "units", "unit")
-TIME_UNIT_KEYS = ("horizontal units", "horizontal unit", "hunit", "x units", "xunits")
+TIME_UNIT_KEYS = ("horizontal units", "horizontal unit", "hunit", "x units", "xunits", "time unit", "time units")
 _SETTING_KEY = re.compile(
     r"(vertical|horizontal|probe|trigger|record|memory|serial|firmware|header) (?!v|i\b|c|temp)\w+"
     r"|x dimension|model( name| number)?|firmware|operator|comment|title|version|waveform data|sampling data|data"
@@ -20,8 +20,8 @@ _QUANTITY = (
     r"(?:[ ,;\t]?(\S*?)(?:s|sec|hz|sa/s|s/s|sps)\b)?"
 )
 _STATED = {
-    "start": r"t0|x0|x ?start|x ?origin|hoffset|start[ _]?time|start",
-    "step": r"t ?inc|x? ?increment|hresolution|sampl(?:e|ing)[ _]?(?:interval|period|time)"
+    "start": r"t0|x0|x ?start|x ?org|x ?origin|hoffset|start[ _]?time|start(?![\s\S]*x ?org)",
+    "step": r"[tx] ?inc|x? ?increment|hresolution|sampl(?:e|ing)[ _]?(?:interval|period|time)"
     r"|time[ _]?(?:step|interval)|delta[ _]?[xt]|dt|step",
     "rate": r"sampl(?:e|ing)[ _]?(?:rate|frequency)|rate|fs",
 }

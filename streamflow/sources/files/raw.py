@@ -63,6 +63,8 @@ class RawTable:
     """What was skipped, assumed or repaired, by topic."""
     place: Callable[[int], str] = field(default=lambda row: f"row {row + 1}")
     """Where a row, counted from 0, stands in the file."""
+    other_clocks: Sequence[str] = ()
+    """Columns to offer where the one that was taken for the time falls back or repeats."""
     counted: bool = False
     """Whether `start` and `step` are the time for certain, so that no column is taken for it."""
     one_run: bool = False

@@ -54,6 +54,9 @@ class Mender:
         self._tally[topic] = total + count, place
         self._raw.notes[topic] = f"{text.format(total + count)}, the first at {place}"
 
+    def _offer(self) -> str:
+        return "".join(f" (to keep every row, give --time {name!r})" for name in self._raw.other_clocks[:1])
+
     def mend(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
         self._tally = {}
         return self._undouble(self._pick_run(self._repair(pieces)))
@@ -114,7 +117,9 @@ class Mender:
                 "rows are out of order or the clock was set back. Sort the file, or read a stretch with --run 1, 2, ..."
             )
         place = self._raw.place(int(piece.rows[at]))
-        return StreamflowError(f"time runs backwards at {place}, from {earlier:.9g} s to {later:.9g} s: {way}")
+        return StreamflowError(
+            f"time runs backwards at {place}, from {earlier:.9g} s to {later:.9g} s: {way}{self._offer()}"
+        )
 
     def _undouble(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
         held: Piece | None = None
@@ -146,6 +151,7 @@ class Mender:
             raise StreamflowError(
                 f"the time stamp {piece.time[repeats[0]]:.9g} s is repeated at {self._raw.place(int(row))} with other "
                 "values: choose --duplicates mean, first or last, or ignore the stamps with --time none --rate N"
+                + self._offer()
             )
         text = f"merged {{}} row(s) with a doubled time stamp, keeping the {policy} (--duplicates)"
         self._note("doubled", len(repeats), row, text)

@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from streamflow.engine import StreamflowError
+from streamflow.engine.arrow import to_numpy
 from streamflow.sources.files.cells import EMPTY, FALSE, FLAG, MISSING, NUMBER, STAMP, TEXT, TRUE, VALUES, trimmed
 from streamflow.sources.files.raw import Batch, RawTable, ReadOptions
 from streamflow.sources.files.text_body import MOST_PREAMBLE, is_comment
@@ -17,6 +18,9 @@ from streamflow.sources.files.text_layout import begins_a_table, find_layout
 
 CHUNK = 4 << 20
 LONGEST_LINE = 1 << 20
+OVERLOADS = (9.9e37, 9.91e37)
+# What a serial terminal puts before each line: "[2024-03-05 12:59:00.100] " or "12:59:00.100 -> ".
+_TERMINAL_STAMP = re.compile(rb"(?m)^\[?([-\d/ :]*\d:\d\d(?:\.\d+)?)(?:\] ?| -> )(?=[-+\w])")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -56,6 +60,8 @@ class TextFile:
             raise StreamflowError(f"there is no text encoding {options.encoding!r}") from None
         if self._recode is None and b"\0" in head.rstrip(b"\0"):
             raise StreamflowError("it is binary, in no format that is known here: export it as CSV")
+        stamped = [line for line in head.splitlines() if _TERMINAL_STAMP.match(line)]
+        self._after_stamp = next((m for m in (b"\t", b";", b",") if m in stamped[-2]), b" ") if stamped[2:] else None
         self._layout = find_layout(self._head(), options)
         self._notes |= self._layout.notes
         self._one_of_several = bool(options.header)
@@ -87,6 +93,10 @@ class TextFile:
         return text.split("\n")
 
     def _chunks(self) -> Iterator[tuple[bytes, float]]:
+        for chunk, share in self._decoded():
+            yield _TERMINAL_STAMP.sub(rb"\1" + self._after_stamp, chunk) if self._after_stamp else chunk, share
+
+    def _decoded(self) -> Iterator[tuple[bytes, float]]:
         """Whole lines that end in LF or CRLF, with the share of the file that is read. Wide text becomes UTF-8."""
         decoder = codecs.getincrementaldecoder(self._recode)() if self._recode else None
         rest, old_mac = b"", None
@@ -129,9 +139,20 @@ class TextFile:
             except pa.ArrowInvalid:
                 columns = self._parse_slowly(chunk, line, share == 1.0)[0]
             self._rows.append(len(columns[0]))
-            yield columns, share
+            yield [self._without_overloads(column) for column in columns], share
             if self._end is not None and self._end <= line + chunk.count(b"\n"):
                 return
+
+    def _without_overloads(self, column: pa.Array) -> pa.Array:
+        """SCPI instruments write 9.9E37 for a reading out of range, and 9.91E37 for none."""
+        if not pa.types.is_floating(column.type) or not len(column):
+            return column
+        values = to_numpy(column)
+        if np.fmax.reduce(values) < OVERLOADS[0] and np.fmin.reduce(values) > -OVERLOADS[0]:
+            return column
+        if (overloaded := np.isin(np.abs(values), OVERLOADS)).any():
+            self._notes["overloads"] = "readings of 9.9E37, an instrument's overload, were read as NaN"
+        return pa.array(np.where(overloaded, np.nan, values))
 
     def _parse(self, chunk: bytes) -> list[pa.Array]:
         layout, dialect = self._layout, self._layout.dialect
@@ -168,6 +189,8 @@ class TextFile:
         rows, numbers = [], []
         for number, line in enumerate(lines, first):
             cells = dialect.split(line.rstrip("\r"))
+            for i, unit in layout.suffixes.items():
+                cells[i : i + 1] = [cell.removesuffix(unit).rstrip() for cell in cells[i : i + 1]]
             if len(fields) == 1 and not any(cells):
                 cells = [""] * len(layout.kinds)
             elif not any(cells) or (layout.fits(cells) and len(fields) > 1 and not any(cells[i] for i in fields)):
@@ -217,6 +240,7 @@ class TextFile:
                 self._notes.setdefault("faults", f"cells such as {cell[:20]!r} on line {number} were read as NaN")
             if kind not in (EMPTY, layout.kinds[i]) or (i in layout.whole and kind == NUMBER and not cell.isdigit()):
                 hint = " (for another decimal mark, give --decimal)" if set(cell) & set(",.") else ""
+                hint = hint or (": delete the line if it is no sample" if i == fields[0] else "")
                 name = repr(column.name) if column.name else i + 1
                 raise StreamflowError(f"line {number}: {cell[:40]!r} in column {name} is not a {layout.kinds[i]}{hint}")
             if kind == NUMBER:

@@ -140,7 +140,7 @@ def _penalty(body: Body, lines: Sequence[str]) -> float:
         for cell in cells:
             count = len(re.findall(r"\d", cell))
             digits += count
-            if ragged or kind(cell) == TEXT:
+            if ragged or (kind(cell) == TEXT and not body.dialect.unit_after(cell)):
                 wordy = re.search(r"[^\W\d_eE]", line if ragged else cell) and not re.search(r"\d[\t;]", cell)
                 cost += count * (DIGITS_IN_WORDS if wordy else DIGITS_IN_A_JUMBLE)
     ignored = any(all(mark in line.strip() for line in lines) for mark in "\t;|" if mark != body.dialect.delimiter)

@@ -45,15 +45,22 @@ def heading_cells(body: Body, number: int) -> list[str]:
     if dialect.delimiter == " " and body.kinds[:2] == [STAMP, STAMP] and len(cells) == len(filled) - 1:
         dated = parts_of(body.sample[-1][0]) == (True, False)
         return ["date", *cells] if dated else cells  # one name stands over a date and its time
+    if len(cells) == len(body.kinds) - 1 and _rows_are_labelled(body, cells):
+        return ["", *cells]
     # Names are often lined up with spaces or more tabs than the rows have.
-    for gap in (
-        (r"\t+", r"\s{2,}|\t", r"\s+") if dialect.delimiter in " \t" and not COMMENT.match(body.lines[number]) else ()
-    ):
+    for gap in (r"\t+", r"\s{2,}|\t", *[r"\s+"] * (not mark)) if dialect.delimiter in " \t" else ():
         names = re.split(gap, line.strip())
-        if len(names) == len(filled) > 1 and (gap != r"\s+" or any(map(names_time, names))):
+        if len(names) == len(filled) > 1 and (not (mark or gap == r"\s+") or any(map(names_time, names))):
             placed = dict(zip(filled, names, strict=True))
             return [placed.get(i, "") for i in range(len(body.kinds))]
     return cells
+
+
+def _rows_are_labelled(body: Body, names: Sequence[str]) -> bool:
+    """R numbers its rows, and gives those numbers no name."""
+    labels = [int(row[0]) for row in body.sample[-3:] if row and row[0].isdecimal()]
+    counts = len(labels) == 3 and labels == list(range(labels[0], labels[0] + 3))
+    return counts and bool(names) and names_time(names[0]) and body.rises(1)
 
 
 def _rejoined(cells: list[str], body: Body) -> list[str]:
@@ -101,7 +108,17 @@ def _are_units_of(body: Body, cells: Sequence[str], names: Sequence[str]) -> boo
     timed = any(names_time(name) and tidy_unit(cell) in A_SECOND for name, cell in pairs)
     known = sum(is_unit(cell) for _, cell in pairs)
     mostly = known > max(1, 0.6 * len(pairs)) and not any(names_time(cell) for _, cell in pairs)
-    return _all_units(body, cells) or (fits_units(body, cells) and (timed or mostly))
+    return (
+        _all_units(body, cells)
+        or (fits_units(body, cells) and (timed or mostly))
+        or _units_beside_stamps(body, cells, names)
+    )
+
+
+def _units_beside_stamps(body: Body, cells: Sequence[str], names: Sequence[str]) -> bool:
+    """A logger's line of units has words such as "Time" and "No." over its stamps and its count."""
+    given = [cell for cell, kind in zip(cells, body.kinds, strict=False) if kind == NUMBER and not is_index_name(cell)]
+    return STAMP in body.kinds and any(map(names_time, names)) and bool(given) and all(map(is_unit, given))
 
 
 def channel_fields(body: Body) -> list[int]:
@@ -150,8 +167,15 @@ def _points(body: Body, heading: Heading, keyed: bool) -> float | None:
     counted = [name for name in given if kind(name) in (NUMBER, STAMP)]
     if not given or any(not name.isdigit() for name in counted) or (counted and counted == given):
         return None
+    if (
+        heading.line
+        and _units_beside_stamps(body, names, body.cells(heading.line - 1))
+        and fits(body, body.cells(heading.line - 1))
+    ):
+        return None
     if not timed and (
         is_setting_key(key_of(names))
+        or (len(given) > 3 and len(set(given[::2])) == 1 and not split_label(given[0])[1] and keyed)
         or (len(given) == 1 and (re.search(r"[:=]", given[0]) or (len(names) == 1 < len(body.values))))
         or (counted and any(stated(what, line, body.dialect.decimal) is not None for what in ("step", "rate")))
     ):
@@ -214,7 +238,13 @@ def _is_numbering(body: Body, first: int) -> bool:
     )
 
 
-def named_by(body: Body, line: int) -> Heading | None:
+def chosen(body: Body, line: int) -> Heading | None:
+    """The heading on a line that the user names."""
+    keyed = _keyed(body, body.first_row(line) or 0)
+    return keyed if keyed and keyed.line == line and not names_time(body.cells(line)[0]) else _named_by(body, line)
+
+
+def _named_by(body: Body, line: int) -> Heading | None:
     names = heading_cells(body, line)
     heading = _below(body, line, names)
     return heading and replace(heading, fits=fits(body, names))
@@ -241,7 +271,7 @@ def headings(body: Body) -> Iterator[Heading]:
         elif (
             not _RULE.fullmatch(body.lines[line])
             and not (keyed and keyed.line == line)
-            and (heading := named_by(body, line))
+            and (heading := _named_by(body, line))
             and (points := _points(body, heading, keyed is not None)) is not None
         ):
             # A line or two of bare numbers above a heading are settings. More are rows, which must not be lost.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from streamflow.engine import StreamflowError
 from streamflow.engine.names import spelled
 from streamflow.sources.files.cells import DELIMITERS, EMPTY, NUMBER, TEXT, VALUES, Dialect, trimmed
-from streamflow.sources.files.labels import A_SECOND, names_time, split_label, tidy_unit
+from streamflow.sources.files.labels import A_SECOND, is_index_name, is_unit, names_time, split_label, tidy_unit
 from streamflow.sources.files.preamble import (
     NAME_KEYS,
     TIME_UNIT_KEYS,
@@ -24,7 +24,7 @@ from streamflow.sources.files.preamble import (
 )
 from streamflow.sources.files.raw import Column, ReadOptions
 from streamflow.sources.files.text_body import MOST_PREAMBLE, Body, bodies
-from streamflow.sources.files.text_heading import REMARKS, Heading, channel_fields, headings, named_by
+from streamflow.sources.files.text_heading import REMARKS, Heading, channel_fields, chosen, headings
 
 # Readings within this many points of each other are too close to call.
 CLOSE = 1.25
@@ -46,6 +46,8 @@ class Layout:
     """Whether a row may end in one more field, of text."""
     whole: set[int] = field(default_factory=set)
     """The fields whose whole numbers are too long for a float, as Unix time in nanoseconds is."""
+    suffixes: dict[int, str] = field(default_factory=dict)
+    """The unit that follows each number of a field, as in 12.0 V."""
     columns: list[Column] = field(default_factory=list)
     start: float | None = None
     step: float | None = None
@@ -141,8 +143,8 @@ def _best(lines: Sequence[str], options: ReadOptions) -> Reading:
     readings = []
     for body in bodies(lines, options):
         if options.header:
-            chosen = named_by(body, options.header - 1)
-            found = [replace(chosen, points=4.0 * chosen.fits)] if chosen else []
+            asked = chosen(body, options.header - 1)
+            found = [replace(asked, points=4.0 * asked.fits)] if asked else []
         else:
             found = [heading for heading in headings(body) if options.header is None or heading.line is None]
         readings += [Reading(body, heading) for heading in found]
@@ -173,6 +175,12 @@ def _names_despite_misfit(reading: Reading, options: ReadOptions) -> list[str]:
     return [name if i == clock else "" for i, name in enumerate(names)]
 
 
+def _suffix(cells: Sequence[str], dialect: Dialect) -> str:
+    """The first cell's unit, if each cell is a number and a unit."""
+    units = [dialect.unit_after(cell) for cell in cells if dialect.kind(cell) != EMPTY]
+    return units[0] if len(units) > 1 and all(units) else ""
+
+
 def _settle_kinds(layout: Layout, body: Body, options: ReadOptions) -> None:
     """Correct the kinds of fields that are empty further down, by their names and their first rows."""
     rows = [body.cells(n) for n in range(layout.first, min(layout.first + 200, len(body.lines)))]
@@ -185,6 +193,8 @@ def _settle_kinds(layout: Layout, body: Body, options: ReadOptions) -> None:
             layout.kinds[i] = NUMBER
         elif layout.kinds[i] == NUMBER and rows and all(re.fullmatch(r"\d{16,18}|[1-8]\d{18}", r[i]) for r in rows):
             layout.whole.add(i)
+        elif layout.kinds[i] == TEXT and not body.beside and (unit := _suffix([r[i] for r in rows], layout.dialect)):
+            layout.kinds[i], layout.suffixes[i] = NUMBER, unit
     timed = any(names_time(layout.header[i]) for i in layout.values)
     for i, name in enumerate(layout.header):
         if layout.kinds[i] == TEXT and names_time(name) and not timed and options.time is None and rows:
@@ -212,15 +222,15 @@ def _columns(layout: Layout, body: Body, heading: Heading) -> list[Column]:
     fields = [i for i in body.values if i % 6 == 4] if body.beside else channel_fields(body)
     names = dict(zip(fields, for_each_channel(body.beside, NAME_KEYS, fields) or (), strict=False))
     units = dict(zip(fields, for_each_channel(above, UNIT_KEYS, fields) or (), strict=False))
-    time_unit = next(
-        (values_of(cells)[0] for cells in above if key_of(cells) in TIME_UNIT_KEYS and values_of(cells)), ""
-    )
+    keyed = (re.split(r"\s*[:=]\s*", cells[0].lstrip("#% ")) if len(trimmed(cells)) == 1 else cells for cells in above)
+    time_unit = next((values_of(c)[0] for c in keyed if key_of(c) in TIME_UNIT_KEYS and values_of(c)), "")
     row = dict(enumerate(heading.units))
     makers_unit = _makers_unit(layout, body, above, fields)
     columns = []
     for i in layout.values:
         name, unit = split_label(layout.header[i])
-        given = row.get(i, "") if row.get(i, "").lower() != "value" else ""
+        given = layout.suffixes.get(i) or row.get(i, "")
+        given = "" if given.lower() in ("value", "-") or (is_index_name(given) and not is_unit(given)) else given
         setting = units.get(i, "").rpartition(":")[2] if i in fields else time_unit if i in body.values else ""
         unit = makers_unit if makers_unit and i in fields else tidy_unit(given or unit or setting).strip("-")
         name = re.sub(r"(^|;)'(?=[\s\"]*[-=+@'])", r"\1", name or names.get(i, ""))  # a guard against formulas

@@ -14,6 +14,7 @@ from streamflow.sources.files.labels import (
     hints_at_time,
     is_time_name,
     is_total_time,
+    names_a_duration,
     split_label,
     time_unit_in,
 )
@@ -55,10 +56,27 @@ def rises(values: pa.Array) -> bool:
     return len(steps) > 0 and (steps < 0).sum() <= 0.02 * len(steps) < 0.05 * (steps > 0).sum()
 
 
+def may_be_an_index(raw: RawTable, head: Sequence[pa.Array]) -> bool:
+    """Whole numbers under the one empty name, as pandas saves the labels of the rows that a filter has kept."""
+    first, *others = raw.columns
+    unnamed = not (first.name or first.unit) and all(column.named for column in others)
+    return unnamed and pa.types.is_floating(head[0].type) and rises(head[0]) and not (to_numpy(head[0]) % 1).any()
+
+
+def other_clocks(raw: RawTable, head: Sequence[pa.Array], taken: int) -> list[str]:
+    """The names of further columns that could be the time."""
+    return [
+        column.name
+        for i, column in enumerate(raw.columns)
+        if i != taken and column.named and (hints_at_time(column.name) or time_unit(column) in A_SECOND)
+        if not names_a_duration(column.name) and rises(head[i]) and (_steps(head[i]) > 0).all()
+    ]
+
+
 def time_unit(column: Column) -> str:
     """As the file gives it, or else as a word of the column's name."""
     unit = column.unit or split_label(column.name)[1] or time_unit_in(column.name)
-    return unit.lower() if unit.lower() in A_SECOND else unit
+    return "days" if unit in ("d", "day") else unit.lower() if unit.lower() in A_SECOND else unit
 
 
 def _plainly_named(raw: RawTable, head: Sequence[pa.Array], usable: Sequence[int]) -> int | None:
@@ -78,7 +96,12 @@ def _plainly_named(raw: RawTable, head: Sequence[pa.Array], usable: Sequence[int
     ]
     found = next(iter(candidates), None)
     # A cycler's total time is finer than its dates, and does not restart as its plain Time does.
-    total = next((i for i, name in names.items() if is_total_time(split_label(name)[0])), None)
+    totals = (
+        i
+        for i, name in names.items()
+        if is_total_time(split_label(name)[0]) or (name == "Test" and raw.columns[i].unit in A_SECOND)
+    )
+    total = next(totals, None)
     if found is None or (total is not None and (written_parts(head[found])[0] or (_steps(head[found]) < 0).any())):
         return total
     return found
@@ -94,13 +117,14 @@ def find_time(raw: RawTable, head: Sequence[pa.Array], options: ReadOptions) -> 
     if raw.counted:
         return None
     usable = [i for i, values in enumerate(head) if not is_written(values) or any(written_parts(values))]
+    usable = [i for i in usable if not names_a_duration(names[i]) or is_clock(head[i].type) or is_written(head[i])]
     found = _plainly_named(raw, head, usable)
     if found is not None and written_parts(head[found]) != DATE:
         return found
     first = raw.columns[0]
     bare = not first.named or first.name.lower() == "x"
     if found is None and len(names) > 1 and bare and rises(head[0]) and not counts_up(head[0]):
-        return 0
+        return None if may_be_an_index(raw, head) and not options.time_unit else 0
     if found is None and (options.rate or raw.step):
         return None
     times_of_day = (i for i in usable if written_parts(head[i]) == TIME_OF_DAY)
