@@ -1,22 +1,39 @@
 """How every CPU kernel is compiled."""
 
+import logging
 import re
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial, reduce
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numba.extending
+from numba.core import event
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any
 """One entry of a structured array, whose fields a kernel reads by name."""
 # Enough freedom to vectorise sums. NaN and infinity still spread, but np.isfinite of a sum may be optimised away.
 REORDER = {"reassoc", "contract", "nsz"}
 FOLDER = Path(__file__).parent
+
+
+class _Announcer(event.Listener):
+    """Logs each function as numba begins on it, so that a command can show why it is waiting."""
+
+    def on_start(self, happened: event.Event) -> None:
+        function = happened.data["dispatcher"].py_func
+        if function.__module__.startswith("streamflow."):
+            logging.getLogger("streamflow.compiling").debug("%s", function.__name__.strip("_"))
+
+    def on_end(self, happened: event.Event) -> None: ...
+
+
+event.register("numba:compile", _Announcer())
 
 
 @cache
@@ -34,7 +51,15 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """`numba.njit` without the GIL, cached on disk wherever a cache folder is writable."""
     if function is None:
         return lambda function: kernel(function, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    # Left unset, these two would be taken from whichever caller is compiled first.
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "_nrt": True,
+        "fastmath": False,
+        "no_cfunc_wrapper": True,
+        **options,
+    }
     try:
         compiled = numba.njit(**{"cache": True, **options})(function)
     except RuntimeError:
@@ -42,13 +67,22 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     # numba watches a kernel's own file only, so after a `git pull` it would run old callees and old constants.
     if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
         index._source_stamp = getattr(index, "_source_stamp", None), _sources(function.__module__.rpartition(".")[2])
+        index._load_index = partial(_unless_outdated, index._load_index)
     return compiled
 
 
-def routine(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """A kernel that only other kernels call, and that allocates nothing. Its arrays then need no reference counts,
-    which would otherwise cost more than a small routine's arithmetic."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+def _unless_outdated(load: Callable[[], Any]) -> Any:
+    """An earlier release's cache may name a class that is gone, and numba reads that before it checks the age."""
+    try:
+        return load()
+    except (AttributeError, ImportError):
+        return {}
+
+
+def routine(function: Callable[..., Any] | None = None, *, allocates: bool = False, **options: Any) -> Any:
+    """A kernel that only compiled code calls. Unless it `allocates`, its arrays need no reference counts, which would
+    cost more than a small routine's arithmetic."""
+    return kernel(function, _nrt=allocates, no_cpython_wrapper=True, **options)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -56,6 +90,52 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always", error_model="numpy")(function)
 
 
+def shared(function: Function) -> Function:
+    """A plain function that kernels may call too."""
+    return numba.extending.register_jitable(error_model="numpy")(function)  # type: ignore[no-any-return]
+
+
 def intrinsic(definition: Callable[..., Any]) -> Any:
     """Machine code by hand. Callers leave out the definition's first argument."""
     return numba.extending.intrinsic(definition)
+
+
+@intrinsic
+def flat_rows(_: Any, array: Any) -> Any:
+    """array.reshape(len(array), -1) of a contiguous array, at no cost: numba's own reshape calls into C."""
+    flat = array.copy(ndim=2)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole, view = context.make_array(array)(context, builder, args[0]), context.make_array(flat)(context, builder)
+        rows, *others = (builder.extract_value(whole.shape, axis) for axis in range(array.ndim))
+        width = reduce(builder.mul, others)
+        shape, strides = [rows, width], [builder.mul(width, whole.itemsize), whole.itemsize]
+        context.populate_array(
+            view, data=whole.data, shape=shape, strides=strides, itemsize=whole.itemsize, meminfo=None
+        )
+        return view._getvalue()
+
+    return flat(array), build
+
+
+# numba's slice assignments take seconds to compile, and these loops do not.
+
+
+@inline
+def fill(values: Array, value: float) -> None:
+    for i in range(len(values)):
+        values[i] = value
+
+
+@inline
+def copy(source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@inline
+def push(line: Array, newest: float) -> None:
+    """Shift a delay line, whose first entry is its newest."""
+    for i in range(len(line) - 1, 0, -1):
+        line[i] = line[i - 1]
+    line[0] = newest
