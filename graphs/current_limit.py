@@ -3,7 +3,7 @@
 Run with `streamflow run graphs/current_limit.py`. It needs a C compiler, and leaves the C in the folder current_limit.
 """
 
-import numpy as np
+from typing import Any
 
 import streamflow as sf
 from streamflow.circuits import DiodeBuck, Sensor
@@ -23,15 +23,16 @@ def converter(seed: int) -> Plant:
     return Plant(AS_BUILT, v_in="v_in", load="load", probes=probes, sensors={"v_out": Sensor(0.01)}, seed=seed)
 
 
-class CurrentLoop(sf.SampleOperator):
+class CurrentLoop(sf.CompiledOperator):
     """The duty that holds the wanted current, and more in proportion to its error. With no estimate, it is 0."""
 
     reads, writes = ("i_ref", "i_l_est", "v_out", "v_in"), (sf.Channel("command"),)
 
-    def step(self, u: np.ndarray, y: np.ndarray) -> None:
-        wanted, current, v_out, v_in = u.T
-        drops = 0.15 * wanted + 0.4 * (1 - v_out / v_in)
-        y[:, 0] = np.nan_to_num(np.clip((v_out + drops + 1.5 * (wanted - current)) / v_in, 0, 0.9))
+    @staticmethod
+    def kernel(settings: Any, state: Any, u: Any, y: Any) -> None:
+        drops = 0.15 * u.i_ref + 0.4 * (1 - u.v_out / u.v_in)
+        duty = (u.v_out + drops + 1.5 * (u.i_ref - u.i_l_est)) / u.v_in
+        y.command = min(duty, 0.9) if duty > 0 else 0.0
 
 
 bench = Signals(rate=50e3, seconds=0.08, duty=Aprbs(0.25, 0.7, (2e-3, 6e-3)), v_in=24, load=6).read()

@@ -6,6 +6,7 @@ from typing import Any
 from streamflow.engine import (
     Block,
     Channel,
+    CompiledOperator,
     Feedback,
     Graph,
     Operator,
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Block",
     "Channel",
+    "CompiledOperator",
     "Feedback",
     "Graph",
     "Operator",

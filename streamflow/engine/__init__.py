@@ -1,6 +1,7 @@
 """Blocks, nodes, graphs and the runner. Import the public names from `streamflow` itself."""
 
 from streamflow.engine.block import Block
+from streamflow.engine.compiled import CompiledOperator
 from streamflow.engine.errors import StreamflowError
 from streamflow.engine.feedback import Feedback
 from streamflow.engine.graph import Graph, Stream
@@ -13,6 +14,7 @@ from streamflow.engine.schema import Channel, Schema
 __all__ = [
     "Block",
     "Channel",
+    "CompiledOperator",
     "Feedback",
     "Graph",
     "Operator",

@@ -3,29 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from time import perf_counter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamflow.engine.block import Array, Block, assemble, stack, unstack
-from streamflow.engine.errors import NODE_FAILURES, StreamflowError, blame, whole
+from streamflow.engine.block import Block
+from streamflow.engine.compiled import CompiledOperator, is_compiled
+from streamflow.engine.errors import StreamflowError, whole
 from streamflow.engine.operator import Operator, SampleOperator
-from streamflow.engine.report import NodeReport
+from streamflow.engine.report import NOTE, NodeReport
 from streamflow.engine.schema import Channel, Schema
 from streamflow.engine.stages import Collector, OperatorStage, Stage
 from streamflow.engine.timebase import GapFinder
 
+if TYPE_CHECKING:
+    from streamflow.engine.loop import CompiledLoop
 
-class Feedback(SampleOperator):
+
+class Feedback(CompiledOperator):
     """Adds `channel`: the value that a later point of the stream had `delay` samples ago, and `initial` before that.
 
     Put it where the loop begins, and close the loop with `stream.feed(feedback, "its_channel")`.
     A gap returns it to `initial`.
     """
+
+    output_fields = ["value"]
 
     def __init__(self, channel: str, *, delay: int, initial: float, unit: str = "") -> None:
         self.name = f"Feedback({channel})"
@@ -35,19 +41,23 @@ class Feedback(SampleOperator):
             raise StreamflowError(f"{self.name}: initial must be a finite number, not {initial!r}")
         self.delay, self.initial = whole("delay", delay, most=1 << 24), float(initial)
         self.writes = [Channel(channel, unit)]
-        self._line: deque[float] = deque(maxlen=self.delay)
-        self.flush()
+        self.initial_state = {"values": np.full(self.delay, self.initial), "oldest": 0}
 
-    def step(self, u: Array, y: Array) -> None:
-        y.fill(self._line[0])
+    def _kernels(self) -> Sequence[Callable[..., Any]]:
+        from streamflow.kernels.control import delayed
+
+        return [delayed]
+
+    def _take(self, value: float | None) -> None:
+        """Put a value on the line; with None, the last one again."""
+        line = self._ready().steps[0].state
+        line.values[line.oldest] = line.values[line.oldest - 1] if value is None else value
+        line.oldest = (line.oldest + 1) % self.delay
 
     def process(self, block: Block) -> Block:
         if len(block) > 1:
             raise StreamflowError("feedback works only in a graph, closed with stream.feed(...)")
         return super().process(block)
-
-    def flush(self) -> None:
-        self._line.extend([self.initial] * self.delay)
 
 
 @dataclass(frozen=True)
@@ -66,10 +76,15 @@ class LoopStage:
         self, operators: Sequence[Operator], given: Schema, outputs: Sequence[Stage], returns: Sequence[Return]
     ) -> None:
         self._holes = GapFinder(given.with_rate(given.rate)) if given.loses_rows else None
-        self._operators, self._outputs, self._returns = operators, outputs, returns
+        self._operators, self._given, self._outputs, self._returns = operators, given, outputs, returns
         for edge in returns:
             edge.feedback.flush()
         self._steppers = [op for op in operators if isinstance(op, SampleOperator)]
+        for operator, output in zip(operators, outputs, strict=True):
+            if not is_compiled(operator):
+                way = "between two samples" if isinstance(operator, SampleOperator) else "on a block for each sample"
+                remark = f"{output.report.name} keeps its loop slow: Python runs it {way}; see CompiledOperator"
+                operator.counts[NOTE + remark] = 0
         # The general path: private stages, whose output is gathered before it is handed on.
         self._stages = [
             OperatorStage(NodeReport(output.report.name), operator, before, output.schema)
@@ -91,48 +106,19 @@ class LoopStage:
             if stop > start:
                 push(block[start:stop] if cuts else block)
 
+    @cached_property
+    def _compiled(self) -> CompiledLoop:
+        from streamflow.engine.loop import CompiledLoop
+
+        returns = [(self._operators.index(edge.feedback), edge.position, edge.channel) for edge in self._returns]
+        return CompiledLoop(self._steppers, self._outputs, returns)
+
+    def warm(self) -> None:
+        if len(self._steppers) == len(self._operators):
+            self._compiled.push(Block.empty(self._given))
+
     def _push_rows(self, block: Block) -> None:
-        """Every operator reads from and writes to one shared row of numbers."""
-        operators = self._steppers
-        written = [channel for op in operators for channel in op.writes]
-        reads = [[out.schema[name].name for name in op.reads] for op, out in zip(operators, self._outputs, strict=True)]
-        fed = [self._outputs[edge.position].schema[edge.channel].name for edge in self._returns]
-        wanted = [name for names in (*reads, fed) for name in names]
-        given = [name for name in dict.fromkeys(wanted) if name in block]
-        column = {name: i for i, name in enumerate([*given, *(channel.name for channel in written)])}
-        table = np.empty((len(block), len(column)))
-        table[:, : len(given)] = stack(block, given)
-        row = np.empty(len(column))
-        plan, offset = [], len(given)
-        for op, names, output in zip(operators, reads, self._outputs, strict=True):
-            u = np.empty((1, len(op.reads)))
-            picks = np.array([column[name] for name in names], np.intp)
-            y = row[offset : offset + len(op.writes)].reshape(1, -1)
-            plan.append((op.step, picks if len(picks) else None, u[0], u, y, output.report))
-            offset += len(op.writes)
-        returns = [(edge.feedback._line.append, column[name]) for edge, name in zip(self._returns, fed, strict=True)]
-
-        take, item, then = row.take, row.item, perf_counter()
-        try:
-            for record in table:
-                row[:] = record
-                for step, picks_, flat, u, y, report in plan:
-                    if picks_ is not None:
-                        take(picks_, None, flat, "clip")
-                    step(u, y)
-                    now = perf_counter()
-                    report.seconds += now - then
-                    then = now
-                for append, position in returns:
-                    append(item(position))
-                record[:] = row
-        except NODE_FAILURES as error:
-            raise blame(report.name, error) from error
-
-        columns = {**block.columns, **unstack(table[:, len(given) :], written)}
-        for output in self._outputs:
-            output.report.samples_in += len(block)
-            output.emit(assemble(block.time, {name: columns[name] for name in output.schema.names}))
+        self._compiled.push(block)
 
     def _push_blocks(self, block: Block) -> None:
         """Any operators, also ones that look ahead or change the rate: the latest value to come out is fed back."""
@@ -141,8 +127,8 @@ class LoopStage:
             self._stages[0].push(block[k : k + 1])
             fresh = [collector.take() for collector in self._gathered]
             for edge in self._returns:
-                line, ready = edge.feedback._line, fresh[edge.position]
-                line.append(float(ready[-1][edge.channel][-1]) if ready else line[-1])
+                ready = fresh[edge.position]
+                edge.feedback._take(float(ready[-1][edge.channel][-1]) if ready else None)
             for kept, ready in zip(pieces, fresh, strict=True):
                 kept += ready
         self._hand_on(pieces)

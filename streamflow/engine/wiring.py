@@ -106,7 +106,9 @@ def wire(
             if isinstance(vertex.node, Feedback) and vertex.fed_by
         ]
         head = stages[row[0].parents[0]]
-        head.connect(LoopStage(operators, head.schema, [stages[vertex] for vertex in row], returns))
+        head.connect(loop := LoopStage(operators, head.schema, [stages[vertex] for vertex in row], returns))
+        if row[0].live:
+            loop.warm()
     return stages
 
 

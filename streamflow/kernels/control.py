@@ -1,45 +1,51 @@
-"""Linear control laws. A row with a missing input repeats the last command."""
+"""Linear control laws, and the delay that closes a loop. A row with a missing input repeats the last command."""
 
 import numpy as np
 
-from streamflow.kernels.jit import Array, inline, kernel
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import inline, routine
 
 # b2/b1 beyond this makes the self-tuning law's gain blow up.
 LARGEST_GAMMA = 0.8
 
 
-@kernel
-def lqi(gains: Array, point: Array, low: float, high: float, state: Array, u: Array, y: Array) -> None:
-    """Rows of u = (reference, measurement, states); point = (states, command); state = (integral, last command).
+@inline
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
 
-    command = point - gains . (states - point, integral), then integral += reference - measurement, unless that
-    would push a clamped command further.
+
+@routine
+def lqi(law: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    """command = rest_command - gains . (states - rest_states, integral)
+
+    Then integral += reference - measured, unless that would push a clamped command further.
     """
-    n = len(point) - 1
-    for k in range(len(u)):
-        error, command = u[k, 0] - u[k, 1], point[n] - gains[n] * state[0]
-        for i in range(n):
-            command -= gains[i] * (u[k, 2 + i] - point[i])
-        if np.isfinite(command + error):
-            state[1] = min(max(command, low), high)
-            if (command - state[1]) * gains[n] * error >= 0:
-                state[0] += error
-        y[k, 0] = state[1]
+    error, integral_gain = u.reference - u.measured, law.gains[len(u.states)]
+    command = law.rest_command - integral_gain * state.integral
+    for i in range(len(u.states)):
+        command -= law.gains[i] * (u.states[i] - law.rest_states[i])
+    if np.isfinite(command + error):
+        state.command = clip(command, law.low, law.high)
+        if (command - state.command) * integral_gain * error >= 0:
+            state.integral += error
+    y.command = state.command
 
 
 @inline
-def _pid(law: Array, low: float, high: float, state: Array, error: float) -> float:
-    """law = (q0, q1, q2, p1, p2); state = (e(k-1), e(k-2), d(k-1), d(k-2)). The clamped command is the one stored."""
+def _pid(limits: Fields, state: Fields, error: float) -> float:
+    """d(k) = q0 e(k) + q1 e(k-1) + q2 e(k-2) + p1 d(k-1) + p2 d(k-2). The clamped command is the one stored."""
     if np.isfinite(error):
-        command = law[0] * error + law[1] * state[0] + law[2] * state[1] + law[3] * state[2] + law[4] * state[3]
-        state[0], state[1], state[2], state[3] = error, state[0], min(max(command, low), high), state[2]
-    return state[2]
+        command = (
+            state.q0 * error + state.q1 * state.e1 + state.q2 * state.e2 + state.p1 * state.d1 + state.p2 * state.d2
+        )
+        state.e1, state.e2 = error, state.e1
+        state.d1, state.d2 = clip(command, limits.low, limits.high), state.d1
+    return float(state.d1)
 
 
-@kernel
-def pid(law: Array, low: float, high: float, state: Array, u: Array, y: Array) -> None:
-    for k in range(len(u)):
-        y[k, 0] = _pid(law, low, high, state, u[k, 0] - u[k, 1])
+@routine
+def pid(limits: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    y.command = _pid(limits, state, u.reference - u.measured)
 
 
 @inline
@@ -51,34 +57,41 @@ def _stable(loop: tuple[float, float, float, float]) -> bool:
     return abs(c4) < 1 and abs(b3) < 1 and abs(a1) - 1 < a2 < 1
 
 
-@kernel
-def self_tuning_pid(
-    law: Array, low: float, high: float, dead_time: float, kd: float, state: Array, u: Array, y: Array
-) -> int:
-    """Rows of u = (reference, measurement, a1, a2, b1, b2, settled); y = (command, q0, q1, q2).
-
-    Returns the number of settled estimates that were refused.
-    """
-    refused = 0
-    for k in range(len(u)):
-        a1, a2, b1, b2 = u[k, 2], u[k, 3], u[k, 4], u[k, 5]
-        if u[k, 6] > 0:
-            gamma = b2 / b1
-            q = (1 / (2 * dead_time * (1 - gamma * gamma)) if gamma else 1 / (2 * dead_time - 1)) / b1
-            q0, q1, q2 = q + kd, q * a1 - kd, q * a2
-            # The law cancels the poles, so they must be stable, and so must the loop that it would close.
-            loop = a1 - 1 + b1 * q0, a2 - a1 + b1 * q1 + b2 * q0, b1 * q2 + b2 * q1 - a2, b2 * q2
-            if b1 > 0 and 0 <= gamma <= LARGEST_GAMMA and abs(a1) - 1 < a2 < 1 and _stable(loop):
-                law[0], law[1], law[2], law[3], law[4] = q0, q1, q2, 1.0, 0.0
-            else:
-                refused += 1
-        y[k, 0] = _pid(law, low, high, state, u[k, 0] - u[k, 1])
-        y[k, 1], y[k, 2], y[k, 3] = law[0], law[1], law[2]
-    return refused
+@inline
+def _retune(tuning: Fields, state: Fields, a1: float, a2: float, b1: float, b2: float) -> None:
+    gamma = b2 / b1
+    k = (1 / (2 * tuning.dead_time * (1 - gamma * gamma)) if gamma else 1 / (2 * tuning.dead_time - 1)) / b1
+    q0, q1, q2 = k + tuning.kd, k * a1 - tuning.kd, k * a2
+    # The law cancels the poles, so they must be stable, and so must the loop that it would close.
+    loop = a1 - 1 + b1 * q0, a2 - a1 + b1 * q1 + b2 * q0, b1 * q2 + b2 * q1 - a2, b2 * q2
+    if b1 > 0 and 0 <= gamma <= LARGEST_GAMMA and abs(a1) - 1 < a2 < 1 and _stable(loop):
+        state.q0, state.q1, state.q2, state.p1, state.p2 = q0, q1, q2, 1.0, 0.0
+    else:
+        state.refused += 1
 
 
-@kernel
-def dither(low: float, high: float, u: Array, y: Array) -> None:
-    for k in range(len(u)):
-        command = u[k, 0] + u[k, 1] if u[k, 2] > 0 else u[k, 0]
-        y[k, 0] = low if command < low else high if command > high else command
+@routine
+def self_tuning_pid(tuning: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    if u.settled > 0:
+        _retune(tuning, state, u.a1, u.a2, u.b1, u.b2)
+    y.command = _pid(tuning, state, u.reference - u.measured)
+    y.q0, y.q1, y.q2 = state.q0, state.q1, state.q2
+
+
+@routine
+def dither(limits: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    command = u.command + u.signal if u.when > 0 else u.command
+    y.dithered = limits.low if command < limits.low else limits.high if command > limits.high else command
+
+
+@routine
+def delayed(settings: Fields, line: Fields, u: Fields, y: Fields) -> None:
+    """The oldest value on a delay line, which is a ring."""
+    y.value = line.values[line.oldest]
+
+
+@routine
+def feed(settings: Fields, line: Fields, u: Fields, y: Fields) -> None:
+    """Put the newest value in the oldest's place."""
+    line.values[line.oldest] = u.value
+    line.oldest = line.oldest + 1 if line.oldest + 1 < len(line.values) else 0

@@ -6,19 +6,20 @@ from scipy.linalg import solve_discrete_are
 
 from streamflow.circuits import StateSpace
 from streamflow.circuits.dynamics import covariance
-from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.errors import interval, positive
 from streamflow.kernels.control import lqi
 
 
-class Lqi(SampleOperator):
+class Lqi(CompiledOperator):
     """Add `output` = u - gains . (states - x, sum of the errors), about the model's operating point (x, u).
 
     It drives the model's first input so that its first measured channel follows `reference`, and reads each state
     from `<state>_est`. `gains` minimise the sum of x'Qx + R u^2 at the stream's rate; the integral is the last entry
     of Q. The integral stops while the command is at one of its `limits`. A missing input repeats the last command.
     """
+
+    kernel, output_fields = staticmethod(lqi), ["command"]
 
     def __init__(
         self,
@@ -34,7 +35,7 @@ class Lqi(SampleOperator):
             raise StreamflowError("Lqi needs a StateSpace with an input, such as Averaged(circuit).linearised(duty)")
         self._model, self._limits = model, interval("limits", limits)
         self._Q, self._R = covariance("Q", Q, len(model.states) + 1), np.array([[positive("R", R)]])
-        self._point = np.append(model.about[0], model.about[1][0])
+        self.input_fields = ["reference", "measured", ("states", len(model.states))]
         self.reads = [reference, model.measured[0], *(f"{state.name}_est" for state in model.states)]
         self.writes = [Channel(output)]
 
@@ -47,11 +48,7 @@ class Lqi(SampleOperator):
         except (np.linalg.LinAlgError, ValueError) as error:
             raise StreamflowError(f"no gain stabilises this model with these weights ({error})") from error
         self.gains = np.linalg.solve(self._R + B.T @ cost @ B, B.T @ cost @ A)[0]
-        self.flush()
+        (low, high), rest = self._limits, model.about[1][0]
+        self.settings = dict(gains=self.gains, rest_states=model.about[0], rest_command=rest, low=low, high=high)
+        self.initial_state = {"integral": 0.0, "command": np.clip(rest, low, high)}
         return super().start(schema)
-
-    def step(self, u: Array, y: Array) -> None:
-        lqi(self.gains, self._point, *self._limits, self._state, u, y)
-
-    def flush(self) -> None:
-        self._state = np.array([0.0, np.clip(self._point[-1], *self._limits)])

@@ -118,8 +118,8 @@ def test_a_long_operator_does_not_starve_the_loop():
 
 def test_mistakes_surface_as_the_graph_is_built():
     stream = sf.Graph().source(Ramp())
-    with pytest.raises(sf.StreamflowError, match="Select: no channel 'X'; did you mean 'x'"):
-        stream | Select("X")
+    with pytest.raises(sf.StreamflowError, match="Select: no channel 'xx'; did you mean 'x'"):
+        stream | Select("xx")
     with pytest.raises(sf.StreamflowError, match="is a class"):
         stream | Average
     with pytest.raises(sf.StreamflowError, match="not an operator"):

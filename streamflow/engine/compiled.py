@@ -1,0 +1,151 @@
+"""Operators whose every sample is one call of a compiled function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamflow.engine.block import Array, Block, assemble
+from streamflow.engine.errors import StreamflowError
+from streamflow.engine.operator import SampleOperator
+from streamflow.engine.schema import Schema
+
+if TYPE_CHECKING:
+    from streamflow.kernels.machine import Machine, Row
+
+
+def columns_for(count: int, size: int) -> Array:
+    """Room for so many columns. Long ones are set a little apart, or a power of two would put them in one cache set."""
+    return np.empty((count, size)) if size < 512 else np.empty((count, size + 8 - size % 8 | 8))[:, :size]
+
+
+class CompiledOperator(SampleOperator):
+    """A `SampleOperator` whose `kernel(settings, state, u, y)` numba compiles. It turns one sample into one.
+
+    Each argument has named fields, as in `state.total += settings.gain * u.error`. A block, or a feedback loop of such
+    operators, then runs with no Python between its samples. Set the attributes by the end of `start`.
+
+    Attributes:
+        kernel: The function, as a static method. It returns nothing, and may raise.
+        settings: What it only reads: numbers, flags and arrays by name. Default: none.
+        initial_state: What it keeps from sample to sample, with the values after the start and after a gap. A whole
+            number stays one, so write 0.0 for a float. Default: none.
+        input_fields: The names that `u` gives to `reads`, in order. A pair (name, n) takes n channels as an array.
+            Default: the channels' own names.
+        output_fields: The same for `y` and `writes`. A flag is 0 or 1 in both rows. Default: the channels' own names.
+        events: For each count in the state that the report is to show, its words there. Default: none.
+    """
+
+    kernel: Callable[..., Any]
+    settings: Mapping[str, Any] = {}
+    initial_state: Mapping[str, Any] = {}
+    input_fields: Row | None = None
+    output_fields: Row | None = None
+    events: Mapping[str, str] = {}
+
+    _is_stale = False
+    _needs_time = False
+    """Whether the sample's time is one more input, after `reads`."""
+
+    def start(self, schema: Schema) -> Schema:
+        for made in ("_machine", "_columns"):
+            vars(self).pop(made, None)
+        self._is_stale = False
+        return super().start(schema)
+
+    def _kernels(self) -> Sequence[Callable[..., Any]]:
+        if not hasattr(self, "kernel"):
+            raise StreamflowError(f"{type(self).__name__} must define kernel(settings, state, u, y)")
+        return [getattr(self.kernel, "__func__", self.kernel)]
+
+    def _attend(self, code: int) -> bool:
+        """See `kernels.machine.Step`."""
+        raise NotImplementedError
+
+    def _build(self) -> Machine:
+        from streamflow.engine.machines import Declared
+
+        rows = self.input_fields or self.reads, self.output_fields or [channel.name for channel in self.writes]
+        return Declared(
+            self._kernels(), self.settings, self.initial_state, rows, self.events, self.counts, self._attend
+        )
+
+    @cached_property
+    def _columns(self) -> tuple[list[str], list[str], list[str]]:
+        """The names of the inputs, of the outputs, and of the flags among those."""
+        flags = [channel.name for channel in self.writes if channel.dtype is bool]
+        return [*self.reads, *["time"] * self._needs_time], [channel.name for channel in self.writes], flags
+
+    @cached_property
+    def _machine(self) -> Any:
+        machine, (inputs, outputs, _) = self._build(), self._columns
+        if (len(machine.inputs), len(machine.outputs)) != (len(inputs), len(outputs)):
+            raise StreamflowError("input_fields and output_fields must name each of reads and writes once")
+        return machine
+
+    def _ready(self) -> Machine:
+        """The machine, reset if a gap has come. Until then, its last state can be read."""
+        if self._is_stale:
+            self._is_stale = False
+            self._reset()
+        machine: Machine = self._machine
+        return machine
+
+    def _reset(self) -> None:
+        self._machine.reset()
+
+    def _after_samples(self) -> None:
+        """Called after each run of samples."""
+
+    def step(self, u: Array, y: Array) -> None:
+        """Fill `y` from `u`. Both have one row a sample, or none; their columns are `reads` and `writes`."""
+        if self._needs_time:
+            raise StreamflowError("with uneven stamps it needs their times: call process(block)")
+        self._ready().step(u, y)
+        self._after_samples()
+
+    def warm(self) -> None:
+        machine = self._ready()
+        machine.run(np.empty((len(machine.inputs), 0)), np.empty((len(machine.outputs), 0)))
+
+    def process(self, block: Block) -> Block:
+        size = block._size
+        if not size or not is_compiled(self):
+            return super().process(block)
+        (inputs, outputs, flags), machine = self._columns, self._ready()
+        given, made = gathered(block, inputs), columns_for(len(outputs), size)
+        machine.run(given, made)
+        self._after_samples()
+        return assemble(block._time, with_columns(block, made, outputs, flags))
+
+    def flush(self) -> None:
+        self._is_stale = True
+
+
+def is_compiled(operator: object) -> bool:
+    """A subclass that has its own `step` is Python again."""
+    return isinstance(operator, CompiledOperator) and getattr(operator.step, "__func__", None) is CompiledOperator.step
+
+
+def gathered(block: Block, names: Sequence[str]) -> Array:
+    """The named channels as the rows of a matrix."""
+    if block._size == 1 and names:
+        return np.array([block[name] for name in names], float)
+    given = columns_for(len(names), block._size)
+    for row, name in zip(given, names, strict=True):
+        row[:] = block[name]
+    return given
+
+
+def with_columns(block: Block, made: Array, names: Sequence[str], flags: Sequence[str]) -> dict[str, Array]:
+    """The block's channels, and the rows of `made` under these names."""
+    made.flags.writeable = False
+    columns = block._columns.copy()
+    columns.update(zip(names, made, strict=True))
+    for name in flags:
+        columns[name] = flag = columns[name].astype(bool)
+        flag.flags.writeable = False
+    return columns
