@@ -3,29 +3,25 @@
 import numpy as np
 
 from streamflow.kernels.evidence import are_determined, are_touched, note
-from streamflow.kernels.jit import REORDER, Array, inline, kernel
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import REORDER, Array, fill, inline, push, routine
 
+# What a phase of the schedule updates.
 FULL, M_MAX, M_MIN, HOLD = range(4)
-# The entries of `settings` ...
-NA, DELAY, PARTIAL, PREFILTER, G, R, THRESHOLD, RATE, RESUME, REPEAT, CONSTANT = range(11)
-# ... and of `state`: samples since a break, since the last restart, and into the phase; the phase; the size of the
-# updated set; the prediction error's mean square; two counts; and the levels that the signals are taken from.
-UNBROKEN, AGE, ELAPSED, PHASE, SIZE, POWER, CHANGES, MISSING, OUTPUT_LEVEL, INPUT_LEVEL = range(10)
-# The columns of a row, after the coefficients.
-ERROR, RESONANCE, DAMPING, DC_GAIN, SETTLED, EXCITE, CHANGED, CONSTANT_TERM = range(8)
+PHASE = np.dtype([("kind", int), ("samples", int)])
 # After a restart, this many updates for each parameter come before the estimate counts as settled.
 SETTLING = 10
 ERROR_MEMORY = 200
 
 
-@kernel(fastmath=REORDER)
+@routine(fastmath=REORDER)
 def prediction_error(theta: Array, phi: Array, y: float) -> float:
     for i in range(len(theta)):
         y -= phi[i] * theta[i]
     return y
 
 
-@kernel(fastmath=REORDER)
+@routine(fastmath=REORDER)
 def update(theta: Array, phi: Array, chosen: Array, size: int, P: Array, r: float, error: float, work: Array) -> None:
     """Update the parameters chosen[:size], whose covariance is P[:size, :size].
 
@@ -90,105 +86,121 @@ def _resonance(a1: float, a2: float, rate: float) -> tuple[float, float]:
     return natural * rate / (2 * np.pi), decay / natural
 
 
-@kernel
-def dominant_resonance(na: int, rate: float, last: Array, y: Array, column: int) -> None:
-    """For na > 2: the resonance of the slowest complex pair of poles, or else of the two slowest poles.
+@routine(allocates=True)
+def dominant_resonance(model: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    """After `identify`, for na > 2: the resonance of the slowest complex pair of poles, or else of the two slowest.
 
-    Finding the poles costs hundreds of updates, so it is done every 4*na^2 rows. last = (rows, frequency, damping).
+    Finding the poles costs hundreds of updates, so it is done every 4*na^2 rows.
     """
-    for k in range(len(y)):
-        last[0] += 1
-        if last[0] % (4 * na * na) == 0 and np.isfinite(y[k, :na]).all():
-            companion = np.eye(na, k=-1).astype(np.complex128)
-            companion[0] = -y[k, :na]
-            poles = np.linalg.eigvals(companion)
-            ranked = poles[np.argsort(-np.abs(poles) - 1e3 * (np.abs(poles.imag) > 1e-7))]
-            partner = np.conj(ranked[0]) if abs(ranked[0].imag) > 1e-7 else ranked[1]
-            last[1], last[2] = _resonance(-(ranked[0] + partner).real, (ranked[0] * partner).real, rate)
-        y[k, column + RESONANCE], y[k, column + DAMPING] = last[1], last[2]
-        y[k, column + SETTLED] *= np.isfinite(last[1])
+    na, state.rows = model.na, state.rows + 1
+    if state.rows % (4 * na * na) == 0 and np.isfinite(state.theta[:na]).all():
+        companion = np.eye(na, k=-1).astype(np.complex128)
+        companion[0] = -state.theta[:na]
+        poles = np.linalg.eigvals(companion)
+        ranked = poles[np.argsort(-np.abs(poles) - 1e3 * (np.abs(poles.imag) > 1e-7))]
+        partner = np.conj(ranked[0]) if abs(ranked[0].imag) > 1e-7 else ranked[1]
+        state.resonance, state.damping = _resonance(-(ranked[0] + partner).real, (ranked[0] * partner).real, model.rate)
+    y.resonance, y.damping = state.resonance, state.damping
+    y.settled *= np.isfinite(state.resonance)
 
 
-@kernel
-def identify(
-    settings: Array,
-    phases: Array,
-    state: Array,
-    all_evidence: Array,
-    theta: Array,
-    P: Array,
-    order: Array,
-    lines: Array,
-    u: Array,
-    y: Array,
-) -> None:
-    """Rows of u = (output, input); y = (theta, error, resonance, damping, DC gain, settled, excite, changed, c).
+@inline
+def _prefiltered(raw: Array, newest: float) -> float:
+    """The mean of the last samples."""
+    push(raw, newest)
+    total = 0.0
+    for j in range(len(raw) - 1, -1, -1):
+        total += raw[j]
+    return total / len(raw)
 
-    `phases` lists (kind, samples). `lines` holds, newest first: phi; the raw outputs and inputs for the prefilter;
-    the filtered inputs; and the idle variances. With a constant term, that is the last of theta.
-    """
-    n, na, delay, taps = len(theta), int(settings[NA]), int(settings[DELAY]), int(settings[PREFILTER])
-    phi, idle, work = lines[0, :n], lines[4], np.empty((2, n))
-    evidence, shown = all_evidence[0], n - int(settings[CONSTANT])
-    inputs = shown - na + delay
-    straddling = max(na, inputs - 1) + taps - 1
-    for k in range(len(u)):
-        if np.isnan(state[OUTPUT_LEVEL]) and np.isfinite(u[k, 0] + u[k, 1]):
-            state[OUTPUT_LEVEL], state[INPUT_LEVEL] = u[k, 0], u[k, 1]
-        output = drive = 0.0
-        for j in range(taps - 1, -1, -1):
-            lines[1, j], lines[2, j] = (lines[1, j - 1], lines[2, j - 1]) if j else (u[k, 0], u[k, 1])
-            output, drive = output + lines[1, j], drive + lines[2, j]
-        output, drive = output / taps - state[OUTPUT_LEVEL], drive / taps - state[INPUT_LEVEL]
-        for j in range(inputs - 1, -1, -1):
-            lines[3, j] = lines[3, j - 1] if j else drive
-        for j in range(shown - na):
-            phi[na + j] = lines[3, delay + j]
-        finite = np.isfinite(u[k, 0]) and np.isfinite(u[k, 1])
-        state[UNBROKEN] = state[UNBROKEN] + 1 if finite else 0
-        state[MISSING] += not finite
 
-        error, changed, phase = np.nan, False, int(state[PHASE])
-        if state[UNBROKEN] > straddling:
-            error, kind = prediction_error(theta, phi, output), phases[phase, 0]
-            usual = max(np.sqrt(state[POWER]), 1e-4 * abs(output + state[OUTPUT_LEVEL]))
-            changed = state[AGE] >= 2 * SETTLING * n and abs(error) > settings[THRESHOLD] * usual
-            if changed:
-                # This sample is the first to show the change, and the next ones still reach back before it.
-                state[UNBROKEN] = state[AGE] = state[ELAPSED] = state[SIZE] = 0
-                state[PHASE], idle[:] = settings[RESUME], settings[G]
-                state[CHANGES] += 1
-                evidence.seen, evidence.holds = 0, True
-            else:
-                if kind != HOLD:
-                    size = n if kind == FULL else int(settings[PARTIAL])
-                    _choose(phi, -1.0 if kind == M_MIN else 1.0, order, size, int(state[SIZE]), P, idle)
-                    update(theta, phi, order, size, P, settings[R], error, work)
-                    state[SIZE], state[AGE] = size, state[AGE] + 1
-                    if kind == FULL and state[AGE] > SETTLING * shown // 2:  # the first errors are those of a guess
-                        note(evidence, output, phi, na, error)
-                        evidence.holds = are_determined(evidence, theta, order, na, shown - na, P, settings[R])
-                    if state[AGE] > SETTLING * n:
-                        state[POWER] += (error**2 - state[POWER]) / min(state[AGE] - SETTLING * n, ERROR_MEMORY)
-                state[ELAPSED] += 1
-                if state[ELAPSED] == phases[phase, 1]:
-                    state[ELAPSED], state[PHASE] = 0, phase + 1 if phase + 1 < len(phases) else settings[REPEAT]
-                    if phases[int(state[PHASE]), 0] == FULL:  # the coefficients that join in must settle too
-                        state[AGE] = 0
-        for j in range(na - 1, -1, -1):
-            phi[j] = phi[j - 1] if j else -output
+@inline
+def _take_sample(model: Fields, state: Fields, u: Fields) -> float:
+    """Put the delayed inputs into phi, and return the output. Both are prefiltered, and taken from their levels."""
+    finite = np.isfinite(u.output) and np.isfinite(u.input)
+    if finite and np.isnan(state.output_level):
+        state.output_level, state.input_level = u.output, u.input
+    push(state.inputs, _prefiltered(state.raw_inputs, u.input) - state.input_level)
+    for j in range(model.nb):
+        state.phi[model.na + j] = state.inputs[model.delay + j]
+    state.unbroken = state.unbroken + 1 if finite else 0
+    state.missing += not finite
+    return float(_prefiltered(state.raw_outputs, u.output) - state.output_level)
 
-        poles, zeros, out = 1.0, 0.0, y[k, shown:]
-        for i in range(shown):
-            y[k, i] = theta[i]
-            poles, zeros = (poles + theta[i], zeros) if i < na else (poles, zeros + theta[i])
-        out[RESONANCE], out[DAMPING] = _resonance(theta[0], theta[1], settings[RATE]) if na == 2 else (np.nan, np.nan)
-        out[ERROR], out[DC_GAIN] = error, zeros / poles
-        out[CONSTANT_TERM] = theta[-1] + poles * state[OUTPUT_LEVEL] - zeros * state[INPUT_LEVEL] if shown < n else 0.0
-        out[SETTLED] = (
-            state[AGE] >= SETTLING * shown
-            and evidence.holds
-            and are_touched(P, int(state[SIZE]), settings[G])
-            and (na != 2 or np.isfinite(out[RESONANCE]))
-        )
-        out[EXCITE], out[CHANGED] = phases[int(state[PHASE]), 0] != HOLD, changed
+
+@inline
+def _plant_changed(model: Fields, state: Fields, output: float, error: float) -> bool:
+    usual = max(np.sqrt(state.power), 1e-4 * abs(output + state.output_level))
+    return bool(state.updates >= 2 * SETTLING * len(state.theta) and abs(error) > model.threshold * usual)
+
+
+@inline
+def _restart(model: Fields, state: Fields) -> None:
+    """This sample is the first to show the change, and the next ones still reach back before it."""
+    state.unbroken = state.updates = state.elapsed = state.size = 0
+    state.phase, state.changes = model.resume, state.changes + 1
+    state.evidence.seen, state.evidence.holds = 0, True
+    fill(state.idle, model.g)
+
+
+@inline
+def _learn(model: Fields, state: Fields, kind: int, output: float, error: float) -> None:
+    """Update the coefficients that this kind of phase chooses, and the usual size of the error."""
+    n, evidence = len(state.theta), state.evidence
+    size = n if kind == FULL else model.partial
+    _choose(state.phi, -1.0 if kind == M_MIN else 1.0, state.order, size, state.size, state.P, state.idle)
+    update(state.theta, state.phi, state.order, size, state.P, model.r, error, state.work)
+    state.size, state.updates = size, state.updates + 1
+    if kind == FULL and state.updates > SETTLING * (model.na + model.nb) // 2:  # the first errors are those of a guess
+        note(evidence, output, state.phi, model.na, error)
+        evidence.holds = are_determined(evidence, state.theta, state.order, model.na, model.nb, state.P, model.r)
+    if state.updates > SETTLING * n:
+        state.power += (error**2 - state.power) / min(state.updates - SETTLING * n, ERROR_MEMORY)
+
+
+@inline
+def _follow_schedule(model: Fields, state: Fields) -> None:
+    state.elapsed += 1
+    if state.elapsed == model.phases[state.phase].samples:
+        state.elapsed, state.phase = 0, state.phase + 1 if state.phase + 1 < len(model.phases) else model.repeat
+        if model.phases[state.phase].kind == FULL:  # the coefficients that join in must settle too
+            state.updates = 0
+
+
+@inline
+def _write(model: Fields, state: Fields, y: Fields) -> None:
+    theta, at_dc_below, at_dc_above = state.theta, 1.0, 0.0  # of the transfer function's fraction
+    for i in range(model.na):
+        y.a[i], at_dc_below = theta[i], at_dc_below + theta[i]
+    for i in range(model.nb):
+        y.b[i], at_dc_above = theta[model.na + i], at_dc_above + theta[model.na + i]
+    y.dc_gain = at_dc_above / at_dc_below
+    y.resonance, y.damping = _resonance(theta[0], theta[1], model.rate) if model.na == 2 else (np.nan, np.nan)
+    y.constant_term = 0.0
+    if model.constant:
+        y.constant_term = theta[-1] + at_dc_below * state.output_level - at_dc_above * state.input_level
+    y.excite = model.phases[state.phase].kind != HOLD
+    y.settled = (
+        state.updates >= SETTLING * (model.na + model.nb)
+        and state.evidence.holds
+        and are_touched(state.P, state.size, model.g)
+        and (model.na != 2 or np.isfinite(y.resonance))
+    )
+
+
+@routine
+def identify(model: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    """output = phi' theta, with phi = (minus the last outputs, the delayed inputs, 1) and theta = (a, b, constant)."""
+    output = _take_sample(model, state, u)
+    y.error, y.changed = np.nan, False
+    if state.unbroken > model.straddling:
+        y.error, kind = prediction_error(state.theta, state.phi, output), model.phases[state.phase].kind
+        if _plant_changed(model, state, output, y.error):
+            _restart(model, state)
+            y.changed = True
+        else:
+            if kind != HOLD:
+                _learn(model, state, kind, output, y.error)
+            _follow_schedule(model, state)
+    push(state.phi[: model.na], -output)
+    _write(model, state, y)

@@ -1,24 +1,20 @@
 """Whether the data has determined an identified model's coefficients."""
 
-import numpy as np
-
-from streamflow.kernels.jit import Array, Record, routine
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import Array, routine
 
 # Running means, over the updates of all coefficients.
-EVIDENCE = np.dtype(
-    [
-        ("seen", float),
-        ("error", float),  # the prediction error's square
-        ("newest", float),  # the last such square
-        ("change", float),  # the square of the output's change from one sample to the next
-        ("bend", float),  # the square of the change of that change
-        ("level", float),  # the output
-        ("swing", float),  # the square of its distance from that
-        ("oversampled", float),  # a count of the updates that seemed so
-        ("holds", bool),  # what the last update of all coefficients found
-    ],
-    align=True,
-)
+NO_EVIDENCE = {
+    "seen": 0,
+    "error": 0.0,  # the prediction error's square
+    "newest": 0.0,  # the last such square
+    "change": 0.0,  # the square of the output's change from one sample to the next
+    "bend": 0.0,  # the square of the change of that change
+    "level": 0.0,  # the output
+    "swing": 0.0,  # the square of its distance from that
+    "oversampled": 0,  # a count of the updates that seemed so
+    "holds": True,  # what the last update of all coefficients found
+}
 MEMORY = 200
 # A coefficient is still the first guess while it has over this share of its first variance.
 UNTOUCHED = 0.01
@@ -32,7 +28,7 @@ PASSING = 100
 
 
 @routine
-def note(evidence: Record, output: float, phi: Array, na: int, error: float) -> None:
+def note(evidence: Fields, output: float, phi: Array, na: int, error: float) -> None:
     """`phi` begins with minus the last `na` outputs."""
     change = output + phi[0]
     bend = change + phi[0] - phi[1] if na > 1 else change
@@ -54,7 +50,7 @@ def are_touched(P: Array, size: int, first_variance: float) -> bool:
 
 
 @routine
-def are_determined(evidence: Record, theta: Array, order: Array, na: int, nb: int, P: Array, r: float) -> bool:
+def are_determined(evidence: Fields, theta: Array, order: Array, na: int, nb: int, P: Array, r: float) -> bool:
     """For the coefficients theta[order], whose covariance is P where the error's variance is r."""
     size = variance = 0.0
     for a in range(len(order)):

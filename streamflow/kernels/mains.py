@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from streamflow.kernels.jit import Array, inline, kernel
+from streamflow.kernels.control import clip
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import Array, fill, inline, routine
+
+# The bus filter's states.
+RIPPLE, PHASE, LEVEL = range(3)
 
 
 @inline
@@ -20,41 +25,33 @@ def correct(x: Array, P: Array, H: tuple[float, ...], error: float, R: float, cr
             P[i, j] -= cross[i] * cross[j] / variance
 
 
-@kernel
-def track_bus(Q: Array, R: float, x: Array, P: Array, u: Array, y: Array) -> int:
-    """EKF2: x = (ripple, phi, level) and z = level - ripple*sin(2*angle + phi). The first z sets the level.
-
-    Rows of u = (z, angle); y = (x, the std of each). Returns the number of missing measurements.
-    """
-    cross, missing = np.empty(3), 0
-    for k in range(len(u)):
-        usable = np.isfinite(u[k, 0] + u[k, 1])
-        if np.isnan(x[2]) and usable:
-            x[2] = u[k, 0]
-        if np.isnan(x[2]):
-            y[k] = np.nan
-            continue
-        for i in range(3):
-            for j in range(3):
-                P[i, j] += Q[i, j]
-        if usable:
-            sine, cosine = np.sin(2 * u[k, 1] + x[1]), np.cos(2 * u[k, 1] + x[1])
-            correct(x, P, (-sine, -x[0] * cosine, 1.0), u[k, 0] - x[2] + x[0] * sine, R, cross)
-            x[0], x[1] = max(x[0], 0.0), min(max(x[1], -1.0), 1.0)
-        missing += not usable
-        for i in range(3):
-            y[k, i], y[k, 3 + i] = x[i], np.sqrt(P[i, i])
-    return missing
+@routine
+def track_bus(noise: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    """EKF2: voltage = level - ripple*sin(2*angle + phase), in volts and radians. The first voltage sets the level."""
+    x, P, usable = state.x, state.P, np.isfinite(u.voltage + u.angle)
+    if np.isnan(x[LEVEL]) and usable:
+        x[LEVEL] = u.voltage
+    if np.isnan(x[LEVEL]):
+        fill(y.estimate, np.nan)
+        fill(y.std, np.nan)
+        return
+    for i in range(3):
+        for j in range(3):
+            P[i, j] += noise.Q[i, j]
+    if usable:
+        sine, cosine = np.sin(2 * u.angle + x[PHASE]), np.cos(2 * u.angle + x[PHASE])
+        correct(x, P, (-sine, -x[RIPPLE] * cosine, 1.0), u.voltage - x[LEVEL] + x[RIPPLE] * sine, noise.R, state.cross)
+        x[RIPPLE], x[PHASE] = max(x[RIPPLE], 0.0), clip(x[PHASE], -1.0, 1.0)
+    state.missing += not usable
+    for i in range(3):
+        y.estimate[i], y.std[i] = x[i], np.sqrt(P[i, i])
 
 
-@kernel
-def ripple_current(admittance: complex, impedance: complex, u: Array, y: Array) -> None:
-    """Rows of u = (line peak V, angle, bus ripple, phi, level); y = (the current, its peak, its lead).
-
-    The power that pulses into the bus has the phasor S = 2*level*admittance*ripple*exp(j phi), and S = (V - Z I) I.
-    """
-    for k in range(len(u)):
-        pulse = 2 * u[k, 4] * u[k, 2] * admittance * np.exp(1j * u[k, 3])
-        current = 2 * pulse / (u[k, 0] + np.sqrt(u[k, 0] ** 2 - 4 * impedance * pulse) + 1e-300)
-        lead = np.arctan2(current.imag, current.real)
-        y[k, 0], y[k, 1], y[k, 2] = abs(current) * np.sin(u[k, 1] + lead), abs(current), lead
+@routine
+def ripple_current(circuit: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    """The power that pulses into the bus has the phasor S = 2*level*admittance*ripple*exp(j phase), in watts, and
+    S = (V - impedance*I) I for the peaks V and I of the line."""
+    pulse = 2 * u.bus_level * u.bus_ripple * circuit.admittance * np.exp(1j * u.bus_phase)
+    current = 2 * pulse / (u.line_peak + np.sqrt(u.line_peak**2 - 4 * circuit.impedance * pulse) + 1e-300)
+    y.i_line_peak, y.i_line_lead = abs(current), np.arctan2(current.imag, current.real)
+    y.i_line_est = y.i_line_peak * np.sin(u.line_angle + y.i_line_lead)

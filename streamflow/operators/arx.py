@@ -1,17 +1,18 @@
 """Online identification by the partial-update Kalman filter."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamflow.circuits.dynamics import matrix
-from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.errors import one_of, positive, whole
 from streamflow.engine.nodes import advise
 from streamflow.kernels import arx
-from streamflow.kernels.evidence import EVIDENCE, PASSING
+from streamflow.kernels.evidence import NO_EVIDENCE, PASSING
 
 KINDS = {"full": arx.FULL, "m-max": arx.M_MAX, "m-min": arx.M_MIN}
 FOR_EVER = -1
@@ -42,7 +43,7 @@ class Schedule:
         one_of("resume", self.resume, ("full", "m-max"))
 
 
-class Arx(SampleOperator):
+class Arx(CompiledOperator):
     """Track y(k) = -a1 y(k-1) - ... + b1 u(k-delay) + b2 u(k-delay-1) + ... + c, with y = `output` and u = `input`.
 
     Adds the coefficients, with c as `constant_term`; `prediction_error`, `resonance`, `damping`, `dc_gain`; and three
@@ -59,6 +60,8 @@ class Arx(SampleOperator):
     With `detect`, an error of that many times its usual
     size is a change of the plant: the samples that straddle it are skipped and the covariance is reset.
     """
+
+    input_fields, events = ["output", "input"], {"changes": "changes", "missing": "missing samples"}
 
     def __init__(
         self,
@@ -80,58 +83,68 @@ class Arx(SampleOperator):
         self._constant = update == "full" if constant is None else bool(constant)
         if self._constant and update != "full":
             raise StreamflowError('a constant term needs update="full": the partial updates choose by size')
-        self._na, n = na, whole("na", na, most=1000) + whole("nb", nb, most=1000)
+        n = whole("na", na, most=1000) + whole("nb", nb, most=1000)
         self._update = update if isinstance(update, Schedule) else one_of("update", update, KINDS)
         if partial is not None and whole("partial", partial) > n:
             raise StreamflowError(f"partial is {partial}, but there are only {n} coefficients")
-        self._initial = np.zeros(n) if initial is None else matrix("initial", initial, n)
-        threshold = np.inf if detect is None else positive("detect", detect)
-        sizes = na, whole("delay", delay, 0, 1 << 20), partial or n // 2, whole("prefilter", prefilter, most=1 << 20)
-        self._settings = np.array(
-            [*sizes, positive("g", g), positive("r", r), threshold, 0, 0, 0, self._constant], float
-        )
-        self._longest = max(n + 1 + delay, prefilter)
-        self._names = [*(f"a{i + 1}" for i in range(na)), *(f"b{i + 1}" for i in range(nb))]
+        guess = np.zeros(n) if initial is None else matrix("initial", initial, n)
+        delay, prefilter = whole("delay", delay, 0, 1 << 20), whole("prefilter", prefilter, most=1 << 20)
+        self.settings = {
+            **dict(na=int(na), nb=int(nb), delay=delay, constant=self._constant, partial=int(partial or n // 2)),
+            **dict(g=positive("g", g), r=positive("r", r)),
+            "threshold": np.inf if detect is None else positive("detect", detect),
+            "straddling": int(max(na, nb + delay - 1)) + prefilter - 1,  # samples whose regressor reaches over a break
+        }
+        size = n + self._constant
+        self.initial_state = {
+            "theta": np.pad(guess, (0, size - n)),
+            "phi": np.pad(np.zeros(n), (0, size - n), constant_values=1),
+            "order": np.arange(size),  # the first `size` of these are being updated, and P is their covariance
+            "size": 0,
+            "P": np.zeros((size, size)),
+            "idle": np.full(size, float(g)),  # the variances of the others
+            "work": np.zeros((2, size)),
+            **dict(raw_outputs=np.zeros(prefilter), raw_inputs=np.zeros(prefilter), inputs=np.zeros(nb + delay)),
+            # Taken from the first sample, the signals are far less like the constant.
+            **dict.fromkeys(("output_level", "input_level"), np.nan if self._constant else 0.0),
+            "unbroken": 0,  # samples since a break
+            "updates": 0,  # since the last restart
+            "phase": int(isinstance(update, Schedule)),
+            "elapsed": 0,  # samples into the phase
+            "power": 0.0,  # the prediction error's mean square
+            "evidence": NO_EVIDENCE,
+            **dict(rows=0, resonance=np.nan, damping=np.nan, changes=0, missing=0),
+        }
         self.reads = [output, input]
+        self.output_fields = [("a", na), ("b", nb), "error", "resonance", "damping", "dc_gain"]
+        self.output_fields += ["settled", "excite", "changed", "constant_term"]
 
     def start(self, schema: Schema) -> Schema:
-        rate, plan = schema.require_rate(), self._update
+        rate, plan, (na, nb) = schema.require_rate(), self._update, (self.settings["na"], self.settings["nb"])
+        resume = repeat = 0  # the phases that follow a change of the plant, and the last phase
         if isinstance(plan, Schedule):
             spans = [(arx.FULL, plan.full), (arx.M_MAX, plan.m_max), (arx.HOLD, plan.every), (arx.M_MIN, plan.m_min)]
             spans.insert(0, (arx.M_MAX, plan.full / 4))  # only after a change
             phases = [(kind, FOR_EVER if span is None else max(1, round(span * rate))) for kind, span in spans]
-            self._settings[[arx.RESUME, arx.REPEAT]] = 2 if plan.resume == "m-max" else 0, 3
+            resume, repeat = 2 if plan.resume == "m-max" else 0, 3
         else:
             phases = [(KINDS[plan], FOR_EVER)]
-        self._phases, self._settings[arx.RATE] = np.array(phases, np.int64), rate
+        self.settings = {
+            **self.settings,
+            **dict(rate=rate, phases=np.array(phases, arx.PHASE), resume=resume, repeat=repeat),
+        }
         self.writes = [
-            *map(Channel, self._names),
+            *(Channel(f"{letter}{i + 1}") for letter, count in (("a", na), ("b", nb)) for i in range(count)),
             Channel("prediction_error", schema[self.reads[0]].unit),
             *(Channel("resonance", "Hz"), Channel("damping"), Channel("dc_gain")),
             *(Channel(flag, dtype=bool) for flag in ("settled", "excite", "changed")),
             Channel("constant_term", schema[self.reads[0]].unit),
         ]
-        self.flush()
         return super().start(schema)
 
-    def step(self, u: Array, y: Array) -> None:
-        arx.identify(*self._arguments, u, y)
-        n, state = len(self._names), self._state
-        if self._na > 2:
-            arx.dominant_resonance(self._na, self._settings[arx.RATE], self._resonance, y, n)
-        if state[arx.CHANGES] or state[arx.MISSING]:
-            self.counts.update({"changes": int(state[arx.CHANGES]), "missing samples": int(state[arx.MISSING])})
-            state[arx.CHANGES] = state[arx.MISSING] = 0
-        if self._oversampled[0] > PASSING:
-            advise(self, OVERSAMPLED)
+    def _kernels(self) -> Sequence[Callable[..., Any]]:
+        return [arx.identify, arx.dominant_resonance] if self.settings["na"] > 2 else [arx.identify]
 
-    def flush(self) -> None:
-        n, lines, self._state = len(self._names) + self._constant, np.zeros((5, self._longest)), np.zeros(10)
-        self._state[arx.PHASE] = isinstance(self._update, Schedule)
-        # Taken from the first sample, the signals are far less like the constant.
-        self._state[[arx.OUTPUT_LEVEL, arx.INPUT_LEVEL]] = np.nan if self._constant else 0.0
-        self._resonance, evidence = np.array([0, np.nan, np.nan]), np.zeros(1, EVIDENCE)
-        evidence["holds"], self._oversampled = True, evidence["oversampled"]
-        lines[0, n - 1], lines[4] = self._constant, self._settings[arx.G]
-        estimate = np.pad(self._initial, (0, int(self._constant))), np.zeros((n, n)), np.arange(n)
-        self._arguments = self._settings, self._phases, self._state, evidence, *estimate, lines
+    def _after_samples(self) -> None:
+        if self._machine.state.evidence.oversampled > PASSING:
+            advise(self, OVERSAMPLED)

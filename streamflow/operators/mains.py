@@ -5,14 +5,12 @@ import math
 import numpy as np
 
 from streamflow.circuits import BoostPfc
-from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.errors import positive
 from streamflow.kernels import line, mains
 
 # The paper's tuning is for this line peak and this angle a sample; others are scaled from it.
 PAPER_PEAK, PAPER_TURN = 120 * math.sqrt(2), 2 * math.pi * 60 / 25e3
-LINE_EVENTS = "missing samples", "samples with no line", "samples in a sag"
 
 
 def line_turn(schema: Schema, frequency: float) -> float:
@@ -22,7 +20,7 @@ def line_turn(schema: Schema, frequency: float) -> float:
     return 2 * math.pi * frequency / rate
 
 
-class LineEstimator(SampleOperator):
+class LineEstimator(CompiledOperator):
     """EKF1. Adds `line_peak`, `line_peak_std`, `line_angle`, `v_line_est` and the flags `line_crossing`,
     `line_locked` and `line_sag` (under 90 % of its usual peak, or out).
 
@@ -31,6 +29,9 @@ class LineEstimator(SampleOperator):
     NaN for up to a cycle at first, and while there is no line; it locks again by itself. A line that is far from
     `frequency` is an error.
     """
+
+    output_fields = ["peak", "peak_std", "angle", "voltage", "crossing", "locked", "sag"]
+    events = {"missing": "missing samples", "absent": "samples with no line", "sagging": "samples in a sag"}
 
     def __init__(
         self,
@@ -42,47 +43,44 @@ class LineEstimator(SampleOperator):
         noise: float = 2.5,
     ) -> None:
         self.reads = [voltage] if polarity is None else [voltage, polarity]
+        self.input_fields = ["voltage", "polarity"][: len(self.reads)]
+        self.kernel = line.track_alternating if polarity is None else line.track_rectified
         self._frequency, self._peak = positive("frequency", frequency), positive("peak", peak)
         self._R = positive("noise", noise) ** 2
 
     def start(self, schema: Schema) -> Schema:
-        self._turn, unit = line_turn(schema, self._frequency), schema[self.reads[0]].unit
+        turn, unit = line_turn(schema, self._frequency), schema[self.reads[0]].unit
         self.writes = [
             *(Channel("line_peak", unit), Channel("line_peak_std", unit), Channel("line_angle", "rad")),
             Channel("v_line_est", unit),
             *(Channel(f"line_{flag}", dtype=bool) for flag in ("crossing", "locked", "sag")),
         ]
-        self.flush()
+        size = (self._peak / PAPER_PEAK) ** 2
+        self.settings = dict(
+            turn=turn, R=self._R, peak_drift=1e-4 * size * turn / PAPER_TURN, first_variance=100 * size
+        )
+        x, P = ([self._peak, 0.0], [100 * size, 0.0]) if len(self.reads) == 2 else (np.zeros(3), np.full(3, 1e4))
+        self.initial_state = {**line.INITIAL_STATE, "x": np.array(x), "P": np.diag(P)}
         return super().start(schema)
 
-    def step(self, u: Array, y: Array) -> None:
-        state = self._state
-        if self._kernel(*self._arguments, state, u, y) < len(u):
-            found = self._frequency / state["length"][0]
-            raise StreamflowError(
-                f"was given frequency={self._frequency:g}, but the line crosses zero at about {found:.3g} Hz"
-            )
-        if any(tallies := self._tallies.tolist()):
-            self.counts.update({event: count for event, count in zip(LINE_EVENTS, tallies, strict=True) if count})
-            self._tallies[:] = 0
-
-    def flush(self) -> None:
-        self._state, size = np.zeros(1, line.STATE), (self._peak / PAPER_PEAK) ** 2
-        self._state["count"], self._tallies = -1, self._state.view(np.int64)[-len(LINE_EVENTS) :]
-        self._kernel = line.track_rectified if len(self.reads) == 2 else line.track_alternating
-        self._arguments: tuple[float | Array, ...] = (self._turn, self._R, np.zeros(3), 1e4 * np.eye(3))
-        if len(self.reads) == 2:
-            drift = 1e-4 * size * self._turn / PAPER_TURN
-            guess = np.array([self._peak, 0.0]), np.diag([100 * size, 0.0])
-            self._arguments = self._turn, drift, self._R, 100 * size, *guess
+    def _attend(self, code: int) -> bool:
+        found = self._frequency / self._machine.state.length
+        raise StreamflowError(
+            f"was given frequency={self._frequency:g}, but the line crosses zero at about {found:.3g} Hz"
+        )
 
 
-class BusEstimator(SampleOperator):
+class BusEstimator(CompiledOperator):
     """EKF2, after a `LineEstimator`: `voltage` = bus_level - bus_ripple*sin(2*line_angle + bus_phase).
 
     Adds those three and a `_std` for each. The `capacitance` and the `rated_current` of the bus set how fast they
     may move. `noise` is the sensor's, rms.
     """
+
+    kernel, events = staticmethod(mains.track_bus), {"missing": "missing samples"}
+    input_fields, output_fields = ["voltage", "angle"], [("estimate", 3), ("std", 3)]
+    # The phase locks reliably only from a small variance.
+    initial_state = dict(x=np.array([1.0, 0.0, np.nan]), P=np.diag([4.0, 0.01, 100.0]), cross=np.zeros(3), missing=0)
 
     def __init__(
         self, voltage: str, *, frequency: float, capacitance: float, rated_current: float = 6.0, noise: float = 2.5
@@ -95,35 +93,27 @@ class BusEstimator(SampleOperator):
         turn, unit = line_turn(schema, self._frequency), schema[self.reads[0]].unit
         swing = self._slew / schema.require_rate()
         spreads = np.array([swing / (6 * np.pi), 0.1 * turn / (3 * np.pi), swing / 3])
-        self._Q = np.outer(spreads, spreads) * [[1, 0.1, -0.1], [0.1, 1, 0.1], [-0.1, 0.1, 1]]
+        self.settings = {
+            "Q": np.outer(spreads, spreads) * [[1, 0.1, -0.1], [0.1, 1, 0.1], [-0.1, 0.1, 1]],
+            "R": self._R,
+        }
         states = {"bus_ripple": unit, "bus_phase": "rad", "bus_level": unit}
         self.writes = [Channel(name + end, unit) for end in ("", "_std") for name, unit in states.items()]
-        self.flush()
         return super().start(schema)
 
-    def step(self, u: Array, y: Array) -> None:
-        if missing := mains.track_bus(self._Q, self._R, self._x, self._P, u, y):
-            self.counts["missing samples"] += missing
 
-    def flush(self) -> None:
-        # The phase locks reliably only from a small variance.
-        self._x, self._P = np.array([1.0, 0.0, np.nan]), np.diag([4.0, 0.01, 100.0])
-
-
-class RippleCurrent(SampleOperator):
+class RippleCurrent(CompiledOperator):
     """Add `i_line_est`, `i_line_peak` and `i_line_lead`: the line current's fundamental, from the bus ripple.
 
     It follows a `LineEstimator` and a `BusEstimator`. Its error is that of the circuit's C, in proportion; it sees no
     harmonics and lags by some cycles. It is not fit for protection or for a compliance test.
     """
 
+    kernel = staticmethod(mains.ripple_current)
     reads = ("line_peak", "line_angle", "bus_ripple", "bus_phase", "bus_level")
     writes = (Channel("i_line_est", "A"), Channel("i_line_peak", "A"), Channel("i_line_lead", "rad"))
 
     def __init__(self, circuit: BoostPfc) -> None:
         w = 2 * math.pi * circuit.line_frequency
-        self._admittance = 2 * w * circuit.C / complex(1, 2 * w * circuit.C * circuit.RC)
-        self._impedance = complex(circuit.RL, w * circuit.L)
-
-    def step(self, u: Array, y: Array) -> None:
-        mains.ripple_current(self._admittance, self._impedance, u, y)
+        admittance = 2 * w * circuit.C / complex(1, 2 * w * circuit.C * circuit.RC)
+        self.settings = {"admittance": admittance, "impedance": complex(circuit.RL, w * circuit.L)}

@@ -2,17 +2,14 @@
 
 import math
 
-import numpy as np
-
 from streamflow.circuits import BoostPfc
 from streamflow.circuits.dynamics import matrix
-from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.errors import one_of, positive
-from streamflow.kernels.pfc import Design, control
+from streamflow.kernels.pfc import INITIAL_STATE, control
 
 
-class PfcController(SampleOperator):
+class PfcController(CompiledOperator):
     """Add `output`, the duty that holds the bus at `v_ref` and the line current in phase, for `Feedback(delay=2)`.
 
     It follows a `LineEstimator` and a `BusEstimator`; `circuit` holds the values that it believes. The "compensated"
@@ -23,6 +20,8 @@ class PfcController(SampleOperator):
     Switching starts after 50 ms, and the reference then rises at `ramp` V/s (default: v_ref in 1.9 s). The duty is
     0 while the bus is above `cutoff` (default: 13 % over v_ref) or an input is missing.
     """
+
+    kernel, initial_state, output_fields = staticmethod(control), INITIAL_STATE, ["duty"]
 
     def __init__(
         self,
@@ -46,27 +45,30 @@ class PfcController(SampleOperator):
         if feed_forward and not compensated:
             raise StreamflowError("feed_forward belongs to the compensated method")
         self._frequency = circuit.frequency
-        design = Design(
-            *(1 / circuit.frequency, 2 * math.pi * circuit.line_frequency),
-            *(circuit.L, circuit.RL, circuit.C, circuit.RC, peak, v_ref),
-            ramp=v_ref / 1.9 if ramp is None else positive("ramp", ramp),
-            cutoff=cutoff,
-            most_current=positive("most_current", most_current),
-            phi_ref=matrix("phi_ref", phi_ref, 1)[0],
-            compensated=compensated,
-            feed_forward=feed_forward is not None,
-        )
-        self._settings = np.array(design, float)
+        self.settings = {
+            "T": 1 / circuit.frequency,
+            "w": 2 * math.pi * circuit.line_frequency,
+            **{name: float(getattr(circuit, name)) for name in ("L", "RL", "C", "RC")},
+            "nominal_peak": peak,
+            "v_ref": float(v_ref),
+            "ramp": v_ref / 1.9 if ramp is None else positive("ramp", ramp),
+            "cutoff": cutoff,
+            "most_current": positive("most_current", most_current),
+            "phi_ref": matrix("phi_ref", phi_ref, 1)[0],
+            "compensated": compensated,
+        }
+        self.input_fields = [
+            "peak",
+            "angle",
+            "crossing",
+            "ripple",
+            "phase",
+            "level",
+            ("rectified", 1 if feed_forward else 0),
+        ]
         estimates = ["line_peak", "line_angle", "line_crossing", "bus_ripple", "bus_phase", "bus_level"]
         self.reads, self.writes = estimates + ([feed_forward] if feed_forward else []), [Channel(output)]
 
     def start(self, schema: Schema) -> Schema:
         schema.require_rate(self._frequency)
-        self.flush()
         return super().start(schema)
-
-    def step(self, u: Array, y: Array) -> None:
-        control(self._settings, self._state, u, y)
-
-    def flush(self) -> None:
-        self._state = np.zeros(8)
