@@ -15,6 +15,9 @@ import numpy as np
 
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import Array
+from streamflow.kernels.dynamics import step_in_c
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.machine import Machine, Step, cells, new_row
 
 WINDOWS_FROM_ELSEWHERE = "x86_64-w64-mingw32-gcc"
 SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
@@ -43,34 +46,40 @@ HARNESS = """#include "{name}.c"
 /* The arrays that Python hands over must be as long as the C takes them to be. */
 typedef int the_json_matches_the_c[{NAME}_INPUTS == {inputs} && {NAME}_OUTPUTS == {outputs} ? 1 : -1];
 int state_size(void) {{ return (int)sizeof({name}_state); }}
-void step_rows({name}_state *state, long rows, const float *inputs, float *outputs)
+int step_in_doubles({name}_state *state, const double *u, double *y)
 {{
-    for (; rows > 0; rows--, inputs += {NAME}_INPUTS, outputs += {NAME}_OUTPUTS)
-        {name}_step(state, inputs, outputs);
+    float inputs[{NAME}_INPUTS], outputs[{NAME}_OUTPUTS];
+    int i;
+    for (i = 0; i < {NAME}_INPUTS; i++)
+        inputs[i] = (float)u[i];
+    {name}_step(state, inputs, outputs);
+    for (i = 0; i < {NAME}_OUTPUTS; i++)
+        y[i] = outputs[i];
+    return 0;
 }}
 """
 
 
-class Loaded:
+class Loaded(Machine):
     """The export `name` in `folder`, with so many `inputs` and `outputs`, compiled and running in this process."""
 
     def __init__(self, compiler: Sequence[str], folder: Path, name: str, inputs: int, outputs: int) -> None:
-        built, self._outputs = Path(tempfile.mkdtemp()), outputs
+        built = Path(tempfile.mkdtemp())
         weakref.finalize(self, shutil.rmtree, built, ignore_errors=True)
         source = built / f"{name}_run.c"
         source.write_text(HARNESS.format(name=name, NAME=name.upper(), inputs=inputs, outputs=outputs), "ascii")
         build_library(compiler, source, built / f"run{SUFFIX}", f"-I{folder.resolve()}")
         library = ctypes.CDLL(str(built / f"run{SUFFIX}"))
-        self._reset, self._step = library[f"{name}_reset"], library.step_rows
-        self._step.argtypes = ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p
-        self._state = ctypes.create_string_buffer(library.state_size())
+        self._reset, function = library[f"{name}_reset"], ctypes.cast(library.step_in_doubles, ctypes.c_void_p).value
+        self._state = Fields(memory=np.zeros(library.state_size() // 8 + 1))
+        u, y = new_row([("values", inputs)]), new_row([("values", outputs)])
+        super().__init__([Step(step_in_c, Fields(function=function), self._state, u, y)], cells(u), cells(y))
         self.reset()
 
     def reset(self) -> None:
-        self._reset(self._state)
+        self._reset(ctypes.c_void_p(self._state.memory.ctypes.data))
 
     def __call__(self, rows: Array) -> Array:
-        with np.errstate(over="ignore"):  # a number beyond single precision is a missing one
-            inputs, outputs = np.ascontiguousarray(rows, np.float32), np.empty((len(rows), self._outputs), np.float32)
-        self._step(self._state, len(rows), inputs.ctypes.data, outputs.ctypes.data)
-        return outputs
+        """A number beyond single precision is a missing one."""
+        self.step(rows, outputs := np.empty((len(rows), len(self.outputs))))
+        return outputs.astype(np.float32)

@@ -11,36 +11,18 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from streamflow.kernels.jit import Array, Record, inline, intrinsic, kernel
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import Array, fill, flat_rows, inline, intrinsic, routine
 
 # A measured duty can overshoot 0 and 1 a little; the table spans 0.5 +- this.
 DUTY_REACH = 0.55
 F, H = 0, 1
-# Why a filter stopped.
-DONE, NOT_FINITE, INCONSISTENT, MODEL_FAILED, BAD_DUTY = range(5)
-SETTINGS = np.dtype(
-    [
-        ("delay", float),  # of the inputs, in rows
-        ("limit", float),  # standard deviations beyond which an innovation is a strike
-        ("reach", float),  # of the sigma points, in standard deviations; or 0 for Jacobians
-        ("tails", float),  # beta - alpha^2
-        ("weighs", bool),  # whether the likelihood is wanted
-    ],
-    align=True,
-)
-# What a filter notes of its innovations: running means, then sums, then counts for the caller to collect.
-WATCH = np.dtype(
-    [
-        *((name, float) for name in ("strikes", "power", "bias", "previous")),
-        *((name, float) for name in ("innovations", "squares", "log_variances", "first_squares", "first_products")),
-        *(
-            (name, float)
-            for name in ("missing_inputs", "missing_measurements", "outside_model", "misfits", "collapses")
-        ),
-    ]
-)
-# The rows of `sensors`: whether each measurement is an angle, and the column that holds its variance, or 0.
-IS_ANGLE, VARIANCE_COLUMN = range(2)
+# Why a filter hands a sample to Python.
+NOT_FINITE, INCONSISTENT, MODEL_FAILED, BAD_DUTY, BAD_VARIANCE, NO_NOISE = range(1, 7)
+# What a filter notes of its innovations: running means, which a restart clears; sums; and counts for the caller.
+RUNNING_MEANS = dict(strikes=0, power=0.0, bias=0.0, previous=0.0)
+SUMS = dict(rows=0, innovations=0, squares=0.0, log_variances=0.0, first_squares=0.0, first_products=0.0)
+COUNTS = dict(missing_inputs=0, missing_measurements=0, outside_model=0, misfits=0, collapses=0)
 # Innovations are far beyond their stated size when, over about this many rows and in standard deviations, their rms
 # or their mean passes these.
 MEMORY, LARGEST_RMS, LARGEST_MEAN = 64, 3.0, 1.0
@@ -61,31 +43,54 @@ def call(_: Any, address: Any, x: Any, u: Any, out: Any) -> Any:
     return types.int32(types.int64, x, u, out), build
 
 
+@routine
+def step_in_c(library: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    call(library.function, state.memory, u.values, y.values)
+
+
 @inline
-def take_inputs(rows: Array, k: int, settings: Record, watch: Record, last: Array, u: Array) -> bool:
-    """u = (1 - delay)*(this row's inputs) + delay*(the last row's). A missing input keeps its last value.
+def take_inputs(model: Fields, state: Fields, given: Array) -> bool:
+    """state.u = (1 - delay)*(this row's inputs) + delay*(the last row's). A missing input keeps its last value.
 
     False until each has had one.
     """
-    complete = known = True
-    for j in range(len(u)):
-        now = rows[k, j] if np.isfinite(rows[k, j]) else last[j]
-        complete &= np.isfinite(rows[k, j])
+    last, complete, known = state.last_inputs, True, True
+    for j in range(len(given)):
+        now = given[j] if np.isfinite(given[j]) else last[j]
+        complete &= np.isfinite(given[j])
         known &= np.isfinite(now)
-        u[j] = now + settings.delay * (last[j] - now) if np.isfinite(last[j]) else now
+        state.u[j] = now + model.delay * (last[j] - now) if np.isfinite(last[j]) else now
         last[j] = now
-    watch.missing_inputs += not complete
+    state.watch.missing_inputs += not complete
     return known
 
 
 @inline
-def take_variances(rows: Array, k: int, sensors: Array, R: Array, own: Array) -> None:
-    """own = this row's R."""
+def take_variances(model: Fields, u: Fields, R: Array) -> bool:
+    """Fill in this row's R. False if a measurement comes with a variance that is not above 0."""
+    usable = True
     for a in range(len(R)):
         for b in range(len(R)):
-            own[a, b] = R[a, b]
-        if sensors[VARIANCE_COLUMN, a]:
-            own[a, a] = rows[k, sensors[VARIANCE_COLUMN, a]]
+            R[a, b] = model.R[a, b]
+        if model.variance_of[a] >= 0:
+            R[a, a] = u.variances[model.variance_of[a]]
+            usable &= not (R[a, a] <= 0 and np.isfinite(u.measured[a]))
+    return usable
+
+
+@inline
+def seconds_since_last(model: Fields, state: Fields, u: Fields) -> float:
+    """With uneven stamps the first row is the start, and no time leads up to it."""
+    if not len(u.time):
+        return float(model.step)
+    seconds, state.time = u.time[0] - state.time, u.time[0]
+    return 0.0 if np.isnan(seconds) else float(seconds)
+
+
+@routine
+def write_nothing(y: Fields) -> None:
+    for values in (y.estimate, y.std, y.innovation):
+        fill(values, np.nan)
 
 
 @inline
@@ -102,13 +107,13 @@ def innovation(z: float, expected: float, variance: float, is_angle: int) -> flo
     return wrapped(z - expected) if is_angle else z - expected
 
 
-@kernel
+@routine
 def tabulate(table: Array, duty: float, matrix: Array) -> bool:
     """matrix = the sum of table[k]*T_k(s), with s the duty scaled to +-1. False if the duty is out of range."""
     s = (duty - 0.5) / DUTY_REACH
-    terms, flat = table.reshape(len(table), -1), matrix.reshape(-1)
+    terms, flat = flat_rows(table), flat_rows(matrix[None])[0]
     before, now = s, 1.0
-    flat[:] = 0.0
+    fill(flat, 0.0)
     for k in range(len(terms)):
         for i in range(len(flat)):
             flat[i] += now * terms[k, i]
@@ -172,7 +177,7 @@ def weighed(inverse: Array, error: Array) -> float:
 
 
 @inline
-def judge(settings: Record, watch: Record, sensors: int, present: int, square: float, first: float) -> None:
+def judge(model: Fields, watch: Fields, sensors: int, present: int, square: float, first: float) -> None:
     """Count this row if the innovations have been too large or too one-sided for their stated size.
 
     In standard deviations, `square` is the sum of the squares of those `present`, and `first` is the first, or 0.
@@ -180,7 +185,7 @@ def judge(settings: Record, watch: Record, sensors: int, present: int, square: f
     """
     watch.missing_measurements += present < sensors
     if present:
-        watch.strikes = watch.strikes + 1 if square > settings.limit**2 * present else 0.0
+        watch.strikes = watch.strikes + 1 if square > model.limit**2 * present else 0
         watch.power += (min(square / present, 4 * LARGEST_RMS**2) - watch.power) / MEMORY
         watch.bias += (min(max(first, -4.0), 4.0) - watch.bias) / MEMORY
         watch.misfits += (watch.power > LARGEST_RMS**2) | (abs(watch.bias) > LARGEST_MEAN)
@@ -192,7 +197,7 @@ def judge(settings: Record, watch: Record, sensors: int, present: int, square: f
 
 
 @inline
-def check_margins(margins: Array, x: Array, u: Array, watch: Record) -> None:
+def check_margins(margins: Array, x: Array, u: Array, watch: Fields) -> None:
     """Count this row if the state lies where the model does not hold. See `Discrete.margins`."""
     outside = False
     for g in range(margins.shape[1]):

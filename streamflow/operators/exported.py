@@ -2,14 +2,13 @@
 
 from pathlib import Path
 
-from streamflow.engine import SampleOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine import CompiledOperator, Schema, StreamflowError
 from streamflow.export.compiler import Loaded, own_compiler
 from streamflow.export.manifest import read_manifest
 from streamflow.operators.direct_filter import check_units
 
 
-class ExportedC(SampleOperator):
+class ExportedC(CompiledOperator):
     """Compile what `streamflow export` wrote, and run it. It adds the channels that `DirectFilter` does.
 
     So a graph can try the firmware's own arithmetic before a board does. It needs a C compiler: gcc, or the one in CC.
@@ -35,11 +34,8 @@ class ExportedC(SampleOperator):
     def start(self, schema: Schema) -> Schema:
         check_units(self._about.inputs, schema)
         schema.require_rate(self._about.rate)
-        self.flush()
         return super().start(schema)
 
-    def step(self, u: Array, y: Array) -> None:
-        y[:] = self._c(u)
-
-    def flush(self) -> None:
+    def _build(self) -> Loaded:
         self._c.reset()
+        return self._c

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamflow.circuits import StateSpace
 from streamflow.circuits.dynamics import Dynamics
@@ -10,7 +11,7 @@ from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive
 from streamflow.kernels.factored import expand, factor
-from streamflow.kernels.kalman import kalman
+from streamflow.kernels.kalman import kalman, new_room
 from streamflow.operators.state_filter import StateFilter
 
 # Up to this many states, the kernel is compiled for the very size.
@@ -23,45 +24,55 @@ class ExtendedKalmanFilter(StateFilter):
 
     __doc__ = f"{__doc__}\n\n    {StateFilter.__doc__}"
 
-    _records = NO_RECORDS
+    kernel = staticmethod(kalman)
+    _sigma_points = dict(reach=0.0, tails=0.0)  # with no reach, it takes Jacobians
+    _weighs = False
 
-    def _reset(self) -> None:
-        super()._reset()
-        n, model = len(self._x0), self._discrete
-        self.state, self._factors = self._x0.copy(), (np.empty((n, n)), np.empty(n))
-        factor(self._P0, *self._factors)
+    def _add_own_values(self) -> None:
+        n = len(self._x0)
+        factors: dict[str, Array] = {}
+        for prefix, covariance in (("", self._P0), ("noise_", self.settings["Q"])):
+            factors |= {f"{prefix}U": (U := np.empty((n, n))), f"{prefix}D": (D := np.empty(n))}
+            factor(covariance, U, D)
         size = (0,) * n if n <= MOST_UNROLLED else ()
-        self._arguments = size, model.table, model.code, model.margins, *self._shared, self.state, *self._factors
+        own = dict(size=size, weighs=self._weighs, records=NO_RECORDS, first_recorded=0)
+        self.settings = {**self.settings, **self._sigma_points, **own}
+        room = new_room(n, len(self.model.measured))
+        self.initial_state = {**self.initial_state, **factors, "x": self._x0, "held_for": np.nan, "room": room}
+
+    @property
+    def state(self) -> Array:
+        return np.asarray(self._machine.state.x)
+
+    @state.setter
+    def state(self, value: ArrayLike) -> None:
+        self._machine.state.x[:] = value
 
     @property
     def covariance(self) -> Array:
-        return np.asarray(expand(*self._factors))
-
-    def _run(self, steps: Array, u: Array, y: Array) -> tuple[int, int]:
-        records = self._records
-        return kalman(*self._arguments, steps, records[len(records) - len(u) :] if len(records) else records, u, y)
+        return np.asarray(expand(self._machine.state.U, self._machine.state.D))
 
     def _process_with_records(self, block: Block) -> tuple[Block, Array]:
         """As `process`, and for each row what a `Smoother` needs in order to go back from it."""
-        n = len(self._x0)
-        if self._stale:  # lost rows are not recorded
+        n, settings = len(self._x0), self._machine.settings
+        if self._is_stale:  # lost rows are not recorded
             self._cross_gap(block.time.item(0) - self._time)
-            self._time = np.inf if self._stale else self._time
-        self._records = records = np.zeros((len(block), 4, n, n))
+            self._time = np.inf if self._is_stale else self._time
+        settings.records, settings.first_recorded = np.zeros((len(block), 4, n, n)), self._watch.rows
         try:
-            return self.process(block), records
+            return self.process(block), settings.records
         finally:
-            self._records = NO_RECORDS
+            settings.records = NO_RECORDS
 
     def log_likelihood(self, data: Any, rate: float | None = None) -> float:
         """Of a capture's measurements, given the model and the noises. `data` and `rate` are as when it is called."""
-        self._settings["weighs"] = True
+        self._weighs = True
         try:
             self(data, rate)
         finally:
-            self._settings["weighs"] = False
-        seen = self._watch[0]
-        return float(-(seen["squares"] + seen["log_variances"] + seen["innovations"] * np.log(2 * np.pi)) / 2)
+            self._weighs = False
+        seen = self._watch
+        return float(-(seen.squares + seen.log_variances + seen.innovations * np.log(2 * np.pi)) / 2)
 
 
 class UnscentedKalmanFilter(ExtendedKalmanFilter):
@@ -80,8 +91,8 @@ class UnscentedKalmanFilter(ExtendedKalmanFilter):
         self, model: Dynamics, *, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0, **settings: Any
     ) -> None:
         super().__init__(model, **settings)
-        self._settings["reach"] = positive("alpha", alpha) * np.sqrt(positive("n + kappa", len(model.states) + kappa))
-        self._settings["tails"] = positive("beta - alpha^2", beta - alpha**2, zero=True)
+        reach = positive("alpha", alpha) * np.sqrt(positive("n + kappa", len(model.states) + kappa))
+        self._sigma_points = dict(reach=reach, tails=positive("beta - alpha^2", beta - alpha**2, zero=True))
 
 
 class KalmanFilter(ExtendedKalmanFilter):

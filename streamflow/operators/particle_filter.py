@@ -7,7 +7,8 @@ import numpy as np
 from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine.block import Array
 from streamflow.engine.errors import whole
-from streamflow.kernels.particles import particle_filter
+from streamflow.kernels.dynamics import NO_NOISE
+from streamflow.kernels.particles import new_room, particle_filter
 from streamflow.operators.state_filter import StateFilter
 
 # Random numbers are drawn about this many at a time.
@@ -27,18 +28,31 @@ class ParticleFilter(StateFilter):
     The other settings and the channels are those of `ExtendedKalmanFilter`.
     """
 
+    kernel = staticmethod(particle_filter)
+
     def __init__(self, model: Dynamics, *, particles: int = 50, seed: int = 0, **settings: Any) -> None:
         super().__init__(model, **settings)
         self._count, self._seed = whole("particles", particles, 2, 1 << 24), whole("seed", seed, 0)
 
+    def _add_own_values(self) -> None:
+        count, n = self._count, len(self._x0)
+        self._random = np.random.default_rng(self._seed)
+        particles = self._x0 + self._random.standard_normal((count, n)) @ square_root(self._P0).T
+        self._after_first_draw, rows = self._random.bit_generator.state, max(1, DRAW // (particles.size + 1))
+        self.initial_state = {
+            **self.initial_state,
+            **dict(particles=particles, weights=np.full(count, 1 / count), root=square_root(self.settings["Q"])),
+            **dict(noise=np.empty((rows, particles.size + 1)), noise_used=rows),
+            "room": new_room(count, n, len(self.model.measured)),
+        }
+
     def _reset(self) -> None:
         super()._reset()
-        self._random = np.random.default_rng(self._seed)
-        particles = self._x0 + self._random.standard_normal((self._count, len(self._x0))) @ square_root(self._P0).T
-        model = self._discrete.table, self._discrete.code, *self._shared, square_root(self._noises[0])
-        self._arguments, self._draws = (*model, particles, np.full(self._count, 1 / self._count)), particles.size + 1
+        self._random.bit_generator.state = self._after_first_draw
 
-    def _run(self, steps: Array, u: Array, y: Array) -> tuple[int, int]:
-        rows = min(len(u), max(1, DRAW // self._draws))
-        noise = self._random.standard_normal((rows, self._draws))
-        return particle_filter(*self._arguments, noise, steps[:rows], u[:rows], y[:rows])
+    def _attend(self, code: int) -> bool:
+        if code != NO_NOISE:
+            return super()._attend(code)
+        self._random.standard_normal(out=self._machine.state.noise)
+        self._machine.state.noise_used = 0
+        return True

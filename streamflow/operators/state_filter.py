@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamflow.circuits.dynamics import Dynamics, covariance, matrix
-from streamflow.engine import Block, Channel, SampleOperator, Schema, StreamflowError
+from streamflow.engine import Block, Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import positive, unknown
 from streamflow.engine.nodes import advise
 from streamflow.engine.report import NOTE
 from streamflow.kernels import dynamics as dyn
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.machine import restore
 
 # The kernel's tallies: what each counts, what to say once it is more than passing, and from how many on.
 EVENTS = {
@@ -39,7 +41,6 @@ EVENTS = {
 }
 # By default a filter predicts across this many lost rows, and never across more than the second number.
 USUAL_GAP, LONGEST_GAP = 1000, 10_000_000
-NO_STEPS = np.empty(0)
 
 
 def _variances(R: Any, measured: Sequence[str]) -> tuple[Array, dict[int, str]]:
@@ -53,7 +54,7 @@ def _variances(R: Any, measured: Sequence[str]) -> tuple[Array, dict[int, str]]:
     }
 
 
-class StateFilter(SampleOperator):
+class StateFilter(CompiledOperator):
     """For each state `x`, add `x_est` and `x_std`; for each measured channel `z`, add `z_innovation`.
 
     Each row is first predicted, and then corrected. A missing measurement means predict only; a missing input keeps
@@ -110,25 +111,21 @@ class StateFilter(SampleOperator):
         self._longest = (
             longest_gap if longest_gap in (None, np.inf) else positive("longest_gap", longest_gap, zero=True)
         )
-        self._settings, self._watch = np.zeros(1, dyn.SETTINGS), np.zeros(1, dyn.WATCH)
-        self._settings["delay"], self._settings["limit"] = delay, limit if limit == np.inf else positive("limit", limit)
-        self._tallies = self._watch.view(float)[-len(EVENTS) :]
-
+        self._tuning = {"delay": float(delay), "limit": limit if limit == np.inf else positive("limit", limit)}
         self.reads = [*model.inputs, *model.measured, *variances.values()]
-        self._sensors = np.zeros((2, len(model.measured)), np.int64)
-        self._sensors[dyn.VARIANCE_COLUMN, list(variances)] = range(len(self.reads) - len(variances), len(self.reads))
-        self._variances = [(len(model.inputs) + a, self._sensors[dyn.VARIANCE_COLUMN, a]) for a in variances]
+        self._variance_of, self._is_angle = np.full(len(model.measured), -1), np.zeros(len(model.measured), np.int64)
+        self._variance_of[list(variances)] = range(len(variances))
         for name in [angles] if isinstance(angles, str) else angles:
             if name not in model.measured:
                 raise unknown("measured channel", name, model.measured)
-            self._sensors[dyn.IS_ANGLE, model.measured.index(name)] = 1
+            self._is_angle[model.measured.index(name)] = 1
 
     def start(self, schema: Schema) -> Schema:
         model, nothing = self.model, np.zeros_like(self._P0)
         continuous = model._continuous() if self._density is not None or not (schema.rate or model.rate) else None
         if continuous is None and self._density is not None:
             raise StreamflowError("Q_density needs a continuous model: give Q, the covariance for a row")
-        self._rate, self._is_continuous = schema.rate, continuous is not None
+        self._rate = schema.rate
         if continuous is None or model.rate:
             self._rate = schema.require_rate(model.rate)
         self._discrete = continuous or model._discrete(schema.require_rate(), self._x0)
@@ -139,35 +136,42 @@ class StateFilter(SampleOperator):
                     "with uneven stamps, give the process noise: Q_density for a second, or Q for a row"
                 )
             Q = model._noise(self._rate)
-        self._noises = np.array([nothing if part is None else part for part in (Q, self._density)])
         self.writes = [
             *(Channel(f"{state.name}_{part}", state.unit) for part in ("est", "std") for state in model.states),
             *(Channel(f"{name}_innovation", schema[name].unit) for name in model.measured),
         ]
-        self._rows, self._time, self._steps, self._verdict = 0, np.inf, NO_STEPS, ""
-        self._watch[:] = 0
-        self._reset()
+        n, p, m, table = len(model.states), len(model.inputs), len(model.measured), self._discrete.table
+        self._needs_time, self._time, self._verdict = self._rate is None, np.inf, ""
+        self._watch = Fields(**dyn.RUNNING_MEANS, **dyn.SUMS, **dyn.COUNTS)
+        variances = len(self.reads) - p - m
+        self.input_fields = [("inputs", p), ("measured", m), ("variances", variances), ("time", int(self._needs_time))]
+        self.output_fields = [("estimate", n), ("std", n), ("innovation", m)]
+        self.settings = {
+            **self._tuning,
+            **dict(table=table, code=self._discrete.code, margins=self._discrete.margins),
+            **dict(continuous=continuous is not None, step=1 / (self._rate or np.nan)),
+            **dict(Q=nothing if Q is None else Q, density=nothing if self._density is None else self._density),
+            **dict(R=self._R, variance_of=self._variance_of, is_angle=self._is_angle),
+        }
+        self.initial_state = {
+            **dict(u=np.zeros(p), last_inputs=np.full(p, np.nan), time=np.nan, watch=self._watch),
+            **dict(rates=table[0], matrix=table[0]),  # the model at this row's duty, and that over this row's step
+        }
+        self._add_own_values()
         return super().start(schema)
 
-    def _reset(self) -> None:
-        self._watch[["strikes", "power", "bias", "previous"]], self._stale = 0, False
-        self._last = np.full(len(self.model.inputs), np.nan)
-        self._shared = self._noises, self._R, self._sensors, self._settings, self._watch, self._last
-
-    def _run(self, steps: Array, u: Array, y: Array) -> tuple[int, int]:
-        """Filter some or all of the rows. Returns how many, and the kernel's reason for stopping."""
+    def _add_own_values(self) -> None:
+        """Add to `settings` and `initial_state` what this kind of filter needs."""
         raise NotImplementedError
 
-    def warm(self) -> None:
-        self._run(NO_STEPS, np.empty((0, len(self.reads))), np.empty((0, len(self.writes))))
+    def _reset(self) -> None:
+        super()._reset()
+        restore(self._watch, dyn.RUNNING_MEANS)
 
     def process(self, block: Block) -> Block:
-        if len(block):
-            if self._stale:
+        if block._size:
+            if self._is_stale:
                 self._cross_gap(block.time.item(0) - self._time)
-            if self._rate is None:
-                fresh = self._stale or self._time == np.inf
-                self._steps = np.diff(block.time, prepend=block.time[0] if fresh else self._time)
             self._time = block.time.item(-1)
         return super().process(block)
 
@@ -177,78 +181,58 @@ class StateFilter(SampleOperator):
         if seconds <= 0:
             return
         if rate is None:
-            self._stale = seconds > (np.inf if self._longest is None else self._longest)
+            self._is_stale = seconds > (np.inf if self._longest is None else self._longest)
         elif (lost := round(seconds * rate) - 1) <= (
             USUAL_GAP if self._longest is None else min(self._longest * rate + 1e-6, LONGEST_GAP)
         ):
-            self._stale, missing = False, {event: self.counts[event] for event, _, _ in list(EVENTS.values())[:2]}
+            self._is_stale, missing = False, {event: self.counts[event] for event, _, _ in list(EVENTS.values())[:2]}
             for left in range(lost, 0, -USUAL_GAP):
                 rows = min(left, USUAL_GAP)
                 self.step(np.full((rows, len(self.reads)), np.nan), np.empty((rows, len(self.writes))))
             self.counts.subtract({event: self.counts[event] - before for event, before in missing.items()})
             self.counts["lost rows bridged"] += max(lost, 0)
-        if self._stale:
+        if self._is_stale:
             self.counts["restarts after a long gap"] += 1
 
-    def _steps_before(self, rows: int) -> Array:
-        """The seconds before each row, for a continuous model."""
-        if self._rate is not None:
-            return np.full(rows, 1 / self._rate)
-        if len(self._steps) != rows:
-            raise StreamflowError("in a feedback loop, a filter needs evenly spaced samples")
-        return self._steps
+    def _after_samples(self) -> None:
+        for name, (event, advice, passing) in EVENTS.items():
+            if number := getattr(self._watch, name):
+                setattr(self._watch, name, 0)
+                self.counts[event] += number
+                if advice and self.counts[event] >= passing:
+                    advise(self, advice)
 
-    def step(self, u: Array, y: Array) -> None:
-        if self._stale:
-            self._reset()
-        for reading, variance in self._variances:
-            if ((u[:, variance] <= 0) & np.isfinite(u[:, reading])).any():
-                raise StreamflowError(f"{self.reads[variance]} is a variance, and must be above 0 or NaN")
-        steps = self._steps_before(len(u)) if self._is_continuous else NO_STEPS
-        while True:
-            done, reason = self._run(steps, u, y)
-            self._rows += done
-            if any(tallies := self._tallies.tolist()):
-                self._report(tallies)
-            if reason:
-                self._stopped(reason, u[done])
-                y[done], done, self._rows = np.nan, done + 1, self._rows + 1
-            if done == len(u):
-                return
-            steps, u, y = steps[done:], u[done:], y[done:]
-
-    def _report(self, tallies: list[float]) -> None:
-        self._tallies[:] = 0
-        for (event, advice, passing), number in zip(EVENTS.values(), tallies, strict=True):
-            before = self.counts[event]
-            if number:
-                self.counts[event] += int(number)
-            if advice and before < passing <= self.counts[event]:
-                advise(self, advice)
-
-    def _stopped(self, reason: int, row: Array) -> None:
-        where = f"at sample {self._rows:,}" + (f" ({self._rows / self._rate:.6g} s in)" if self._rate else "")
-        if reason == dyn.BAD_DUTY:
-            raise StreamflowError(f"the duty is {row[0]:g} {where}, but must lie between 0 and 1")
-        if reason == dyn.MODEL_FAILED:
+    def _attend(self, code: int) -> bool:
+        self._after_samples()
+        machine, row = self._machine, self._watch.rows - 1
+        where = f"at sample {row:,}" + (f" ({row / self._rate:.6g} s in)" if self._rate else "")
+        if code == dyn.BAD_VARIANCE:
+            name = self.reads[int(np.argmax(machine.u.variances <= 0)) - len(machine.u.variances)]
+            raise StreamflowError(f"{name} is a variance, and must be above 0 or NaN")
+        if code == dyn.BAD_DUTY:
+            raise StreamflowError(f"the duty is {machine.u.inputs[0]:g} {where}, but must lie between 0 and 1")
+        if code == dyn.MODEL_FAILED:
             failure = self._discrete.failures.pop() if self._discrete.failures else None
             cause = repr(failure) if failure else "it raised an exception or returned the wrong shape"
             raise StreamflowError(f"a function of the model failed {where}: {cause}") from failure
         if not self._restart:
             cause = "its state or covariance is no longer finite and positive"
-            if reason == dyn.INCONSISTENT:
-                cause = (
-                    f"{dyn.MOST_STRIKES} innovations in a row exceed {self._settings['limit'][0]:g} standard deviations"
-                )
+            if code == dyn.INCONSISTENT:
+                cause = f"{dyn.MOST_STRIKES} innovations in a row exceed {self._tuning['limit']:g} standard deviations"
             raise StreamflowError(f"diverged {where}: {cause}. Check the model, Q and R, or give restart=True")
         self.counts["divergences"] += 1
+        time = machine.state.time
         self._reset()
+        machine.state.time = time
+        for name in machine.y:
+            getattr(machine.y, name).fill(np.nan)
+        return False
 
     def flush(self) -> None:
-        self._stale = True  # the last state stays readable until more samples come
-        if (seen := self._watch[0])["first_squares"]:
+        super().flush()
+        if (seen := getattr(self, "_watch", None)) is not None and seen.first_squares:
             self.counts.pop(self._verdict, None)
-            size, alike = np.sqrt(seen["squares"] / seen["innovations"]), seen["first_products"] / seen["first_squares"]
+            size, alike = np.sqrt(seen.squares / seen.innovations), seen.first_products / seen.first_squares
             self._verdict = (
                 f"{NOTE}{self.name}: the innovations' rms is {size:.3g} of their stated size, and the correlation of "
                 f"neighbours {alike:.2f}; with the right model, Q and R these are 1 and 0"
