@@ -9,7 +9,8 @@ from streamflow.circuits.tables import recover
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import Array
 from streamflow.kernels.family import DRIVE, START, STOP, LoadLaw, run_segments
-from streamflow.kernels.switching import DELAY, GROWTH, MEAN, SAMPLE
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.switching import DELAY, GROWTH, MEAN, SAMPLE, new_work
 
 RESISTOR = LoadLaw(0.0, 1.0, 0)
 
@@ -62,8 +63,13 @@ def run(
         wanted = wanted - np.repeat(segments[:, START], np.diff(firsts))
     readings, samples = np.empty((len(segments) + 1, len(probes))), np.empty((len(probes), len(wanted)))
     start = tables.point(states, segments[0, 1])
-    arguments = law, start, segments, by_gate, probes, readings, firsts, wanted, samples
-    while (mode := run_segments(tables.size, (parts := made.parts)[0].net, parts[1], *arguments)) < 0:
+    arguments = law, start, segments, by_gate, readings, firsts
+    while True:
+        tables, ratios = made.parts
+        net = Fields(**tables.net._replace(rows=tables.net.rows.copy())._asdict())  # its rows follow the load
+        work = new_work(len(start), probes, wanted, samples)
+        if (mode := run_segments(tables.size, net, work, Fields(**ratios._asdict()), *arguments)) >= 0:
+            break
         recover(made.circuit, mode)
         made.renew()
     return readings.T if times is None else samples

@@ -1,9 +1,14 @@
 """What a measurement does to a signal."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from streamflow.engine import StreamflowError
+from streamflow.engine.block import Array
 from streamflow.engine.errors import positive, whole
+from streamflow.kernels.plant import SENSOR
 
 
 @dataclass(frozen=True)
@@ -23,9 +28,13 @@ class Sensor:
             positive("the width of span", self.span[1] - self.span[0])
 
 
-def pack_sensor(sensor: Sensor) -> list[float]:
-    """(noise, lowest value, step, highest code) as the kernels take it."""
-    if sensor.bits is None or sensor.span is None:
-        return [float(sensor.noise), 0.0, 0.0, 0.0]
-    low, high = sensor.span
-    return [float(sensor.noise), low, (high - low) / 2**sensor.bits, 2.0**sensor.bits - 1]
+def pack_sensors(sensors: Iterable[Sensor]) -> Array:
+    """As the kernels take them."""
+
+    def packed(sensor: Sensor) -> tuple[float, float, float, float]:
+        if sensor.bits is None or sensor.span is None:
+            return sensor.noise, 0.0, 0.0, 0.0
+        low, high = sensor.span
+        return sensor.noise, low, (high - low) / 2**sensor.bits, 2.0**sensor.bits - 1
+
+    return np.array([packed(sensor) for sensor in sensors], SENSOR)

@@ -3,6 +3,7 @@
 import contextlib
 from collections import Counter
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +17,10 @@ from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import unknown, whole
 from streamflow.kernels.family import Ratios
-from streamflow.kernels.switching import MEAN, SAMPLE, Net
-from streamflow.kernels.tracking import HISTORY, SETTINGS, STATE, Belief, Prior, track
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.machine import Machine, Step, cells, drain, new_row
+from streamflow.kernels.switching import MEAN, SAMPLE, Net, new_work
+from streamflow.kernels.tracking import HISTORY, INITIAL_STATE, SETTINGS, Prior, new_belief, new_room, track
 
 MOST_TRACKED, MOST_PERIODS = 5, 10_000
 FEW_MODES = 32
@@ -174,47 +177,46 @@ def design(
     return Design(made.tables.net, made.ratios, prior, np.array([row], SETTINGS), instants, circuit.outputs, tracked)
 
 
-class Tracker:
-    """Runs a `Design` on consecutive rows, and adds what happens to `counts`."""
+class Tracker(Machine):
+    """Runs a `Design` on consecutive rows of (duty, [supply], measurements), and adds what happens to `counts`."""
 
     def __init__(self, made: Design, counts: Counter[str]) -> None:
-        self._counts, self._state = counts, np.zeros(1, STATE)
-        self._flags = np.array([channel.dtype is bool for channel in made.columns])
-        n, outputs, sensors = made.net.rows.shape[2], len(made.outputs), len(made.prior.measured)
-        known = n - 2 + len(made.tracked)
-        shapes = known, (known, known), (known + outputs, known + 2), sensors, sensors
+        n, outputs, sensors, tracked = (
+            made.net.rows.shape[2],
+            len(made.outputs),
+            len(made.prior.measured),
+            len(made.tracked),
+        )
         probes = np.array([(output, SAMPLE if made.instants else MEAN) for output in range(outputs)], np.int64)
-        belief = Belief(*(np.zeros(shape) for shape in shapes))
-        self._arguments = (0,) * n, made.net, made.ratios, probes, made.settings, self._state, made.prior, belief
-
-        self.reset()
+        values = {name: made.settings[name][0] for name in made.settings.dtype.names or ()}
+        belief = new_belief(n - 2 + tracked, outputs, sensors)
+        self._counts, self._state = (
+            counts,
+            Fields(
+                **deepcopy(INITIAL_STATE),
+                belief=belief,
+                room=new_room(belief, made.ratios),
+                net=made.net._replace(rows=made.net.rows.copy()),  # its rows follow the tracked values
+                work=new_work(n, probes),
+            ),
+        )
+        self.u = new_row(["duty", ("supply", int(values["measures_supply"])), ("measured", sensors)])
+        of_outputs = [(part, outputs) for part in ("estimate", "std", "trusted")]
+        self.y = new_row(
+            [*of_outputs, ("tracked", tracked), ("tracked_std", tracked), "discontinuous", ("innovation", sensors)]
+        )
+        design = Fields(size=(0,) * n, ratios=made.ratios, settings=values, prior=made.prior)
+        super().__init__([Step(track, design, self._state, self.u, self.y)], cells(self.u), cells(self.y))
 
     def reset(self) -> None:
-        self._state["age"], self._first = 0, True
+        self._state.age, self._state.is_first = 0, True
 
-    def step(self, u: Array, y: Array) -> None:
-        """Rows of u = (duty, [supply], measurements) to rows of the design's `columns`."""
-        if self._first and len(u):
-            self._first = False
-            self.step(u[:1], y[:1])
-            if self._state["joined"][0]:  # begin again: a stream's first row may be a mean over part of its window
-                self._state["age"] = 0
-            u, y = u[1:], y[1:]
-        while (done := track(*self._arguments, u, y)) < len(u):
-            # A state that no converter has can leave the simulator with no mode to go to.
-            self._counts["restarts"] += 1
-            self._state["age"] = 0
-            y[done] = np.where(self._flags, 0.0, np.nan)
-            u, y = u[done + 1 :], y[done + 1 :]
-        state = self._state[0]
-        for field, event in EVENTS.items():
-            if state[field]:
-                self._counts[event] += int(state[field])
-                state[field] = 0
+    def collect(self) -> None:
+        drain(self._state, EVENTS, self._counts)
 
     def __call__(self, u: Array) -> Array:
-        y = np.empty((len(u), len(self._flags)))
-        self.step(np.ascontiguousarray(u), y)
+        """A row of the design's `columns` for each of u."""
+        self.step(u, y := np.empty((len(u), len(self.outputs))))
         return y
 
 
@@ -222,4 +224,5 @@ EVENTS = {
     "missing": "inputs missing or out of range",
     "steps": "changes of the load",
     "misfits": "samples that the circuit does not fit",
+    "restarts": "restarts",
 }

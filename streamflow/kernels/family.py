@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine
-from streamflow.kernels.switching import LAST, NEXT, Net, Size, clear_totals, gated, new_work, period, reading
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import REORDER, Array, flat_rows, kernel, routine
+from streamflow.kernels.switching import Size, clear_totals, gated, period, reading
 
 # The columns of a run's segments. DRIVE is a period's duty, or the pattern of the gates from START to STOP.
 DRIVE, SUPPLY, CONDUCTANCE, START, STOP = range(5)
@@ -20,8 +21,9 @@ class Ratios(NamedTuple):
 
 
 @routine(fastmath=REORDER)
-def assemble(ratios: Ratios, changes: Array, weights: Array, rows: Array) -> None:
-    """Fill `rows`, flat for each mode, for these relative `changes`."""
+def assemble(ratios: Fields, changes: Array, weights: Array, tables: Array) -> None:
+    """Fill a net's rows from `Ratios`, for these relative `changes`."""
+    rows = flat_rows(tables)
     weights[0] = 1.0
     for j in range(len(changes)):
         for k in range(1 << j):
@@ -38,13 +40,6 @@ def assemble(ratios: Ratios, changes: Array, weights: Array, rows: Array) -> Non
                 rows[mode, i] += share * ratios.numerators[k, mode, i]
 
 
-@inline
-def own_rows(net: Net) -> tuple[Net, Array]:
-    """A copy of the net whose rows may be assembled anew, and those rows flat for each mode."""
-    rows = net.rows.copy()
-    return Net(rows, net.links, net.steps, net.gates, net.period, net.layers), rows.reshape(len(rows), -1)
-
-
 class LoadLaw(NamedTuple):
     """The load's conductance goes as (v/voltage)^-exponent, with v read by the probe `across`."""
 
@@ -56,25 +51,22 @@ class LoadLaw(NamedTuple):
 @kernel
 def run_segments(
     size: Size,
-    net: Net,
-    ratios: Ratios,
+    net: Fields,
+    work: Fields,
+    ratios: Fields,
     law: LoadLaw,
     start: Array,
     segments: Array,
     by_gate: bool,
-    probes: Array,
     readings: Array,
     firsts: Array,
-    times: Array,
-    samples: Array,
 ) -> int:
     """Run from z = `start` through the segments, and return the last mode, which is negative on failure.
 
     readings[k] are the probes before segment k. Segment k owns the samples firsts[k]:firsts[k + 1], whose `times`
     count from the start of its period, or `by_gate` on the segments' clock. If `ratios` vary, it is with the load.
     """
-    n, work, mode = len(size), new_work(len(size), probes, times, samples), np.int64(0)
-    net, flat = own_rows(net)
+    n, probes, mode = len(size), work.probes, np.int64(0)
     change, weights = np.zeros(len(ratios.denominators) // 2), np.empty(len(ratios.denominators))
     for j in range(n):
         work.series[0, j] = start[j]
@@ -89,8 +81,8 @@ def run_segments(
                 conductance *= max(abs(expected / law.voltage), 0.05) ** -law.exponent
             if conductance - 1 != change[0]:
                 change[0] = conductance - 1
-                assemble(ratios, change, weights, flat)
-        work.series[0, n - 1], work.cursor[NEXT], work.cursor[LAST] = segments[k, SUPPLY], firsts[k], firsts[k + 1]
+                assemble(ratios, change, weights, net.rows)
+        work.series[0, n - 1], work.next_sample, work.last_sample = segments[k, SUPPLY], firsts[k], firsts[k + 1]
         clear_totals(work)
         if by_gate:
             mode = gated(size, net, work, mode, int(segments[k, DRIVE]), segments[k, START], segments[k, STOP])

@@ -2,37 +2,32 @@
 
 import numpy as np
 
-from streamflow.kernels.jit import Array, inline, kernel
-from streamflow.kernels.switching import Net, Size, Work, clear_totals, interval, new_work, period, reading
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import Array, Record, inline, kernel, routine
+from streamflow.kernels.switching import clear_totals, interval, period, reading
 
-PLANT = np.dtype(
-    [
-        ("period", float),
-        ("layers", int),
-        ("periods", int),  # in a row
-        ("supply_column", int),  # of the inputs, or 0 for none
-        ("load_column", int),
-        ("load", float),  # that the tables are for
-        ("averaged", bool),
-        ("running", bool),  # the first row, which is the start, is past
-        ("failure", int),  # what the simulator gave in place of a mode, or 0
-    ],
-    align=True,
-)
+SENSOR = np.dtype([(name, float) for name in ("noise", "low", "step", "top")])
+"""The noise's rms; and the ADC's lowest value, its step (0 for none) and its highest code."""
 OFF, ON, BLEND = range(3)
+# Why a step hands its sample to Python.
+BAD_INPUT, NO_MODE, NEW_LOAD, NO_NOISE = range(1, 5)
 
 
 @inline
-def sense(value: float, noise: float, low: float, step: float, top: float) -> float:
-    """A reading with its noise added, then rounded and clipped to codes 0 to `top` by an ADC, if step > 0."""
-    value += noise
-    return value if step == 0 else low + step * min(max(np.rint((value - low) / step), 0.0), top)
+def sense(value: float, sensor: Record, noise: float) -> float:
+    """A reading with unit `noise` scaled and added, then rounded and clipped by the sensor's ADC, if it has one."""
+    if sensor.noise:
+        value += sensor.noise * noise
+    if sensor.step:
+        value = sensor.low + sensor.step * min(max(np.rint((value - sensor.low) / sensor.step), 0.0), sensor.top)
+    return value
 
 
 @kernel
-def sense_all(values: Array, noise: Array, sensor: Array) -> None:
+def sense_all(values: Array, noise: Array, sensors: Array) -> None:
+    """With the one sensor in `sensors`."""
     for i in range(len(values)):
-        values[i] = sense(values[i], sensor[0] * noise[i], sensor[1], sensor[2], sensor[3])
+        values[i] = sense(values[i], sensors[0], noise[i])
 
 
 @inline
@@ -43,59 +38,50 @@ def _blend(rows: Array, duty: float) -> None:
 
 
 @inline
-def _advance(size: Size, net: Net, work: Work, mode: int, duty: float, periods: int, averaged: bool) -> int:
+def _advance(plant: Fields, state: Fields, duty: float, supply: float) -> int:
+    """Switch up to this row, from the last one's z. Returns the mode, which is negative if the simulator fails."""
+    net, work, mode, periods = state.net, state.work, state.mode, plant.periods if state.running else 0
+    for j in range(len(plant.size) - 1):
+        work.series[0, j] = state.z[j]
+    work.series[0, len(plant.size) - 1] = supply
     clear_totals(work)
-    if averaged:
-        _blend(net.rows, duty)
-        return interval(size, net, work, np.int64(BLEND), 0.0, periods * net.period)
+    if plant.averaged:
+        return int(interval(plant.size, net, work, np.int64(BLEND), 0.0, periods * net.period))
     for _ in range(periods):
-        mode = period(size, net, work, mode, duty)
-    return mode
+        mode = period(plant.size, net, work, mode, duty)
+    return int(mode)
 
 
-@kernel
-def step_plant(
-    size: Size,
-    rows: Array,
-    links: Array,
-    steps: Array,
-    gates: Array,
-    settings: Array,
-    state: Array,
-    probes: Array,
-    sensors: Array,
-    u: Array,
-    y: Array,
-) -> int:
-    """Advance by one control period for each row of u = (duty, [supply], [load]), and read the probes into y.
+@inline
+def _read_sensors(plant: Fields, state: Fields, readings: Array) -> None:
+    span = plant.periods * state.net.period if state.running else 0.0
+    for p in range(len(readings)):
+        value = reading(len(plant.size), state.net, state.work, state.mode, p, span)
+        readings[p] = sense(value, plant.sensors[p], state.noise[state.noise_used, p])
+    state.noise_used += plant.noisy
 
-    On entry y holds unit noise. Returns the number of rows done: it stops where the load changes, an input is bad or
-    the simulator fails. The Net comes in parts, which are quicker to pass.
-    """
-    n, plant = len(size), settings[0]
-    net, work = (
-        Net(rows, links, steps, gates, plant.period, plant.layers),
-        new_work(n, probes, np.empty(0), np.empty((0, 0))),
-    )
-    z = work.series[0]
-    for j in range(n):
-        z[j] = state[j]
-    for k in range(len(u)):
-        if plant.supply_column:
-            z[n - 1] = u[k, plant.supply_column]
-        other_load = plant.load_column and u[k, plant.load_column] != plant.load
-        if not (0 <= u[k, 0] <= 1 and np.isfinite(z[n - 1])) or other_load:
-            return k
-        periods = plant.periods if plant.running else 0
-        mode = _advance(size, net, work, int(state[n]), u[k, 0], periods, plant.averaged)
+
+@routine
+def step_plant(plant: Fields, state: Fields, u: Fields, y: Fields) -> int:
+    """Run up to this row on the old load, and sample it on the new one. The first row is the start."""
+    supply = u.supply[0] if len(u.supply) else state.z[len(plant.size) - 1]
+    load = u.load[0] if len(u.load) else state.load
+    if not (0 <= u.duty <= 1 and np.isfinite(supply) and (np.isfinite(load) or not len(u.load))):
+        return BAD_INPUT
+    if state.noise_used == len(state.noise):
+        return NO_NOISE
+    if plant.averaged:
+        _blend(state.net.rows, u.duty)
+    if not state.advanced:
+        mode = _advance(plant, state, u.duty, supply)
         if mode < 0:
-            plant.failure = mode
-            return k
-        for p in range(len(probes)):
-            noise = sensors[p, 0] * y[k, p] if sensors[p, 0] else 0.0
-            value = reading(n, net, work, mode, p, periods * plant.period)
-            y[k, p] = sense(value, noise, sensors[p, 1], sensors[p, 2], sensors[p, 3])
-        for j in range(n):
-            state[j] = z[j]
-        plant.running, state[n] = True, mode
-    return len(u)
+            state.failure = mode
+            return NO_MODE
+        state.mode, state.advanced = mode, True
+    if load != state.load:
+        return NEW_LOAD
+    _read_sensors(plant, state, y.readings)
+    for j in range(len(plant.size)):
+        state.z[j] = state.work.series[0, j]
+    state.running, state.advanced = True, False
+    return 0

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine
 
 TERMS = 40
@@ -24,15 +25,14 @@ STUCK, GRACE, LONGEST_GRACE = 12, 5e-4, 8e-3
 DELAY, LEAD, WIDTH, GROWTH = range(4)
 # Edges closer than this many periods are one.
 SIMULTANEOUS = 1e-12
-# The entries of `cursor`: the samples still to be written, and a checksum of the modes that guards have led to.
-NEXT, LAST, TRACE = range(3)
+NO_PROBES, NO_TIMES, NO_SAMPLES = np.empty((0, 2), np.int64), np.empty(0), np.empty((0, 0))
 
 # An entry for each of z. Its length is then a constant, and the compiler unrolls the loops over it.
 Size = tuple[int, ...]
 
 
 class Net(NamedTuple):
-    """A circuit at one set of values."""
+    """A circuit at one set of values. The kernels take it as `Fields`."""
 
     rows: Array
     """For each mode: M (n rows), the projection applied on entry (n), the guards, and then the outputs."""
@@ -47,36 +47,30 @@ class Net(NamedTuple):
     """1; or 3 where the guards are followed by two more sets, which settle the diodes at a gate's edge."""
 
 
-class Work(NamedTuple):
-    """Where a simulation stands, and what is wanted of it."""
-
-    series: Array
-    """Row 0 is z. The others hold the Taylor terms."""
-    poly: Array
-    area: Array
-    probes: Array
-    """Rows of (output, what to read of it)."""
-    totals: Array
-    """Each probe's integral so far."""
-    cursor: Array
-    times: Array
-    samples: Array
-    """A row for each output, filled at `times`."""
-
-
-@inline
-def new_work(n: int, probes: Array, times: Array, samples: Array) -> Work:
-    series, cursor = np.zeros((TERMS, n)), np.zeros(3, np.int64)
-    return Work(series, np.empty(TERMS), np.empty(n), probes, np.zeros(len(probes)), cursor, times, samples)
+def new_work(n: int, probes: Array = NO_PROBES, times: Array = NO_TIMES, samples: Array = NO_SAMPLES) -> Fields:
+    """Where a simulation stands, and what is wanted of it. `probes` has rows of (output, what to read of it), and
+    `samples` a row for each output, to be filled at `times`."""
+    return Fields(
+        series=np.zeros((TERMS, n)),  # row 0 is z, and the others hold the Taylor terms
+        poly=np.empty(TERMS),
+        area=np.empty(n),
+        probes=probes,
+        totals=np.zeros(len(probes)),  # each probe's integral so far
+        times=times,
+        samples=samples,
+        next_sample=0,
+        last_sample=0,  # the end of those that are still to be written
+        trace=0,  # a checksum of the modes that guards have led to
+    )
 
 
 @inline
-def guard_count(net: Net) -> int:
+def guard_count(net: Fields) -> int:
     return net.links.shape[1] - (1 << len(net.gates))
 
 
 @inline
-def first_output(n: int, net: Net) -> int:
+def first_output(n: int, net: Fields) -> int:
     return 2 * n + guard_count(net) * net.layers
 
 
@@ -155,7 +149,7 @@ def enter(n: int, rows: Array, mode: int, series: Array) -> None:
 
 
 @inline
-def _first_event(n: int, net: Net, work: Work, mode: int, terms: int) -> tuple[float, int]:
+def _first_event(n: int, net: Fields, work: Fields, mode: int, terms: int) -> tuple[float, int]:
     """The share of this step after which a guard fails, and the mode that follows; or 1 and the same mode."""
     s, following = 1.0, mode
     for g in range(guard_count(net)):
@@ -169,12 +163,12 @@ def _first_event(n: int, net: Net, work: Work, mode: int, terms: int) -> tuple[f
 
 
 @inline
-def _sample(n: int, net: Net, work: Work, mode: int, terms: int, start: float, h: float, end: float) -> None:
+def _sample(n: int, net: Fields, work: Fields, mode: int, terms: int, start: float, h: float, end: float) -> None:
     """Write the outputs at those of the wanted times that lie before `end`."""
-    first = last = work.cursor[NEXT]
-    while last < work.cursor[LAST] and work.times[last] < end:
+    first = last = work.next_sample
+    while last < work.last_sample and work.times[last] < end:
         last += 1
-    work.cursor[NEXT] = last
+    work.next_sample = last
     for p in range(work.samples.shape[0] if last > first else 0):
         out, when, pace = work.samples[p, first:last], work.times[first:last], 1 / h
         for i in range(len(out)):
@@ -186,7 +180,7 @@ def _sample(n: int, net: Net, work: Work, mode: int, terms: int, start: float, h
 
 
 @inline
-def _integrate(n: int, net: Net, work: Work, mode: int, terms: int, s: float, h: float) -> None:
+def _integrate(n: int, net: Fields, work: Fields, mode: int, terms: int, s: float, h: float) -> None:
     """Add to each probe's total its integral over the first share s of this step."""
     series, poly, area, outputs = work.series, work.poly, work.area, first_output(n, net)
     weight = s * h
@@ -212,7 +206,7 @@ def _integrate(n: int, net: Net, work: Work, mode: int, terms: int, s: float, h:
 
 
 @routine(fastmath=REORDER)
-def interval(size: Size, net: Net, work: Work, mode: int, start: float, stop: float) -> int:
+def interval(size: Size, net: Fields, work: Fields, mode: int, start: float, stop: float) -> int:
     """Advance z from `start` to `stop` with the gates fixed. Returns the new mode, which is negative on failure."""
     n, series, events, stuck, grace = len(size), work.series, 0, 0, GRACE
     while start < stop:
@@ -234,13 +228,13 @@ def interval(size: Size, net: Net, work: Work, mode: int, start: float, stop: fl
             mode, events = following, events + 1
             if mode < 0 or events > MOST_EVENTS * net.layers**3:
                 return min(mode, CHATTERS)
-            work.cursor[TRACE] = (31 * work.cursor[TRACE] + mode + 1) % 65521
+            work.trace = (31 * work.trace + mode + 1) % 65521
             enter(n, net.rows, mode, series)
     return mode
 
 
 @routine
-def _settle(size: Size, net: Net, work: Work, mode: int) -> int:
+def _settle(size: Size, net: Fields, work: Fields, mode: int) -> int:
     """The mode whose diodes agree with the instant after an edge, and then with the ringing that follows it.
 
     Turning the first diode that disagrees, again and again, ends for any passive circuit (Murty's rule).
@@ -260,7 +254,7 @@ def _settle(size: Size, net: Net, work: Work, mode: int) -> int:
 
 
 @inline
-def gated(size: Size, net: Net, work: Work, mode: int, pattern: int, start: float, stop: float) -> int:
+def gated(size: Size, net: Fields, work: Fields, mode: int, pattern: int, start: float, stop: float) -> int:
     """Set the gates, a bit of `pattern` each, and advance from `start` to `stop`."""
     following = net.links[mode, guard_count(net) + pattern]
     if net.layers > 1 and following != mode and following >= 0:
@@ -287,7 +281,7 @@ def _gates_at(gates: Array, duty: float, now: float) -> tuple[int, float]:
 
 
 @routine
-def period(size: Size, net: Net, work: Work, mode: int, duty: float) -> int:
+def period(size: Size, net: Fields, work: Fields, mode: int, duty: float) -> int:
     """One period of PWM."""
     now = 0.0
     while now < 1 and mode >= 0:
@@ -298,13 +292,13 @@ def period(size: Size, net: Net, work: Work, mode: int, duty: float) -> int:
 
 
 @inline
-def clear_totals(work: Work) -> None:
+def clear_totals(work: Fields) -> None:
     for p in range(len(work.totals)):
         work.totals[p] = 0.0
 
 
 @inline
-def reading(n: int, net: Net, work: Work, mode: int, probe: int, span: float) -> float:
+def reading(n: int, net: Fields, work: Fields, mode: int, probe: int, span: float) -> float:
     """A probe's value now, after `span` seconds of integrating. With no span, a mean is the present value."""
     output, kind = work.probes[probe, 0], work.probes[probe, 1]
     if span and kind == MEAN:
@@ -316,19 +310,17 @@ def reading(n: int, net: Net, work: Work, mode: int, probe: int, span: float) ->
 
 
 @kernel
-def sample_periods(
-    size: Size, net: Net, state: Array, drives: Array, firsts: Array, times: Array, samples: Array
-) -> int:
+def sample_periods(size: Size, net: Fields, work: Fields, state: Array, drives: Array, firsts: Array) -> int:
     """Run one period for each (duty, supply) in `drives`, and sample the outputs. state = (z, mode).
 
     Period k owns the samples firsts[k]:firsts[k + 1], whose `times` count from its start. Returns the last mode; if
     that is negative, `state` is left as it was.
     """
-    work, mode = new_work(len(size), np.empty((0, 2), np.int64), times, samples), int(state[-1])
+    mode = int(state[-1])
     for j in range(len(size)):
         work.series[0, j] = state[j]
     for k in range(len(drives)):
-        work.series[0, -1], work.cursor[NEXT], work.cursor[LAST] = drives[k, 1], firsts[k], firsts[k + 1]
+        work.series[0, -1], work.next_sample, work.last_sample = drives[k, 1], firsts[k], firsts[k + 1]
         mode = period(size, net, work, mode, drives[k, 0])
         if mode < 0:
             return mode

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.kernels.family import Ratios, assemble, own_rows
-from streamflow.kernels.jit import REORDER, Array, Record, inline, kernel, routine
-from streamflow.kernels.switching import TRACE, Net, Size, Work, clear_totals, enter, new_work, period, reading
+from streamflow.kernels.family import Ratios, assemble
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import REORDER, Array, fill, inline, push, routine
+from streamflow.kernels.switching import Size, clear_totals, enter, period, reading
 
 # The duties of this many rows are kept, which bounds the delay.
 HISTORY = 5
@@ -34,32 +35,28 @@ SETTINGS = np.dtype(
     ],
     align=True,
 )
-STATE = np.dtype(
-    [
-        ("mode", int),
-        ("age", int),  # rows since the start
-        ("doubt", int),  # rows for which the estimate is still not trusted
-        ("joined", bool),  # after the converter had started
-        ("steady", bool),  # the belief still rests on a steady start
-        ("duties", float, HISTORY),  # newest first
-        ("supply", float),
-        ("supply_variance", float),
-        ("trace", int),  # with `duty` and `load`: the operating point at which all of J was last renewed
-        ("duty", float),
-        ("load", float),
-        ("drift", float),  # the running mean of the first innovation, in standard deviations
-        ("restlessness", float),  # the load's variance a row, beyond the usual, that recent steps suggest
-        ("misfit", float),  # the running mean square of the innovations, in standard deviations
-        ("lasting", float),  # the same over a longer time, and counting the load's steps, which can hide a misfit
-        ("reading", float),  # the first sensor's last
-        ("repeats", int),  # rows for which that has not changed
-        ("stuck", bool),  # it stayed the same when it should have moved
-        ("missing", int),  # these are counts, for the caller to collect
-        ("steps", int),
-        ("misfits", int),
-    ],
-    align=True,
-)
+INITIAL_STATE = {
+    "mode": 0,
+    "age": 0,  # rows since the start
+    "is_first": True,  # no row has come since the last reset
+    "doubt": 0,  # rows for which the estimate is still not trusted
+    "joined": False,  # after the converter had started
+    "steady": False,  # the belief still rests on a steady start
+    "duties": np.zeros(HISTORY),  # newest first
+    "supply": 0.0,
+    "supply_variance": 0.0,
+    "trace": 0,  # with `duty` and `load`: the operating point at which all of J was last renewed
+    "duty": 0.0,
+    "load": 0.0,
+    "drift": 0.0,  # the running mean of the first innovation, in standard deviations
+    "restlessness": 0.0,  # the load's variance a row, beyond the usual, that recent steps suggest
+    "misfit": 0.0,  # the running mean square of the innovations, in standard deviations
+    "lasting": 0.0,  # the same over a longer time, and counting the load's steps, which can hide a misfit
+    "reading": 0.0,  # the first sensor's last
+    "repeats": 0,  # rows for which that has not changed
+    "stuck": False,  # it stayed the same when it should have moved
+    **dict.fromkeys(("missing", "steps", "misfits", "restarts"), 0),  # counts, for the caller to collect
+}
 # An innovation of this many standard deviations, or a drift as unlikely, is a step of the load.
 SURPRISE = 4.0
 # Running means are over about this many rows.
@@ -107,33 +104,33 @@ class Prior(NamedTuple):
     """A reading is gain*output + offset."""
 
 
-class Belief(NamedTuple):
-    """What the filter carries from row to row, beside its STATE."""
-
-    x: Array
-    P: Array
-    J: Array
-    """A row for each of (x', y), and a column for each of (x, supply, duty)."""
-    variances: Array
-    """Of each measurement's noise."""
-    surprises: Array
-    """Each last innovation, in standard deviations."""
+def new_belief(known: int, outputs: int, sensors: int) -> Fields:
+    """What the filter carries from row to row, for so many states and tracked values."""
+    return Fields(
+        x=np.zeros(known),
+        P=np.zeros((known, known)),
+        J=np.zeros((known + outputs, known + 2)),  # a row for each of (x', y), a column for each of (x, supply, duty)
+        variances=np.zeros(sensors),  # of each measurement's noise
+        surprises=np.zeros(sensors),  # each last innovation, in standard deviations
+    )
 
 
-class Room(NamedTuple):
+def new_room(belief: Fields, ratios: Ratios) -> Fields:
     """Scratch arrays."""
-
-    flat: Array
-    weights: Array
-    point: Array
-    joint: Array
-    nudged: Array
-    JP: Array
-    S: Array
+    joint, columns = belief.J.shape
+    shapes = dict(
+        weights=len(ratios.denominators),
+        point=columns,
+        joint=joint,
+        nudged=joint,
+        JP=(joint, columns),
+        S=(joint, joint),
+    )
+    return Fields(**{name: np.zeros(shape) for name, shape in shapes.items()})
 
 
 @inline
-def _duty_of(state: Record, begin: float, end: float) -> float:
+def _duty_of(state: Fields, begin: float, end: float) -> float:
     """The mean duty from `begin` to `end`, in rows before the present."""
     total = 0.0
     for k in range(HISTORY):
@@ -143,13 +140,13 @@ def _duty_of(state: Record, begin: float, end: float) -> float:
 
 @routine
 def _map(
-    size: Size, net: Net, work: Work, settings: Record, state: Record, point: Array, supply: float, out: Array
+    size: Size, net: Fields, work: Fields, settings: Fields, state: Fields, point: Array, supply: float, out: Array
 ) -> int:
     """out = (x', y) for point = (x, a shift of the supply, a shift of the duty). Returns the new mode."""
     n, states, known, mode, periods = len(size), len(size) - 2, len(point) - 2, state.mode, settings.periods
     for j in range(states):
         work.series[0, j] = point[j]
-    work.series[0, states], work.series[0, states + 1], work.cursor[TRACE] = 1.0, supply, 0
+    work.series[0, states], work.series[0, states + 1], work.trace = 1.0, supply, 0
     enter(n, net.rows, mode, work.series)
     for left in range(periods - 1, -1, -1):
         duty = _duty_of(state, settings.delay + (left + 1) / periods, settings.delay + left / periods)
@@ -167,23 +164,23 @@ def _map(
 @routine
 def _linearise(
     size: Size,
-    net: Net,
-    ratios: Ratios,
-    work: Work,
-    settings: Record,
-    state: Record,
-    prior: Prior,
-    belief: Belief,
-    room: Room,
+    net: Fields,
+    ratios: Fields,
+    work: Fields,
+    settings: Fields,
+    state: Fields,
+    prior: Fields,
+    belief: Fields,
+    room: Fields,
     supply: float,
 ) -> int:
     """Put (x', y) into room.joint, and renew what is due of J. Returns the new mode."""
     states, known, point = len(size) - 2, len(belief.x), room.point
     for j in range(known):
         point[j] = belief.x[j]
-    assemble(ratios, point[states:known], room.weights, room.flat)
+    assemble(ratios, point[states:known], room.weights, net.rows)
     mode = _map(size, net, work, settings, state, point, supply, room.joint)
-    trace, load = work.cursor[TRACE], 1 + point[states] if settings.tracks_load else 1.0
+    trace, load = work.trace, 1 + point[states] if settings.tracks_load else 1.0
     moved = trace != state.trace or abs(state.duties[0] - state.duty) > 0.05 or abs(load / state.load - 1) > 0.3
     moved |= state.age < 2 * SETTLING
     for j in range(states):
@@ -201,7 +198,7 @@ def _linearise(
         before = point[j]
         point[j] += step
         if states <= j < known or not assembled:
-            assemble(ratios, point[states:known], room.weights, room.flat)
+            assemble(ratios, point[states:known], room.weights, net.rows)
             assembled = not states <= j < known
         nudged_mode = _map(size, net, work, settings, state, point, supply, room.nudged)
         mode = nudged_mode if nudged_mode < 0 <= mode else mode
@@ -214,7 +211,7 @@ def _linearise(
 
 @routine(fastmath=REORDER)
 def _predict(
-    states: int, prior: Prior, belief: Belief, room: Room, supply_variance: float, duty_variance: float
+    states: int, prior: Fields, belief: Fields, room: Fields, supply_variance: float, duty_variance: float
 ) -> None:
     """room.S = the covariance of (x', y)."""
     known, J, JP, S = len(belief.x), belief.J, room.JP, room.S
@@ -234,7 +231,7 @@ def _predict(
 
 
 @inline
-def _ignore_stillness(states: int, first: int, state: Record, prior: Prior, belief: Belief) -> None:
+def _ignore_stillness(states: int, first: int, state: Fields, prior: Fields, belief: Fields) -> None:
     """A component shows only while the converter moves. In stillness its column of J holds nothing but the estimate's
     own noise, which would drive it steadily one way. So does the filter's own settling."""
     known, J = len(belief.x), belief.J
@@ -257,7 +254,7 @@ def _widen(J: Array, S: Array, column: int, variance: float) -> None:
 
 
 @inline
-def _allow_for_a_step(state: Record, belief: Belief, room: Room, load: int, row: int, error: float, z: float) -> None:
+def _allow_for_a_step(state: Fields, belief: Fields, room: Fields, load: int, row: int, error: float, z: float) -> None:
     """A load is quiet until it steps. When the innovations say so, open its variance enough to explain them."""
     state.drift += (min(max(z, -SURPRISE), SURPRISE) - state.drift) / DRIFT_MEMORY
     state.restlessness *= 1 - 1 / STEP_MEMORY
@@ -272,7 +269,7 @@ def _allow_for_a_step(state: Record, belief: Belief, room: Room, load: int, row:
 
 
 @inline
-def _watch_for_a_stuck_sensor(state: Record, reading: float, z: float) -> None:
+def _watch_for_a_stuck_sensor(state: Fields, reading: float, z: float) -> None:
     """The load would otherwise be made to explain it."""
     state.repeats, state.reading = state.repeats + 1 if reading == state.reading else 0, reading
     drifts = abs(state.drift) * np.sqrt(2 * DRIFT_MEMORY - 1) > SURPRISE / 2
@@ -284,11 +281,11 @@ def _watch_for_a_stuck_sensor(state: Record, reading: float, z: float) -> None:
 @routine(fastmath={"contract"})
 def _correct(
     states: int,
-    settings: Record,
-    state: Record,
-    prior: Prior,
-    belief: Belief,
-    room: Room,
+    settings: Fields,
+    state: Fields,
+    prior: Fields,
+    belief: Fields,
+    room: Fields,
     readings: Array,
     errors: Array,
 ) -> None:
@@ -326,9 +323,16 @@ def _correct(
                 S[i, j] = S[j, i] = S[i, j] - gain[i] * gain[j] * total
 
 
-@inline
+@routine
 def _start(
-    states: int, settings: Record, state: Record, prior: Prior, belief: Belief, duty: float, supply: float, first: float
+    states: int,
+    settings: Fields,
+    state: Fields,
+    prior: Fields,
+    belief: Fields,
+    duty: float,
+    supply: float,
+    first: float,
 ) -> None:
     """Believe that the converter is just starting, if the `first` reading looks so; and else that it has long been
     running at this duty, at some load, until shown otherwise."""
@@ -363,7 +367,7 @@ def _start(
 
 
 @inline
-def _input_noise(settings: Record, state: Record, supply: float) -> tuple[float, float]:
+def _input_noise(settings: Fields, state: Fields, supply: float) -> tuple[float, float]:
     """The variances of this row's supply and duty. A change may have come at any time within the row."""
     roughness = (supply - state.supply) ** 2 / 2
     clipped = min(roughness, 9 * state.supply_variance)
@@ -375,7 +379,7 @@ def _input_noise(settings: Record, state: Record, supply: float) -> tuple[float,
 
 
 @inline
-def _keep(states: int, prior: Prior, belief: Belief, room: Room) -> bool:
+def _keep(states: int, prior: Fields, belief: Fields, room: Fields) -> bool:
     """Take the corrected state as the belief. False if it is no longer finite."""
     check = 0.0
     for j in range(len(belief.x)):
@@ -391,75 +395,72 @@ def _keep(states: int, prior: Prior, belief: Belief, room: Room) -> bool:
 
 
 @inline
-def _write(states: int, settings: Record, state: Record, prior: Prior, belief: Belief, room: Room, out: Array) -> None:
-    """out = (outputs, their std, whether each is trusted, tracked values, their std, discontinuous, innovations)"""
-    known, tracked, outputs = len(belief.x), len(prior.anchors), len(room.joint) - len(belief.x)
+def _write(
+    states: int, settings: Fields, state: Fields, prior: Fields, belief: Fields, room: Fields, y: Fields
+) -> None:
+    known = len(belief.x)
     fits = state.misfit <= settings.misfit_limit and 4 * (state.lasting - 1) <= settings.misfit_limit - 1
-    for j in range(tracked):
+    for j in range(len(y.tracked)):
         share = 1 + belief.x[states + j]
-        is_load = settings.tracks_load and j == 0
-        value = prior.anchors[j] / share if is_load else prior.anchors[j] * share
-        out[3 * outputs + j] = value
-        out[3 * outputs + tracked + j] = abs(value) * np.sqrt(max(belief.P[states + j, states + j], 0.0)) / share
+        y.tracked[j] = prior.anchors[j] / share if settings.tracks_load and j == 0 else prior.anchors[j] * share
+        y.tracked_std[j] = abs(y.tracked[j]) * np.sqrt(max(belief.P[states + j, states + j], 0.0)) / share
         fits &= belief.x[states + j] < prior.limits[1, j]
-    for p in range(outputs):
-        out[p], out[outputs + p] = room.joint[known + p], np.sqrt(max(room.S[known + p, known + p], 0.0))
-        out[2 * outputs + p] = fits and not state.doubt
-    out[3 * outputs + 2 * tracked] = state.trace != 0
+    for p in range(len(y.estimate)):
+        y.estimate[p], y.std[p] = room.joint[known + p], np.sqrt(max(room.S[known + p, known + p], 0.0))
+        y.trusted[p] = fits and not state.doubt
+    y.discontinuous = state.trace != 0
     state.misfits += not fits
 
 
-@kernel
-def track(
-    size: Size,
-    net: Net,
-    ratios: Ratios,
-    probes: Array,
-    all_settings: Array,
-    all_state: Array,
-    prior: Prior,
-    belief: Belief,
-    u: Array,
-    y: Array,
-) -> int:
-    """Filter rows of u = (duty, [supply], measurements) into y; see `_write`. Returns the number of rows done, which
-    falls short where the simulator fails. A missing input keeps its last value, and costs trust for a while."""
-    settings, state, states, (joint, columns) = all_settings[0], all_state[0], len(size) - 2, belief.J.shape
-    net, flat = own_rows(net)
-    work = new_work(len(size), probes, np.empty(0), np.empty((0, 0)))
-    weights, point = np.empty(len(ratios.denominators)), np.zeros(columns)
-    room = Room(
-        flat, weights, point, np.empty(joint), np.empty(joint), np.empty((joint, columns)), np.empty((joint, joint))
-    )
-    sensors, flags = len(prior.measured), range(2 * len(probes), 3 * len(probes))
-    for k in range(len(u)):
-        duty = settings.duty_gain * u[k, 0] + settings.duty_offset
-        supply = u[k, 1] if settings.measures_supply else settings.supply
-        if not (-0.1 <= duty <= 1.1 and np.isfinite(supply)):
-            state.missing, state.doubt = state.missing + 1, max(state.doubt, SETTLING)
-            if not state.age:
-                for j in range(y.shape[1]):
-                    y[k, j] = 0.0 if j in flags or j == y.shape[1] - sensors - 1 else np.nan
-                continue
-            duty, supply = state.duties[0], state.supply
-        if not state.age:
-            _start(states, settings, state, prior, belief, duty, supply, u[k, -sensors])
-        for j in range(HISTORY - 1, 0, -1):
-            state.duties[j] = state.duties[j - 1]
-        state.duties[0], trace = duty, state.trace
-        mode = _linearise(size, net, ratios, work, settings, state, prior, belief, room, supply)
-        if mode < 0:
-            return k
-        supply_variance, duty_variance = _input_noise(settings, state, supply)
-        if state.trace != trace >= 0 and state.joined and state.age < 3 * SETTLING:
-            for j in range(states + settings.tracks_load):  # what it has learned so far was of another mode
-                belief.P[j, j] += (0.1 * prior.sizes[j]) ** 2
-        _ignore_stillness(states, states + settings.tracks_load, state, prior, belief)
-        _predict(states, prior, belief, room, supply_variance, duty_variance)
-        _correct(states, settings, state, prior, belief, room, u[k, -sensors:], y[k, -sensors:])
-        state.mode, state.supply, state.age = mode, supply, state.age + 1
-        if not _keep(states, prior, belief, room):
-            state.age, state.doubt = 0, SETTLING
-        _write(states, settings, state, prior, belief, room, y[k])
-        state.doubt, state.steady = max(state.doubt - 1, 0), state.steady and state.age < SETTLING
-    return len(u)
+@routine
+def _write_nothing(y: Fields) -> None:
+    for values in (y.estimate, y.std, y.tracked, y.tracked_std, y.innovation):
+        fill(values, np.nan)
+    fill(y.trusted, 0.0)
+    y.discontinuous = False
+
+
+@routine
+def _advance(design: Fields, state: Fields, duty: float, supply: float, u: Fields, y: Fields) -> None:
+    """Predict one row, and correct it."""
+    settings, prior, belief, room = design.settings, design.prior, state.belief, state.room
+    states = len(design.size) - 2
+    if not state.age:
+        _start(states, settings, state, prior, belief, duty, supply, u.measured[0])
+    push(state.duties, duty)
+    trace = state.trace
+    mode = _linearise(design.size, state.net, design.ratios, state.work, settings, state, prior, belief, room, supply)
+    if mode < 0:  # a state that no converter has can leave the simulator with no mode to go to
+        state.age, state.restarts = 0, state.restarts + 1
+        _write_nothing(y)
+        return
+    supply_variance, duty_variance = _input_noise(settings, state, supply)
+    if state.trace != trace >= 0 and state.joined and state.age < 3 * SETTLING:
+        for j in range(states + settings.tracks_load):  # what it has learned so far was of another mode
+            belief.P[j, j] += (0.1 * prior.sizes[j]) ** 2
+    _ignore_stillness(states, states + settings.tracks_load, state, prior, belief)
+    _predict(states, prior, belief, room, supply_variance, duty_variance)
+    _correct(states, settings, state, prior, belief, room, u.measured, y.innovation)
+    state.mode, state.supply, state.age = mode, supply, state.age + 1
+    if not _keep(states, prior, belief, room):
+        state.age, state.doubt = 0, SETTLING
+    _write(states, settings, state, prior, belief, room, y)
+    state.doubt, state.steady = max(state.doubt - 1, 0), state.steady and state.age < SETTLING
+
+
+@routine
+def track(design: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    """A missing input keeps its last value, and costs trust for a while."""
+    duty = design.settings.duty_gain * u.duty + design.settings.duty_offset
+    supply = u.supply[0] if len(u.supply) else design.settings.supply
+    usable = -0.1 <= duty <= 1.1 and np.isfinite(supply)
+    if not usable:
+        state.missing, state.doubt = state.missing + 1, max(state.doubt, SETTLING)
+        duty, supply = state.duties[0], state.supply
+    if usable or state.age:
+        _advance(design, state, duty, supply, u, y)
+    else:
+        _write_nothing(y)
+    if state.is_first and state.joined:  # begin again: a stream's first row may be a mean over part of its window
+        state.age = 0
+    state.is_first = False

@@ -6,14 +6,13 @@ from dataclasses import replace
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.switched import output_numbers
 from streamflow.circuits.tracker import Tracker, design, tracked_names
-from streamflow.engine import SampleOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine import CompiledOperator, Schema, StreamflowError
 from streamflow.engine.errors import one_of, positive
 from streamflow.fitting.result import Fit
 from streamflow.kernels.tracking import HISTORY
 
 
-class CircuitFilter(SampleOperator):
+class CircuitFilter(CompiledOperator):
     """Follow a converter through both conduction modes, with a load that nobody knows. It learns its sensors' noise.
 
     It reads `duty`, `v_in` if the stream has it, and the measured outputs, at a whole number of periods a row. For each
@@ -63,11 +62,8 @@ class CircuitFilter(SampleOperator):
         made = design(self.circuit, self._sensing, self._measured, self._track, schema.require_rate(), supplied)
         made = made if self._delay is None else made.with_settings(delay=self._delay)
         self.reads, self.writes = ["duty", *["v_in"] * supplied, *self._measured], made.columns
-        self._tracker = Tracker(made, self.counts)
+        self._design = made
         return super().start(schema)
 
-    def step(self, u: Array, y: Array) -> None:
-        self._tracker.step(u, y)
-
-    def flush(self) -> None:
-        self._tracker.reset()
+    def _build(self) -> Tracker:
+        return Tracker(self._design, self.counts)

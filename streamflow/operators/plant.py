@@ -2,24 +2,28 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from streamflow.circuits import Sensor
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
-from streamflow.circuits.sensor import pack_sensor
+from streamflow.circuits.sensor import pack_sensors
 from streamflow.circuits.switched import check_supply
 from streamflow.circuits.tables import initial_state, recover, tables
-from streamflow.engine import Channel, SampleOperator, Schema, StreamflowError
+from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.block import Array
 from streamflow.engine.errors import unknown, whole
 from streamflow.kernels import switching
-from streamflow.kernels.plant import PLANT, step_plant
+from streamflow.kernels.machine import restore
+from streamflow.kernels.plant import BAD_INPUT, NEW_LOAD, NO_MODE, step_plant
 
 KINDS = {None: switching.SAMPLE, "mean": switching.MEAN, "rms": switching.RMS, "sign": switching.SIGN}
+# The sensors' noise is drawn for this many rows at a time.
+NOISE_ROWS = 2048
 
 
-class Plant(SampleOperator):
+class Plant(CompiledOperator):
     """Switch `circuit` up to each row's time with that row's `duty`, and add its outputs. The first row is the start.
 
     So behind `Feedback("duty", delay=1, ...)`, a duty computed from one sample acts at once, and with `delay=2` a
@@ -29,6 +33,8 @@ class Plant(SampleOperator):
     time on. `probes` adds channels, such as {"i_mean": "mean(i_l)"}: an output, its sign(), or its mean() or rms()
     over the sample. `sensors` adds noise and quantisation to channels, drawn from `seed`.
     """
+
+    kernel = staticmethod(step_plant)
 
     def __init__(
         self,
@@ -48,7 +54,7 @@ class Plant(SampleOperator):
         self.circuit, self._averaged, self._seed = circuit, averaged, whole("seed", seed, 0)
         self._initial = initial_state(circuit, initial)
         self.reads = [name for name in (duty, v_in, load) if name is not None]
-        self._columns = [1 if v_in else 0, len(self.reads) - 1 if load else 0]
+        self.input_fields = ["duty", ("supply", int(v_in is not None)), ("load", int(load is not None))]
 
         outputs, channels, codes = [channel.name for channel in circuit.outputs], [], []
         for name, probe in {**circuit.probes(), **(probes or {})}.items():
@@ -60,8 +66,8 @@ class Plant(SampleOperator):
             channels.append(Channel(name, "" if kind == "sign" else circuit.outputs[codes[-1][0]].unit))
         self.writes, self._probes, sensors = channels, np.array(codes, np.int64), sensors or {}
         Schema(channels).require(*sensors)
-        self._sensors = np.array([pack_sensor(sensors.get(channel.name, Sensor())) for channel in channels])
-        self._noisy = bool(self._sensors[:, 0].any())
+        self._sensors = pack_sensors(sensors.get(channel.name, Sensor()) for channel in channels)
+        self.output_fields = [("readings", len(channels))]
 
     def start(self, schema: Schema) -> Schema:
         self._rate = schema.require_rate()
@@ -70,52 +76,47 @@ class Plant(SampleOperator):
             raise StreamflowError(
                 f"a sample at {self._rate:g} Sa/s is {periods:.4g} switching periods, and must be a whole number"
             )
-        self.flush()
+        self._periods, noisy = 1 if self._averaged else round(periods), bool(self._sensors["noise"].any())
+        *z, mode = self._initial
+        self.settings = dict(
+            size=(0,) * len(z), periods=self._periods, averaged=bool(self._averaged), sensors=self._sensors, noisy=noisy
+        )
+        self.initial_state = {
+            "z": np.array(z),
+            "mode": int(mode),
+            "load": float(self.circuit.load),  # that the net is for
+            "net": self._net(self.circuit.load),
+            "work": switching.new_work(len(z), self._probes),
+            "running": False,  # the first row is past
+            "advanced": False,  # the circuit has been switched up to this row
+            "failure": 0,  # what the simulator gave in place of a mode
+            "noise": np.zeros((NOISE_ROWS if noisy else 1, len(self.writes))),
+            "noise_used": NOISE_ROWS if noisy else 0,
+        }
+        self._random = np.random.default_rng(self._seed)
         return super().start(schema)
 
-    def _set_load(self, load: float) -> None:
-        self._tabled_load = load
-        made = tables(self.circuit, load, averaged=self._averaged)
-        periods, net = 1 if self._averaged else round(self.circuit.frequency / self._rate), made.net
-        self._settings = np.array(
-            [(1 / (self._rate * periods), net.layers, periods, *self._columns, load, self._averaged, 0, 0)], PLANT
-        )
-        parts = net.rows.copy(), net.links, net.steps, net.gates
-        self._arguments = (made.size, *parts, self._settings, self._state, self._probes, self._sensors)
+    def _net(self, load: float) -> dict[str, Any]:
+        net = tables(self.circuit, load, averaged=self._averaged).net
+        return net._replace(period=1 / (self._rate * self._periods))._asdict()
 
-    def _advance(self, u: Array, y: Array) -> int:
-        """As `step_plant`, making the modes that are met on the way."""
-        done = step_plant(*self._arguments, u, y)
-        while done < len(u) and (failure := int(self._settings["failure"][0])):
-            recover(self.circuit, failure)
-            self._settings["failure"], settings = 0, self._settings
-            self._set_load(self._tabled_load)
-            self._settings[:] = settings
-            done += step_plant(*self._arguments, u[done:], y[done:])
-        return done
+    def _reset(self) -> None:
+        super()._reset()
+        self._random = np.random.default_rng(self._seed)
 
-    def step(self, u: Array, y: Array) -> None:
-        if self._noisy:
-            self._random.standard_normal(out=y)
-        while (done := self._advance(u, y)) < len(u):
-            u, y = u[done:], y[done:]
-            if not 0 <= u[0, 0] <= 1:
-                raise StreamflowError(f"the duty must lie between 0 and 1, but {self.reads[0]} is {u[0, 0]:g}")
-            if not np.isfinite(u[0]).all():
-                raise StreamflowError(f"{self.reads[int(np.argmin(np.isfinite(u[0])))]} is not finite")
-            self._change_load(u[:1], y[:1])
-            u, y = u[1:], y[1:]
-
-    def _change_load(self, u: Array, y: Array) -> None:
-        """Run up to this row on the old load, and sample it on the new one."""
-        running, sampled = self._settings["running"][0], y.copy()
-        self._settings["load"] = u[0, -1]
-        self._advance(u, y)
-        self._set_load(float(u[0, -1]))
-        step_plant(*self._arguments, u, sampled)
-        instant = np.isin(self._probes[:, 1], (switching.SAMPLE, switching.SIGN)) | (not running)
-        y[:, instant] = sampled[:, instant]
-
-    def flush(self) -> None:
-        self._state, self._random = self._initial.copy(), np.random.default_rng(self._seed)
-        self._set_load(self.circuit.load)
+    def _attend(self, code: int) -> bool:
+        state, u = self._machine.state, self._machine.u
+        if code == BAD_INPUT:
+            if not 0 <= u.duty <= 1:
+                raise StreamflowError(f"the duty must lie between 0 and 1, but {self.reads[0]} is {u.duty:g}")
+            raise StreamflowError(f"{self.reads[1 + int(np.isfinite([*u.supply, *u.load]).argmin())]} is not finite")
+        if code == NO_MODE:  # a netlist's modes are made as they are met
+            recover(self.circuit, state.failure)
+        elif code == NEW_LOAD:
+            state.load = u.load[0]
+        else:
+            self._random.standard_normal(out=state.noise)
+            state.noise_used = 0
+            return True
+        restore(state.net, self._net(state.load))
+        return True

@@ -8,15 +8,16 @@ import numpy as np
 
 from streamflow.circuits import Sensor
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
-from streamflow.circuits.sensor import pack_sensor
+from streamflow.circuits.sensor import pack_sensors
 from streamflow.circuits.spice.netlist import Netlist
 from streamflow.circuits.switched import check_supply
 from streamflow.circuits.tables import initial_state, recover, tables
 from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.block import Array, frozen
 from streamflow.engine.errors import whole
+from streamflow.kernels.fields import Fields
 from streamflow.kernels.plant import sense_all
-from streamflow.kernels.switching import sample_periods
+from streamflow.kernels.switching import new_work, sample_periods
 from streamflow.sources.pacing import PacedSource
 from streamflow.sources.signals import MOST_SAMPLES, sample_count
 from streamflow.sources.waveforms import Waveform, evaluate
@@ -70,7 +71,7 @@ class Simulate(PacedSource):
         supply = [Channel("v_in", "V")] if circuit.dc_supply else []
         resistance = [] if isinstance(circuit, Netlist) and circuit.draws_current else [Channel("load", "ohm")]
         self.schema = Schema([Channel("duty"), *supply, *circuit.outputs, *resistance], rate)
-        self._sensors = {name: np.array(pack_sensor(sensor)) for name, sensor in (sensors or {}).items()}
+        self._sensors = {name: pack_sensors([sensor]) for name, sensor in (sensors or {}).items()}
         self.schema.require(*self._sensors)
 
     def _generate(self) -> Iterator[tuple[Block, float]]:
@@ -99,14 +100,13 @@ class Simulate(PacedSource):
                 f"the duty must lie between 0 and 1, but reaches {duty[np.argmax(abs(duty - 0.5))]:g}"
             )
         samples = np.empty((len(self._circuit.outputs), len(offsets)))
-        pairs = np.column_stack([duty, drives["v_in"]])
+        pairs, work = np.column_stack([duty, drives["v_in"]]), new_work(len(state) - 1, times=offsets, samples=samples)
         for a, b in pairwise(sorted({0, int(first), *(np.flatnonzero(np.diff(load)) + 1), len(load)})):
             while True:
                 made = tables(self._circuit, float(load[a]))
                 net = made.net._replace(gates=self._circuit.first_gates(duty[0])) if first and not a else made.net
-                if (
-                    mode := sample_periods(made.size, net, state, pairs[a:b], firsts[a : b + 1], offsets, samples)
-                ) >= 0:
+                mode = sample_periods(made.size, Fields(**net._asdict()), work, state, pairs[a:b], firsts[a : b + 1])
+                if mode >= 0:
                     break
                 recover(self._circuit, mode)
         return samples
