@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamflow.kernels import gpu
+from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import Array
-from streamflow.kernels.search import dense_bounds, pruned_bounds, steepest_pair
+from streamflow.kernels.machine import Step, new_row
+from streamflow.kernels.search import dense_bounds, new_room, pruned_bounds, search, steepest_pair
 from streamflow.kernels.tree import build_tree
 
 BATCH = 512
@@ -76,7 +78,9 @@ class BoundsIndex:
         points, values = _data(regressors, targets)
         self._gamma, self._epsilon = _non_negative("gamma", gamma), _non_negative("epsilon", epsilon)
         self._threads = _thread_count(threads)
-        self._tree = build_tree(points, values, self._gamma)
+        self._tree = Fields(
+            **build_tree(points, values, self._gamma)._asdict(), gamma=self._gamma, epsilon=self._epsilon
+        )
         self._range = values.max(), values.min()
         self._hints = np.zeros(2, np.int64)
         self._device = gpu.open_device(backend, points, values, precision)
@@ -98,6 +102,10 @@ class BoundsIndex:
         upper += self._epsilon
         return (lower, upper) if rows.ndim == 2 else (lower[0], upper[0])
 
+    def _as_step(self, u: Fields) -> Step:
+        room = new_room(self._tree, np.zeros(2, np.int64))
+        return Step(search, self._tree, Fields(**room._asdict()), u, new_row(["lower", "upper"]))
+
     def _on_gpu_or_cpu(self, queries: Array) -> tuple[Array, Array]:
         with gpu.attempting(self._backend):
             return self._on_gpu(queries)
@@ -114,21 +122,29 @@ class BoundsIndex:
             return usable + self._range[0], usable + self._range[1]
         lower, upper = np.empty(len(queries)), np.empty(len(queries))
         if len(queries) <= PROBES:
-            # The search reads the hints once a query and any value is valid, so threads may share them.
-            pruned_bounds(self._tree, self._gamma, queries, lower, upper, self._hints)
+            pruned_bounds(self._tree, queries, lower, upper, hints := self._hints.copy())
+            self._hints = hints
             return lower, upper
 
         def batch(start: int) -> None:
             head, rest = slice(start, start + PROBES), slice(start + PROBES, start + BATCH)
             hints = self._hints.copy()
-            opened = pruned_bounds(self._tree, self._gamma, queries[head], lower[head], upper[head], hints)
+            opened = pruned_bounds(self._tree, queries[head], lower[head], upper[head], hints)
             if len(self._tree.leaves) > SMALL and opened > DENSE_SHARE * PROBES * len(self._tree.leaves):
-                dense_bounds(self._tree, self._gamma, queries[rest], lower[rest], upper[rest])
+                dense_bounds(self._tree, queries[rest], lower[rest], upper[rest])
             else:
-                pruned_bounds(self._tree, self._gamma, queries[rest], lower[rest], upper[rest], hints)
+                pruned_bounds(self._tree, queries[rest], lower[rest], upper[rest], hints)
 
         _spread(batch, range(0, len(queries), BATCH), self._threads if len(queries) >= 2 * BATCH else 1)
         return lower, upper
+
+
+class Search:
+    """An index at work on `u.place`: by its `step` for one sample, or by `index.bounds` for `batch` samples or more,
+    which then gain from threads or a GPU."""
+
+    def __init__(self, index: BoundsIndex, u: Fields) -> None:
+        self.index, self.step, self.batch = index, index._as_step(u), min(BATCH // 2, index._gpu_from)
 
 
 def gamma_star(
@@ -144,7 +160,7 @@ def gamma_star(
     if device is not None and backend == "gpu":
         with gpu.attempting(backend):
             return device.gamma_star(epsilon)
-    tree = build_tree(points, values, 0.0)
+    tree = Fields(**build_tree(points, values, 0.0)._asdict(), gamma=0.0, epsilon=epsilon)
     rows = np.arange(len(points))
     # A scattered sample first: it finds a slope near the final one, which prunes the full pass.
     sample = rows[:: max(1, len(rows) // 256)].copy()

@@ -3,14 +3,17 @@ and float64 on the original numbers decides between them.
 
 The screen works in the tree's units, with slope g = gamma*length/height. It keeps `up`, the lowest x + g*d so far,
 and `down`, the lowest -x + g*d. A point or box can matter only if g*d <= max(up - x, down + x) + slack, where the
-slack covers all that float32 can have rounded away.
+slack covers all that float32 can have rounded away. A `tree` has the fields of a `Tree`, with gamma and epsilon.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.kernels.jit import REORDER, Array, inline, kernel
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine, shared
 from streamflow.kernels.simd import LANES, Lanes, at_most, first_lane, larger, least, load, root, smaller, splat, store
-from streamflow.kernels.tree import STRIDE, Tree
+from streamflow.kernels.tree import STRIDE
 
 ROUNDING = 2.0**-24
 # Beyond these the screen's squares could overflow, and the plain formula is used.
@@ -21,30 +24,30 @@ f32 = np.float32
 
 
 @inline
-def _distance(points: Array, i: int, queries: Array, k: int) -> float:
+def _distance(points: Array, i: int, query: Array) -> float:
     total = 0.0
     for j in range(points.shape[1]):
-        step = points[i, j] - queries[k, j]
+        step = points[i, j] - query[j]
         total += step * step
     return np.sqrt(total)
 
 
 @inline
-def _place(queries: Array, k: int, centre: Array, rotation: Array, turned: Array, q: Array, at: int) -> float:
-    """Put query k in the tree's coordinates into q[at:], and return its distance from the centre."""
+def _place(query: Array, centre: Array, rotation: Array, turned: Array, q: Array, at: int) -> float:
+    """Put a query in the tree's coordinates into q[at:], and return its distance from the centre."""
     dimension, axes = rotation.shape
     for a in range(axes):
         turned[a] = 0.0
     for j in range(0, dimension - 3, 4):
-        u0, u1 = queries[k, j] - centre[j], queries[k, j + 1] - centre[j + 1]
-        u2, u3 = queries[k, j + 2] - centre[j + 2], queries[k, j + 3] - centre[j + 3]
+        u0, u1 = query[j] - centre[j], query[j + 1] - centre[j + 1]
+        u2, u3 = query[j + 2] - centre[j + 2], query[j + 3] - centre[j + 3]
         for a in range(axes):
             turned[a] += (
                 u0 * rotation[j, a] + u1 * rotation[j + 1, a] + u2 * rotation[j + 2, a] + u3 * rotation[j + 3, a]
             )
     for j in range(dimension - dimension % 4, dimension):
         for a in range(axes):
-            turned[a] += (queries[k, j] - centre[j]) * rotation[j, a]
+            turned[a] += (query[j] - centre[j]) * rotation[j, a]
     total = 0.0
     for a in range(axes):
         q[at + a] = turned[a]
@@ -90,102 +93,138 @@ def _leaf_squares(leaves: Array, leaf: int, q: Array, limit: Lanes) -> tuple[Lan
 
 
 @inline
-def _scan(points: Array, targets: Array, gamma: float, queries: Array, k: int) -> tuple[float, float]:
+def _scan(points: Array, targets: Array, gamma: float, query: Array) -> tuple[float, float]:
     low, high = -np.inf, np.inf
-    for j in range(queries.shape[1]):
-        if not np.isfinite(queries[k, j]):
+    for j in range(len(query)):
+        if not np.isfinite(query[j]):
             return np.nan, np.nan
     for i in range(len(points)):
-        reach = gamma * _distance(points, i, queries, k)
+        reach = gamma * _distance(points, i, query)
         low, high = max(low, targets[i] - reach), min(high, targets[i] + reach)
     return low, high
 
 
-@kernel(fastmath=REORDER)
-def pruned_bounds(tree: Tree, gamma: float, queries: Array, lower: Array, upper: Array, hints: Array) -> int:
-    """lower = max(x_i - gamma*|p - p_i|) and upper = min(x_i + gamma*|p - p_i|), by branch and bound.
+class Room(NamedTuple):
+    """What one search works in."""
 
-    `hints` holds the two leaves that won last; they are tried first. Returns how many leaves were opened.
-    """
-    points, targets, leaves, boxes, children = tree.points, tree.targets, tree.leaves, tree.boxes, tree.children
-    occupied, centre, rotation = tree.occupied, tree.centre, tree.rotation
-    axes = leaves.shape[1] - 1
-    g = gamma * tree.length / tree.height
-    turned, q, lanes = np.empty(axes), np.empty(axes, f32), np.empty(2 * LANES, f32)
-    stack, floors = np.empty(STACK, np.int64), np.empty((STACK, 2), f32)
-    kept, cones = np.empty(len(leaves), np.int64), np.empty((len(leaves), 2 * LANES), f32)
+    hints: Array  # the two leaves that won last, which are tried first
+    turned: Array  # the query in the tree's coordinates
+    q: Array  # the same in float32
+    stack: Array  # the nodes, and the ~leaves, that wait
+    floors: Array  # the least that each of those can give for `up` and for `down`
+    lanes: Array
+    kept: Array  # the leaves that may hold a winner
+    cones: Array  # what each of their points gives for `up` and for `down`
+
+
+@shared
+def new_room(tree: Fields, hints: Array) -> Room:
+    leaves, axes = len(tree.leaves), tree.leaves.shape[1] - 1
+    query, waiting = (np.empty(axes), np.empty(axes, f32)), (np.empty(STACK, np.int64), np.empty((STACK, 2), f32))
+    found = np.empty(2 * LANES, f32), np.empty(leaves, np.int64), np.empty((leaves, 2 * LANES), f32)
+    return Room(hints, query[0], query[1], waiting[0], waiting[1], found[0], found[1], found[2])
+
+
+@inline
+def _push_children(tree: Fields, room: Room, node: int, top: int, alive: int, best: int) -> int:
+    """The most promising go on top. The hinted leaves have had their turn."""
+    for bits in (alive & ~best, best):
+        while bits:
+            lane = first_lane(bits)
+            bits &= bits - 1
+            child = room.stack[top] = tree.children[node, lane]
+            room.floors[top, 0], room.floors[top, 1] = room.lanes[lane], room.lanes[LANES + lane]
+            top += child != ~room.hints[0] and child != ~room.hints[1]
+    return top
+
+
+@inline
+def _decide(tree: Fields, room: Room, query: Array, count: int, up: float, down: float) -> tuple[float, float]:
+    """The exact bounds, from the points that the screen has left."""
+    low, high = -np.inf, np.inf
+    for c in range(count):
+        bits = at_most(load(room.cones, c * 2 * LANES), splat(up))
+        bits |= at_most(load(room.cones, c * 2 * LANES + LANES), splat(down))
+        while bits:
+            i = room.kept[c] * LANES + first_lane(bits)
+            bits &= bits - 1
+            cone = tree.gamma * _distance(tree.points, i, query)
+            if tree.targets[i] + cone < high:
+                high, room.hints[0] = tree.targets[i] + cone, room.kept[c]
+            if tree.targets[i] - cone > low:
+                low, room.hints[1] = tree.targets[i] - cone, room.kept[c]
+    return low, high
+
+
+@routine(fastmath=REORDER)
+def _branch_and_bound(tree: Fields, room: Room, query: Array) -> tuple[float, float, int]:
+    """max(x_i - gamma*|p - p_i|), min(x_i + gamma*|p - p_i|), and how many leaves were opened."""
+    leaves, boxes, q, stack, floors = tree.leaves, tree.boxes, room.q, room.stack, room.floors
+    axes, g = leaves.shape[1] - 1, tree.gamma * tree.length / tree.height
+    radius = _place(query, tree.centre, tree.rotation, room.turned, q, 0)
+    if not (radius < FARTHEST and 1 / STEEPEST < g < STEEPEST):
+        low, high = _scan(tree.points, tree.targets, tree.gamma, query)
+        return low, high, 0
     slope, inverse, zero = splat(g), splat(1 / g), splat(0)
-    opened = 0
-    for k in range(len(queries)):
-        radius = _place(queries, k, centre, rotation, turned, q, 0)
-        if not (radius < FARTHEST and 1 / STEEPEST < g < STEEPEST):
-            lower[k], upper[k] = _scan(points, targets, gamma, queries, k)
+    up = down = f32(2 + g * (2 + radius))
+    slack = _slack(g, radius, axes, up, down)
+    stack[0], stack[1], stack[2] = len(boxes) - 1, ~room.hints[0], ~room.hints[1]
+    for i in range(3):
+        floors[i, 0] = floors[i, 1] = -4
+    top, count, opened = 2 if stack[1] == stack[2] else 3, 0, 0
+    while top:
+        top -= 1
+        node = stack[top]
+        if floors[top, 0] > up + slack and floors[top, 1] > down + slack:
             continue
-        up = down = f32(2 + g * (2 + radius))
-        slack = _slack(g, radius, axes, up, down)
-        first, second = hints[0], hints[1]
-        stack[0], stack[1], stack[2] = len(boxes) - 1, ~first, ~second
-        for i in range(3):
-            floors[i, 0] = floors[i, 1] = -4
-        top, count = 2 if first == second else 3, 0
-        while top:
-            top -= 1
-            if floors[top, 0] > up + slack and floors[top, 1] > down + slack:
-                continue
-            node = stack[top]
-            if node < 0:
-                opened += 1
-                x = load(leaves, ~node * leaves.shape[1] * LANES)
-                reach = larger(larger(splat(up + slack) - x, splat(down + slack) + x), zero) * inverse
-                squares, alive = _leaf_squares(leaves, ~node, q, reach * reach)
-                if alive:
-                    rise = slope * root(squares)
-                    store(cones, count * 2 * LANES, rise + x)
-                    store(cones, count * 2 * LANES + LANES, rise - x)
-                    kept[count] = ~node
-                    count += 1
-                    up, down = min(up, least(rise + x)), min(down, least(rise - x))
-                    slack = _slack(g, radius, axes, up, down)
-                continue
-            rise = slope * root(_box_squares(boxes, node, q))
-            at = node * boxes.shape[1] * LANES
-            above, below = rise + load(boxes, at), rise - load(boxes, at + LANES)
-            alive = (at_most(above, splat(up + slack)) | at_most(below, splat(down + slack))) & occupied[node]
-            if not alive:
-                continue
-            store(lanes, 0, above)
-            store(lanes, LANES, below)
-            # The most promising child goes on top of the stack.
+        if node < 0:
+            opened += 1
+            x = load(leaves, ~node * leaves.shape[1] * LANES)
+            reach = larger(larger(splat(up + slack) - x, splat(down + slack) + x), zero) * inverse
+            squares, alive = _leaf_squares(leaves, ~node, q, reach * reach)
+            if alive:
+                rise = slope * root(squares)
+                store(room.cones, count * 2 * LANES, rise + x)
+                store(room.cones, count * 2 * LANES + LANES, rise - x)
+                room.kept[count] = ~node
+                count += 1
+                up, down = min(up, least(rise + x)), min(down, least(rise - x))
+                slack = _slack(g, radius, axes, up, down)
+            continue
+        rise, at = slope * root(_box_squares(boxes, node, q)), node * boxes.shape[1] * LANES
+        above, below = rise + load(boxes, at), rise - load(boxes, at + LANES)
+        alive = (at_most(above, splat(up + slack)) | at_most(below, splat(down + slack))) & tree.occupied[node]
+        if alive:
+            store(room.lanes, 0, above)
+            store(room.lanes, LANES, below)
             promise = smaller(above - splat(up), below - splat(down))
-            best = alive & at_most(promise, splat(least(promise)))
-            for bits in (alive & ~best, best):
-                while bits:
-                    lane = first_lane(bits)
-                    bits &= bits - 1
-                    child = children[node, lane]
-                    stack[top], floors[top, 0], floors[top, 1] = child, lanes[lane], lanes[LANES + lane]
-                    top += child != ~first and child != ~second
+            top = _push_children(tree, room, node, top, alive, alive & at_most(promise, splat(least(promise))))
+    low, high = _decide(tree, room, query, count, up + slack, down + slack)
+    return low, high, opened
 
-        low, high = -np.inf, np.inf
-        for c in range(count):
-            bits = at_most(load(cones, c * 2 * LANES), splat(up + slack))
-            bits |= at_most(load(cones, c * 2 * LANES + LANES), splat(down + slack))
-            while bits:
-                i = kept[c] * LANES + first_lane(bits)
-                bits &= bits - 1
-                cone = gamma * _distance(points, i, queries, k)
-                if targets[i] + cone < high:
-                    high, hints[0] = targets[i] + cone, kept[c]
-                if targets[i] - cone > low:
-                    low, hints[1] = targets[i] - cone, kept[c]
-        lower[k], upper[k] = low, high
+
+@routine
+def search(tree: Fields, kept: Fields, u: Fields, y: Fields) -> None:
+    """The step from u.place to y.lower and y.upper, which allow for epsilon. `kept` has the fields of a `Room`."""
+    room = Room(kept.hints, kept.turned, kept.q, kept.stack, kept.floors, kept.lanes, kept.kept, kept.cones)
+    low, high, _ = _branch_and_bound(tree, room, u.place)
+    y.lower, y.upper = low - tree.epsilon, high + tree.epsilon
+
+
+@kernel
+def pruned_bounds(tree: Fields, queries: Array, lower: Array, upper: Array, hints: Array) -> int:
+    """The bounds for each query, without epsilon. Returns how many leaves were opened."""
+    room, opened = new_room(tree, hints), 0
+    for k in range(len(queries)):
+        lower[k], upper[k], more = _branch_and_bound(tree, room, queries[k])
+        opened += more
     return opened
 
 
 @kernel(fastmath=REORDER)
-def dense_bounds(tree: Tree, gamma: float, queries: Array, lower: Array, upper: Array) -> None:
+def dense_bounds(tree: Fields, queries: Array, lower: Array, upper: Array) -> None:
     """The same bounds where nothing prunes: every leaf is read once for each tile of queries."""
-    points, targets, leaves = tree.points, tree.targets, tree.leaves
+    points, targets, leaves, gamma = tree.points, tree.targets, tree.leaves, tree.gamma
     axes = leaves.shape[1] - 1
     g = gamma * tree.length / tree.height
     turned, q, radii = np.empty(axes), np.zeros(TILE * axes, f32), np.empty(TILE)
@@ -194,7 +233,7 @@ def dense_bounds(tree: Tree, gamma: float, queries: Array, lower: Array, upper: 
     for start in range(0, len(queries), TILE):
         tile = min(TILE, len(queries) - start)
         for t in range(tile):
-            radii[t] = _place(queries, start + t, tree.centre, tree.rotation, turned, q, t * axes)
+            radii[t] = _place(queries[start + t], tree.centre, tree.rotation, turned, q, t * axes)
         for leaf in range(len(leaves)):
             s0 = s1 = s2 = s3 = splat(0)
             for j in range(axes):
@@ -209,7 +248,7 @@ def dense_bounds(tree: Tree, gamma: float, queries: Array, lower: Array, upper: 
         for t in range(tile):
             k = start + t
             if not (radii[t] < FARTHEST and 1 / STEEPEST < g < STEEPEST):
-                lower[k], upper[k] = _scan(points, targets, gamma, queries, k)
+                lower[k], upper[k] = _scan(points, targets, gamma, queries[k])
                 continue
             ups = downs = splat(np.inf)
             for leaf in range(len(leaves)):
@@ -224,13 +263,13 @@ def dense_bounds(tree: Tree, gamma: float, queries: Array, lower: Array, upper: 
                 while bits:
                     i = leaf * LANES + first_lane(bits)
                     bits &= bits - 1
-                    cone = gamma * _distance(points, i, queries, k)
+                    cone = gamma * _distance(points, i, queries[k])
                     low, high = max(low, targets[i] - cone), min(high, targets[i] + cone)
             lower[k], upper[k] = low, high
 
 
 @kernel(fastmath=REORDER)
-def steepest_pair(tree: Tree, epsilon: float, rows: Array, gamma: float) -> float:
+def steepest_pair(tree: Fields, epsilon: float, rows: Array, gamma: float) -> float:
     """The largest (x_i - x_j - 2*epsilon)/|p_i - p_j| over i in `rows` and all j, if it exceeds `gamma`.
 
     Only a j below the cone x_i - 2*epsilon - gamma*d can raise gamma, and the cone narrows as gamma grows.
@@ -265,7 +304,7 @@ def steepest_pair(tree: Tree, epsilon: float, rows: Array, gamma: float) -> floa
                 bits &= bits - 1
                 excess = targets[i] - targets[j] - 2 * epsilon
                 if excess > 0:
-                    gamma = max(gamma, excess / _distance(points, j, points, i))
+                    gamma = max(gamma, excess / _distance(points, j, points[i]))
         if gamma == np.inf:
             break
     return gamma

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.kernels.jit import Array, kernel
+from streamflow.kernels.jit import Array, kernel, routine
 from streamflow.kernels.simd import LANES
 
 # Coordinates are screened this many at a time; boxes span only the leading principal axes.
@@ -39,33 +39,52 @@ def _aligned(shape: tuple[int, ...]) -> Array:
     return raw[skip : skip + size].reshape(shape)
 
 
+@routine
+def _widest_axis(keys: Array, rows: Array) -> int:
+    widest, axis = -1.0, 0
+    for j in range(keys.shape[1]):
+        total = squares = 0.0
+        for row in rows:
+            offset = keys[row, j] - keys[rows[0], j]
+            total += offset
+            squares += offset * offset
+        if squares - total * total / len(rows) > widest:
+            widest, axis = squares - total * total / len(rows), j
+    return axis
+
+
+@routine
+def _part(keys: Array, axis: int, rows: Array, count: int) -> None:
+    """Bring the `count` rows that are least on this axis to the front, by Hoare's selection."""
+    low, high = 0, len(rows) - 1
+    while low < high:
+        pivot, i, j = keys[rows[count], axis], low, high
+        while i <= j:
+            while keys[rows[i], axis] < pivot:
+                i += 1
+            while keys[rows[j], axis] > pivot:
+                j -= 1
+            if i <= j:
+                rows[i], rows[j] = rows[j], rows[i]
+                i, j = i + 1, j - 1
+        low, high = i if j < count else low, j if count < i else high
+
+
 @kernel
-def _arrange(keys: Array) -> Array:
-    """An order in which every aligned run of 16, 256, ... rows is compact: halve along the widest spread."""
-    order = np.arange(len(keys))
-    pending = [(0, len(keys))]
-    while pending:
-        start, stop = pending.pop()
-        if stop - start <= LANES:
+def _arrange(keys: Array, order: Array, stops: Array) -> None:
+    """Change `order` so that every aligned run of 16, 256, ... rows is compact: halve along the widest spread.
+    `stops` is room for the ends of the runs that wait."""
+    start, top, stops[0] = 0, 0, len(order)
+    while top >= 0:
+        rows, unit = order[start : stops[top]], LANES
+        if len(rows) <= LANES:
+            start, top = stops[top], top - 1
             continue
-        rows = order[start:stop]
-        widest, axis = -1.0, 0
-        for j in range(keys.shape[1]):
-            total = squares = 0.0
-            for row in rows:
-                offset = keys[row, j] - keys[rows[0], j]
-                total += offset
-                squares += offset * offset
-            if squares - total * total / len(rows) > widest:
-                widest, axis = squares - total * total / len(rows), j
-        unit = LANES
         while unit * LANES < len(rows):
             unit *= LANES
         half = (len(rows) + unit - 1) // unit // 2 * unit
-        order[start:stop] = rows[np.argsort(keys[rows, axis])]
-        pending.append((start, start + half))
-        pending.append((start + half, stop))
-    return order
+        _part(keys, _widest_axis(keys, rows), rows, half)
+        stops[top + 1], top = start + half, top + 1
 
 
 def _in_lanes(rows: Array, filler: Array) -> Array:
@@ -91,7 +110,7 @@ def build_tree(points: Array, targets: Array, gamma: float) -> Tree:
     boxed = 1 + min(axes, BOX_AXES)
     keys = screened[:, :boxed].copy()
     keys[:, 0] *= min(height / (gamma * length), 1e6) if gamma * length > 0 else 0.0
-    order = _arrange(keys)
+    _arrange(keys, order := np.arange(count), np.empty(128, np.int64))
     screened = screened[order].astype(np.float32)
 
     nowhere = np.zeros(1 + axes, np.float32)
