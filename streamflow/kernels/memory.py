@@ -8,52 +8,45 @@ signals. A section with the pole a holds one number s, and passes on t:
 The numbers are means of ever older samples, and their impulse responses are orthogonal (the Takenaka-Malmquist basis).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from streamflow.kernels.jit import Array, inline, kernel
-
-
-class Chain(NamedTuple):
-    """Before a stream began, each input is taken to have stood at usual + carry*(its first window's mean - usual); or
-    at that mean itself if it began at rest, with a standard deviation under `calm`."""
-
-    poles: Array
-    usual: Array
-    carry: Array
-    calm: Array
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import Array, inline, push, routine
 
 
 @inline
-def _level_before(chain: Chain, c: int, window: Array) -> float:
-    mean = window.sum() / len(window)
-    variance = 0.0
+def _level_before(chain: Fields, c: int, window: Array) -> float:
+    """Before a stream began, an input is taken to have stood at usual + carry*(its first window's mean - usual); or
+    at that mean itself if it began at rest, with a standard deviation under `calm`."""
+    mean = variance = 0.0
+    for x in window:
+        mean += x
+    mean /= len(window)
     for x in window:
         variance += (x - mean) ** 2 / len(window)
     return mean if variance <= chain.calm[c] ** 2 else chain.usual[c] + chain.carry[c] * (mean - chain.usual[c])
 
 
-@kernel
-def remember(chain: Chain, held: Array, windows: Array) -> Array:
-    """Each row of `windows`, followed by the numbers `held` (sections, inputs) after it. Those are NaN at first.
+@inline
+def _pass_on(poles: Array, held: Array, passed: float) -> None:
+    """A sample that is missing is bridged by the mean of those before it."""
+    passed = held[0] if np.isnan(passed) else passed
+    for s in range(len(poles)):
+        a, old = poles[s], held[s]
+        held[s], passed = old + (1 - a) * (passed - old), old + a * (old - passed)
 
-    A sample that is missing is bridged by the mean of those before it.
-    """
-    sections, inputs = held.shape
-    width = windows.shape[1]
-    lags, out = width // inputs, np.empty((len(windows), width + held.size))
-    for k in range(len(windows)):
-        for j in range(width):
-            out[k, j] = windows[k, j]
-        for c in range(inputs):
-            if np.isnan(held[0, c]):
-                held[:, c] = _level_before(chain, c, windows[k, c * lags : (c + 1) * lags])
-            passed = windows[k, (c + 1) * lags - 1]
-            if np.isnan(passed):
-                passed = held[0, c]
-            for s in range(sections):
-                a, old = chain.poles[s], held[s, c]
-                held[s, c], passed = old + (1 - a) * (passed - old), old + a * (old - passed)
-                out[k, width + s * inputs + c] = held[s, c]
-    return out
+
+@routine
+def recall(chain: Fields, _: Fields, u: Fields, y: Fields) -> None:
+    """Move y.regressor on by u.sample. It holds each input's window, newest first, and then each section's number for
+    every input. It is all NaN at first."""
+    inputs, lags = len(u.sample), chain.lags
+    for c in range(inputs):
+        window, held = y.regressor[c * lags : (c + 1) * lags], y.regressor[inputs * lags + c :: inputs]
+        push(window, u.sample[c] if np.isfinite(u.sample[c]) else np.nan)
+        if len(held):
+            if np.isnan(held[0]):
+                held[0] = _level_before(chain, c, window)
+                for s in range(1, len(held)):
+                    held[s] = held[0]
+            _pass_on(chain.poles, held, window[lags - 1])

@@ -5,30 +5,42 @@ The slope is ramp(a)/sqrt(a^2 + 1). It needs only a square root, so it vectorise
 
 import numpy as np
 
-from streamflow.kernels.jit import REORDER, Array, inline, kernel
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine
 
 f32 = np.float32
 # The network has half of its say where its units are, rms, this share of their spans outside them.
 HALF_FADED = 0.04
 
 
-@kernel(fastmath=REORDER)
-def respond(sums: Array, biases: Array, outer: Array, middle: Array, narrowness: Array) -> tuple[Array, Array]:
-    """out[k] = a[0] + share*outer . ramp(a[1:]), with a = sums[k] + biases; and that share of the network.
+@routine(fastmath=REORDER)
+def _output(network: Fields, sums: Array) -> tuple[float, float]:
+    """a[0] + share*outer . ramp(a[1:]), with a = sums + biases; and that share of the network.
 
     In training, each hidden unit's a spanned 1/narrowness round `middle`. The share is 1 there, and falls as the
     units leave their spans, until only the linear term is left.
     """
-    out, shares = np.empty(len(sums)), np.empty(len(sums))
+    total = excess = 0.0
+    for h in range(len(network.outer)):
+        a = sums[h + 1] + network.biases[h + 1]
+        total += network.outer[h] * (a + np.sqrt(a * a + 1))
+        excess += max(abs(a - network.middle[h]) * network.narrowness[h] - 0.5, 0.0) ** 2
+    share = 1 / (1 + (excess / (max(len(network.outer), 1) * HALF_FADED**2)) ** 2)
+    return sums[0] + network.biases[0] + share * total / 2, share
+
+
+@routine
+def respond(network: Fields, _: Fields, u: Fields, y: Fields) -> None:
+    """The step from the units' sums in u.place to y.value and y.share."""
+    y.value, y.share = _output(network, u.place)
+
+
+@kernel
+def responses(network: Fields, sums: Array) -> Array:
+    out = np.empty(len(sums))
     for k in range(len(sums)):
-        total = excess = 0.0
-        for h in range(len(outer)):
-            a = sums[k, h + 1] + biases[h + 1]
-            total += outer[h] * (a + np.sqrt(a * a + 1))
-            excess += max(abs(a - middle[h]) * narrowness[h] - 0.5, 0.0) ** 2
-        shares[k] = 1 / (1 + (excess / (max(len(outer), 1) * HALF_FADED**2)) ** 2)
-        out[k] = sums[k, 0] + biases[0] + shares[k] * total / 2
-    return out, shares
+        out[k] = _output(network, sums[k])[0]
+    return out
 
 
 @inline

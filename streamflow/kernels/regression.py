@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamflow.kernels.jit import REORDER, Array, kernel
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import REORDER, Array, kernel, push, routine
 
 
 @kernel
@@ -12,33 +13,48 @@ def lagged(history: Array, samples: Array) -> Array:
     out = np.empty((len(samples), channels * lags))
     for k in range(len(samples)):
         for c in range(channels):
-            for j in range(lags - 1, 0, -1):
-                history[c, j] = history[c, j - 1]
-            history[c, 0] = samples[k, c] if np.isfinite(samples[k, c]) else np.nan
+            push(history[c], samples[k, c] if np.isfinite(samples[k, c]) else np.nan)
             for j in range(lags):
                 out[k, c * lags + j] = history[c, j]
     return out
 
 
-@kernel(fastmath=REORDER)
+@routine(fastmath=REORDER)
+def _multiply(weights: Array, row: Array, out: Array) -> None:
+    whole = len(weights) - len(weights) % 4
+    for i in range(0, whole, 4):
+        a = b = c = d = 0.0
+        for j in range(len(row)):
+            a += weights[i, j] * row[j]
+            b += weights[i + 1, j] * row[j]
+            c += weights[i + 2, j] * row[j]
+            d += weights[i + 3, j] * row[j]
+        out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d
+    for i in range(whole, len(weights)):
+        a = 0.0
+        for j in range(len(row)):
+            a += weights[i, j] * row[j]
+        out[i] = a
+
+
+@kernel
 def affine(x: Array, centre: Array, weights: Array) -> Array:
     """out[k, i] = weights[i] . (x[k] - centre)"""
     out, row = np.empty((len(x), len(weights))), np.empty(len(centre))
     for k in range(len(x)):
         for j in range(len(row)):
             row[j] = x[k, j] - centre[j]
-        whole = len(weights) - len(weights) % 4
-        for i in range(0, whole, 4):
-            a = b = c = d = 0.0
-            for j in range(len(row)):
-                a += weights[i, j] * row[j]
-                b += weights[i + 1, j] * row[j]
-                c += weights[i + 2, j] * row[j]
-                d += weights[i + 3, j] * row[j]
-            out[k, i], out[k, i + 1], out[k, i + 2], out[k, i + 3] = a, b, c, d
-        for i in range(whole, len(weights)):
-            a = 0.0
-            for j in range(len(row)):
-                a += weights[i, j] * row[j]
-            out[k, i] = a
+        _multiply(weights, row, out[k])
     return out
+
+
+@routine
+def project(linear: Fields, room: Fields, u: Fields, y: Fields) -> None:
+    """The step y.place = weights . (u.regressor[columns] - centre). With no `columns`, it takes the first entries."""
+    if len(linear.columns):
+        for j in range(len(room.row)):
+            room.row[j] = u.regressor[linear.columns[j]] - linear.centre[j]
+    else:
+        for j in range(len(room.row)):
+            room.row[j] = u.regressor[j] - linear.centre[j]
+    _multiply(linear.weights, room.row, y.place)

@@ -1,41 +1,40 @@
 """The tests that a learned model's inputs must pass for its estimate to be trusted."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from streamflow.kernels.jit import Array, kernel, routine
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.jit import Array, inline, kernel, routine
 
-# What `judge` finds. Where several tests fail, it names the first.
-FAMILIAR, NO_WINDOW, OUT_OF_RANGE, DRIFT, JUMP, FAR, FILLING = range(7)
+# What `judge` finds. Where several tests fail, it names the first. The last two are about one target's estimate.
+FAMILIAR, NO_WINDOW, OUT_OF_RANGE, DRIFT, JUMP, FAR, FILLING, FADED, CROSSED = range(9)
 # Errors are clipped at this many of their usual size, so that a lasting change counts and a spike does not.
 CLIP = 3.0
 # A slow mean begins as if it had seen this many errors of 0, so that it can speak early, but not of one sample.
 HEAD_START = 16.0
-
-
-class Limits(NamedTuple):
-    """`low` and `high` are for each input. `jump`, `shift` and `size` are for each watched input: they bound its
-    prediction's error, and the running means of that error and of its size, over `quick` and over `slow` samples."""
-
-    low: Array
-    high: Array
-    radius: float
-    watched: Array
-    jump: Array
-    shift: Array
-    size: Array
-    quick: float
-    slow: float
-    filling: int
-    """Full windows that go by until the model's memory is full too."""
-
-
 MEANS = np.dtype([(name, float) for name in ("quick_shift", "quick_size", "slow_shift", "slow_size", "seen")])
 
 
 @routine
-def _strains(limits: Limits, means: Array, w: int, error: float) -> tuple[float, float]:
+def compare(watched: Fields, _: Fields, u: Fields, evidence: Fields) -> None:
+    """How far a watched input's newest sample is from its prediction, in units of the usual error."""
+    evidence.errors[watched.number] = (u.window.regressor[watched.column] - u.predicted.value) / watched.usual
+
+
+@routine
+def check_range(limits: Fields, _: Fields, u: Fields, evidence: Fields) -> None:
+    """Find the first input with a sample out of its range, or -1."""
+    evidence.outside = -1
+    for c in range(len(limits.low)):
+        outside = 0
+        for x in u.regressor[c * limits.lags : (c + 1) * limits.lags]:
+            outside += (x < limits.low[c]) | (x > limits.high[c])
+        if outside:
+            evidence.outside = c
+            return
+
+
+@inline
+def _strains(limits: Fields, means: Array, w: int, error: float) -> tuple[float, float]:
     """Take the next error of watched input w into its running means. Its shift and size, as shares of their limits."""
     own, clipped = means[w], min(max(error, -CLIP), CLIP)
     own.quick_shift += (clipped - own.quick_shift) / limits.quick
@@ -49,47 +48,28 @@ def _strains(limits: Limits, means: Array, w: int, error: float) -> tuple[float,
 
 
 @routine
-def _first_outside(limits: Limits, window: Array) -> int:
-    """The first input with a sample out of its range, or -1."""
-    lags = len(window) // len(limits.low)
-    for c in range(len(limits.low)):
-        outside = 0
-        for j in range(c * lags, (c + 1) * lags):
-            outside += (window[j] < limits.low[c]) | (window[j] > limits.high[c])
-        if outside:
-            return c
-    return -1
+def judge(limits: Fields, state: Fields, u: Fields, verdict: Fields) -> None:
+    """What is found, on which input, and by what factor the bounds are to widen.
 
-
-@kernel
-def judge(
-    limits: Limits, means: Array, age: Array, windows: Array, distances: Array, errors: Array
-) -> tuple[Array, Array, Array]:
-    """For each row: what was found, on which input, and the strain: the largest shift as a share of its limit.
-
-    `errors` (rows, watched) are in units of their usual size. `means` and `age`, the full windows in a row, are kept
-    from call to call.
+    A small change of the plant moves the truth before any test is sure of it. So the bounds grow with the strain,
+    which is the largest shift as a share of its limit.
     """
-    found, culprit = np.zeros(len(windows), np.int64), np.zeros(len(windows), np.int64)
-    strain = np.zeros(len(windows))
-    for k in range(len(windows)):
-        if np.isnan(distances[k]):
-            found[k], age[0] = NO_WINDOW, 0
-            continue
-        age[0] += 1
-        found[k] = FAR if distances[k] > limits.radius else FILLING if age[0] <= limits.filling else FAMILIAR
-        worst = 1.0
-        for w in range(len(limits.watched)):
-            shift, size = _strains(limits, means, w, errors[k, w])
-            strain[k] = max(strain[k], shift)
+    distance, errors = u.nearest.upper, u.evidence.errors
+    found, culprit, strain, worst = NO_WINDOW, 0, 0.0, 1.0
+    state.age = 0 if np.isnan(distance) else state.age + 1
+    if state.age:
+        found = FAR if distance > limits.radius else FILLING if state.age <= limits.filling else FAMILIAR
+        for w in range(len(errors)):
+            shift, size = _strains(limits, state.means, w, errors[w])
+            strain = max(strain, shift)
             if max(shift, size) > worst:
-                found[k], culprit[k], worst = DRIFT, limits.watched[w], max(shift, size)
-            elif abs(errors[k, w]) > limits.jump[w] and found[k] != DRIFT:
-                found[k], culprit[k] = JUMP, limits.watched[w]
-        outside = _first_outside(limits, windows[k])
-        if outside >= 0:
-            found[k], culprit[k] = OUT_OF_RANGE, outside
-    return found, culprit, strain
+                found, culprit, worst = DRIFT, limits.watched[w], max(shift, size)
+            elif abs(errors[w]) > limits.jump[w] and found != DRIFT:
+                found, culprit = JUMP, limits.watched[w]
+        if u.evidence.outside >= 0:
+            found, culprit = OUT_OF_RANGE, int(u.evidence.outside)
+    verdict.is_familiar, verdict.found, verdict.culprit = found == FAMILIAR, found, culprit
+    verdict.widening = 1 + limits.widening * strain**2
 
 
 @kernel

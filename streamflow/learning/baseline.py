@@ -8,15 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamflow.engine.block import Array
-from streamflow.kernels.network import respond
-from streamflow.kernels.regression import affine
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.machine import Step, new_row
+from streamflow.kernels.network import respond, responses
+from streamflow.kernels.regression import affine, project
+
+
+def projection(u: Fields, centre: Array, weights: Array, columns: Array | None = None) -> Step:
+    """The step y.place = weights . (u.regressor[columns] - centre). By default the columns are the first ones."""
+    linear = Fields(centre=centre, weights=weights, columns=np.empty(0, np.int64) if columns is None else columns)
+    return Step(project, linear, Fields(row=np.empty(len(centre))), u, new_row([("place", len(weights))]))
 
 
 @dataclass(frozen=True)
 class Baseline:
     """f(p) = a[0] + outer . ramp(a[1:]), with a = weights @ (p - centre) + biases.
 
-    Away from the training data the network fades, and the linear map is left: see `kernels.network.respond`.
+    Away from the training data the network fades, and the linear map is left: see `kernels.network`.
     """
 
     centre: Array
@@ -35,12 +43,15 @@ class Baseline:
         return cls.linear(np.zeros(dimension), np.zeros(dimension), 0.0)
 
     def __call__(self, regressors: Array) -> Array:
-        return self.with_share(regressors)[0]
+        return np.asarray(responses(self._network(), affine(regressors, self.centre, self.weights)))
 
-    def with_share(self, regressors: Array) -> tuple[Array, Array]:
-        """The output, and the share of the network that has not faded from it."""
-        sums = affine(regressors, self.centre, self.weights)
-        return respond(sums, self.biases, self.outer, self.middle, self.narrowness)
+    def _network(self) -> Fields:
+        return Fields(biases=self.biases, outer=self.outer, middle=self.middle, narrowness=self.narrowness)
+
+    def steps(self, u: Fields, columns: Array | None = None) -> list[Step]:
+        """From those `columns` of u.regressor to the last step's y.value, and the y.share of the network in it."""
+        sums = projection(u, self.centre, self.weights, columns)
+        return [sums, Step(respond, self._network(), Fields(), sums.y, new_row(["value", "share"]))]
 
     def widened(self, columns: Array, centre: Array) -> Baseline:
         """The same function of a longer regressor, in which this one's entries are `columns`."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamflow.engine.block import Array
 from streamflow.kernels import BoundsIndex
+from streamflow.kernels.estimates import corrected
 from streamflow.kernels.regression import affine
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset
@@ -50,10 +51,7 @@ class HeldOut(NamedTuple):
 
 def combine(base: Array, lower: Array, upper: Array, blend: float) -> HeldOut:
     """A baseline's output and the bounds on its residual, as an estimate with bounds."""
-    correction = (lower + upper) / 2
-    if blend != 1:
-        correction = np.minimum(np.maximum(blend * correction, lower), upper)
-    return HeldOut(base + correction, base + lower, base + upper)
+    return HeldOut(*corrected(base, lower, upper, blend))
 
 
 def held_out_bounds(data: Dataset, points: Array, values: Sequence[Array], gamma: float) -> tuple[Array, Array]:

@@ -217,7 +217,7 @@ def _regressors(samples: Array, starts: Array, kept: Array, recall: Recall) -> A
     """Those of the `kept` rows, made as a running model makes them. It begins afresh at each of `starts`."""
     regressors = np.empty((len(kept), recall(samples[:0]).shape[1]))
     for start, stop in zip(starts, [*starts[1:], len(samples)], strict=True):
-        recall.forget()
+        recall.reset()
         for first in range(start, stop, PIECE):
             made = recall(samples[first : min(first + PIECE, stop)])
             wanted = slice(*np.searchsorted(kept, [first, first + len(made)]))

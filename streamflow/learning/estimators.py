@@ -1,71 +1,128 @@
-"""A model at work on consecutive rows of numbers."""
+"""A model at work on consecutive rows of numbers, as compiled steps.
+
+They come in three runs: those that lead up to the searches for bounds, the searches, and those that conclude. One
+sample goes through all in turn. A long block goes through each run whole, so that threads or a GPU can do the searches.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from streamflow.circuits.tracker import Tracker
 from streamflow.engine import Channel
 from streamflow.engine.block import Array
-from streamflow.kernels import BoundsIndex
-from streamflow.kernels.regression import affine
+from streamflow.engine.compiled import columns_for
+from streamflow.kernels import BoundsIndex, estimates, trust
+from streamflow.kernels.bounds import Search
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.machine import Cell, Machine, Program, Step, cells, new_row
 from streamflow.kernels.tracking import SETTLING
-from streamflow.kernels.trust import FAMILIAR
-from streamflow.learning.cones import HeldOut, combine
+from streamflow.learning.baseline import projection
 from streamflow.learning.head import Head
 from streamflow.learning.memory import Memory, Recall, span
-from streamflow.learning.monitor import CROSSED, FADED, Monitor
-from streamflow.learning.physics import Filtered, Physics, movement, widened
-from streamflow.learning.support import Support
+from streamflow.learning.physics import Physics
+from streamflow.learning.support import Support, nearest
 
-PARTS = ("est", "lower", "upper", "trusted")
-# With less of its network left than this, an estimate is not the one that the bounds were calibrated for.
-LEAST_SHARE = 0.5
+PARTS = {"estimate": "est", "lower": "lower", "upper": "upper", "trusted": "trusted"}
+CAUSES = {
+    trust.OUT_OF_RANGE: "{} is out of its trained range",
+    trust.DRIFT: "{} has drifted from its prediction",
+    trust.JUMP: "{} jumped from its prediction",
+    trust.FAR: "no training sample is near",
+    trust.FILLING: "the memory is filling",
+    trust.FADED: "the network is outside its data",
+    trust.CROSSED: "the bounds cross",
+}
+# A long block is taken so many samples at a time, so that it does not multiply in memory.
+PIECE = 8192
+NOTHING = Fields()
 
 
-class Estimator:
+class Estimator(Machine):
     """Fills a row of `writes` for each row of the model's inputs, and adds what happens to `counts`."""
 
-    def __init__(self, heads: Sequence[Head], counts: Counter[str], backend: str, threads: int | None) -> None:
-        self._heads, self._counts = heads, counts
-        self._indexes = [
-            BoundsIndex(c.points, c.values, gamma=c.gamma, epsilon=c.epsilon, threads=threads, backend=backend)
-            for c in (head.cones for head in heads)
-        ]
+    def __init__(
+        self, heads: Sequence[Head], inputs: Sequence[Channel], tracked: Sequence[Channel], counts: Counter[str]
+    ) -> None:
+        self._names, self._counts = [channel.name for channel in inputs], counts
+        self._before: list[Step] = []
+        self._searches: list[Search] = []
+        self._after: list[Step] = []
+        self._carried: list[Cell] = []  # from the first run to the last
+        self._y = new_row([*((part, len(heads)) for part in PARTS), ("tracked", len(tracked))])
+        self._verdict = Fields(is_familiar=True, found=trust.FAMILIAR, culprit=0, widening=1.0)
+        self._rows, self._causes = np.zeros(2, np.int64), np.zeros((trust.CROSSED + 1, len(inputs)), np.int64)
         self.writes = [
-            Channel(f"{t.name}_{part}", dtype=bool) if part == "trusted" else Channel(f"{t.name}_{part}", t.unit)
+            Channel(f"{t.name}_{end}", dtype=bool) if end == "trusted" else Channel(f"{t.name}_{end}", t.unit)
             for t in (head.target for head in heads)
-            for part in PARTS
-        ]
+            for end in PARTS.values()
+        ] + [Channel(f"{value.name}_est", value.unit) for value in tracked]
 
-    def reset(self) -> None:
-        raise NotImplementedError
+    def _search(self, index: BoundsIndex, place: Step) -> Fields:
+        self._before.append(place)
+        self._searches.append(Search(index, place.y))
+        return self._searches[-1].step.y
 
-    def _fill(self, u: Array, y: Array) -> None:
-        raise NotImplementedError
+    def _lead_up(self, head: Head, window: Fields, backend: str, threads: int | None) -> dict[str, Fields]:
+        """Add the steps to one target's baseline and to the bounds on what it leaves, and return their rows."""
+        c, baseline = head.cones, head.baseline.steps(window)
+        self._before += baseline
+        self._carried += cells(baseline[-1].y)
+        index = BoundsIndex(c.points, c.values, gamma=c.gamma, epsilon=c.epsilon, threads=threads, backend=backend)
+        return {"baseline": baseline[-1].y, "bounds": self._search(index, projection(window, c.centre, c.metric))}
 
-    def step(self, u: Array, y: Array) -> None:
-        self._fill(u, y)
-        if doubted := len(y) - int(y[:, 3 : 4 * len(self._heads) : 4].all(axis=1).sum()):
-            missing = int(np.isnan(y[:, 0]).sum())
-            self._counts.update({"no estimate": missing, "untrusted": doubted - missing})
+    def _assemble(self, u: Fields) -> None:
+        y, counts = self._y, Fields(rows=self._rows, causes=self._causes)
+        self._after.append(Step(estimates.tally, NOTHING, counts, self._verdict, y))
+        outputs = [Cell(y, part, number) for number in range(len(y.estimate)) for part in PARTS]
+        steps = [*self._before, *(search.step for search in self._searches), *self._after]
+        super().__init__(steps, cells(u), outputs + cells(y, "tracked"))
+        self._batch = max(1, min(search.batch for search in self._searches))
+        self.reset()
 
-    def _estimate(self, number: int, regressors: Array) -> tuple[HeldOut, Array]:
-        """One target's estimate and bounds, and the share of its network that has not faded."""
-        head = self._heads[number]
-        lower, upper = self._indexes[number].bounds(affine(regressors, head.cones.centre, head.cones.metric))
-        base, share = head.baseline.with_share(regressors)
-        return combine(base, lower, upper, head.cones.blend), share
+    @cached_property
+    def _halves(self) -> tuple[Program, Program]:
+        places = [cell for search in self._searches for cell in cells(search.step.u)]
+        bounds = [cell for search in self._searches for cell in cells(search.step.y)]
+        return (
+            Program([(step, ()) for step in self._before], enumerate(self.inputs), self._carried + places),
+            Program([(step, ()) for step in self._after], enumerate(self._carried + bounds), self.outputs),
+        )
 
-    @staticmethod
-    def _write(y: Array, number: int, found: HeldOut, familiar: Array) -> None:
-        for column, values in enumerate((found.estimate, found.lower, found.upper), 4 * number):
-            y[:, column] = values
-        y[:, 4 * number + 3] = familiar & (found.lower <= found.upper)
+    def run(self, given: Array, made: Array) -> None:
+        if given.shape[1] < self._batch:
+            return super().run(given, made)
+        (before, after), carried = self._halves, len(self._carried)
+        widths = [len(search.step.u.place) for search in self._searches]
+        for start in range(0, given.shape[1], PIECE):
+            piece = given[:, start : start + PIECE]
+            before(piece, found := columns_for(carried + sum(widths), piece.shape[1]))
+            places = np.split(found[carried:], np.cumsum(widths)[:-1])
+            bounds = [end for s, at in zip(self._searches, places, strict=True) for end in s.index.bounds(at.T)]
+            after(np.vstack([found[:carried], *bounds]), made[:, start : start + PIECE])
+        self.collect()
+
+    def collect(self) -> None:
+        untrusted, missing = self._rows.tolist()
+        if untrusted or missing:
+            self._counts.update({"no estimate": missing, "untrusted": untrusted})
+            for found, culprit in zip(*self._causes.nonzero(), strict=True):
+                if cause := CAUSES.get(found):
+                    self._counts[f"untrusted as {cause.format(self._names[culprit])}"] += self._causes.item(
+                        found, culprit
+                    )
+            self._rows[:] = self._causes[:] = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_halves"}
 
 
 class Learned(Estimator):
+    """A baseline and the direct filter on what it leaves, trusted while the inputs pass the tests of `support`."""
+
     def __init__(
         self,
         heads: Sequence[Head],
@@ -77,30 +134,47 @@ class Learned(Estimator):
         backend: str,
         threads: int | None,
     ) -> None:
-        super().__init__(heads, counts, backend, threads)
-        length = lags + (span(memory.poles) if memory else 0)
-        self._monitor = Monitor(support, [channel.name for channel in inputs], lags, length, threads)
+        super().__init__(heads, inputs, (), counts)
         self._recall = Recall(len(inputs), lags, memory)
+        self._before += self._recall.steps
+        self._watch(support, lags, span(memory.poles) if memory else 0, threads)
+        for number, head in enumerate(heads):
+            own, rows = (
+                Fields(number=number, blend=float(head.cones.blend)),
+                self._lead_up(head, self._recall.y, backend, threads),
+            )
+            self._after.append(Step(estimates.conclude, own, self._verdict, Fields(**rows), self._y))
+        self._assemble(self._recall.u)
+
+    def _watch(self, support: Support, lags: int, filling: int, threads: int | None) -> None:
+        window, evidence = self._recall.y, new_row([("errors", len(support.watched)), "outside"])
+        for number, (columns, predictor) in enumerate(predictor.narrowed() for predictor in support.predictors):
+            steps = predictor.steps(window, columns)
+            watched = Fields(number=number, column=support.watched[number], usual=support.usual[number])
+            u = Fields(window=window, predicted=steps[-1].y)
+            self._before += [*steps, Step(trust.compare, watched, NOTHING, u, evidence)]
+        limits = Fields(
+            lags=lags,
+            low=support.low[::lags],
+            high=support.high[::lags],
+            radius=float(support.radius),
+            watched=support.watched // lags,
+            **dict(zip(("jump", "shift", "size"), support.limits, strict=True)),
+            quick=float(support.memory),
+            slow=float(support.slow_memory),
+            filling=filling,  # full windows that go by until the memory is full too
+            widening=float(support.widening),
+        )
+        self._before.append(Step(trust.check_range, limits, NOTHING, window, evidence))
+        self._carried += cells(evidence)
+        near = self._search(nearest(support.points, threads), projection(window, support.centre, support.axes))
+        self._watching = Fields(means=np.zeros(len(support.watched), trust.MEANS), age=0)
+        u = Fields(nearest=near, evidence=evidence)
+        self._after.append(Step(trust.judge, limits, self._watching, u, self._verdict))
 
     def reset(self) -> None:
-        self._recall.forget()
-        self._monitor.forget()
-
-    def _fill(self, u: Array, y: Array) -> None:
-        regressors = self._recall(u)
-        found, culprit, widening = self._monitor(regressors)
-        familiar = found == FAMILIAR
-        for number in range(len(self._heads)):
-            (estimate, lower, upper), share = self._estimate(number, regressors)
-            wider = HeldOut(
-                estimate, estimate + widening * (lower - estimate), estimate + widening * (upper - estimate)
-            )
-            self._write(y, number, wider, familiar & (share >= LEAST_SHARE))
-            if not y[:, 4 * number + 3].all():
-                own = np.where(share < LEAST_SHARE, FADED, np.where(lower > upper, CROSSED, FAMILIAR))
-                found = np.where(found == FAMILIAR, own, found)
-        if found.any():
-            self._counts.update(self._monitor.causes(found, culprit))
+        self._recall.reset()
+        self._watching.means[:] = self._watching.age = 0
 
 
 class OnCircuit(Estimator):
@@ -110,31 +184,43 @@ class OnCircuit(Estimator):
         self,
         heads: Sequence[Head],
         physics: Physics,
+        inputs: Sequence[Channel],
         lags: int,
         counts: Counter[str],
         backend: str,
         threads: int | None,
     ) -> None:
-        super().__init__(heads, counts, backend, threads)
-        self._physics, self._tracker = physics, Tracker(physics.design, counts)
-        self._histories = np.empty((len(heads), 2, lags + 1))
-        self.writes += [Channel(f"{value.name}_est", value.unit) for value in physics.design.tracked]
+        super().__init__(heads, inputs, physics.design.tracked, counts)
+        self._tracker = tracker = Tracker(physics.design, counts)
+        u, in_order = new_row([("sample", len(inputs))]), Fields(values=np.empty(len(physics.reads)), row=tracker.u)
+        self._before += [Step(estimates.sort_inputs, Fields(reads=physics.reads), NOTHING, u, in_order), *tracker.steps]
+        known, duty_gain = Fields(inputs=in_order, filtered=tracker.y), physics.design.settings["duty_gain"][0]
+        self._histories: list[Array] = []
+        for number, (head, reading) in enumerate(zip(heads, physics.readings, strict=True)):
+            scalars = {name: float(getattr(reading, name)) for name in ("gain", "offset", "usual_std", "sigmas")}
+            settings = Fields(**scalars, output=int(reading.output), doubts=reading.doubts, duty_gain=duty_gain)
+            state = Fields(levels=np.empty(2), point=np.empty(2 + len(physics.reads)))
+            window, seen = new_row([("regressor", 2 * lags)]), new_row(["estimate", "margin", "trusted"])
+            self._before += [Step(estimates.follow, settings, state, known, window)]
+            self._before += [Step(estimates.doubt, settings, state, known, seen)]
+            self._carried += cells(seen)
+            self._histories += [state.levels, window.regressor]
+            own, rows = (
+                Fields(number=number, blend=float(head.cones.blend)),
+                self._lead_up(head, window, backend, threads),
+            )
+            self._after.append(Step(estimates.conclude_circuit, own, NOTHING, Fields(**rows, seen=seen), self._y))
+        self._settling = Fields(unsettled=0)
+        self._carried += cells(tracker.y, "tracked")
+        self._after.append(Step(estimates.settle, NOTHING, self._settling, tracker.y, self._y))
+        self._assemble(u)
 
     def reset(self) -> None:
-        self._histories[:] = np.nan
+        for history in self._histories:
+            history[:] = np.nan
         self._tracker.reset()
-        self._unsettled = SETTLING - 1
+        self._settling.unsettled = SETTLING - 1
 
-    def _fill(self, u: Array, y: Array) -> None:
-        design, u = self._physics.design, u.take(self._physics.reads, axis=1)
-        u[np.isinf(u)] = np.nan
-        tracked = self._tracker(u)
-        for number, reading in enumerate(self._physics.readings):
-            filtered = Filtered.of(design, int(reading.output), tracked)
-            residual, _ = self._estimate(number, movement(self._histories[number], design, u, filtered.estimate))
-            familiar = filtered.trusted & (residual.lower <= residual.upper)
-            self._write(y, number, widened(residual, reading, filtered, u), familiar)
-        y[:, 4 * len(self._heads) :] = tracked[:, 3 * len(design.outputs) :][:, : len(design.tracked)]
-        if self._unsettled:  # the filter's first estimates are little more than guesses
-            y[: self._unsettled] = [0.0 if channel.dtype is bool else np.nan for channel in self.writes]
-            self._unsettled = max(self._unsettled - len(y), 0)
+    def collect(self) -> None:
+        self._tracker.collect()
+        super().collect()

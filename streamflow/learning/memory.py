@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.engine.block import Array
-from streamflow.kernels.memory import Chain, remember
-from streamflow.kernels.regression import lagged
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.machine import Machine, Step, cells, new_row
+from streamflow.kernels.memory import recall
 
 # With no `lags`, the window has this many. With fewer, the trust flag misses a change of load.
 WINDOW = 20
@@ -43,7 +44,7 @@ def owners(inputs: int, lags: int, depth: int) -> Array:
 
 @dataclass(frozen=True)
 class Memory:
-    """The fields of a `kernels.memory.Chain`."""
+    """A chain of sections, and what each input is taken to have been before a stream began: see `kernels.memory`."""
 
     poles: Array
     usual: Array
@@ -66,20 +67,20 @@ class Memory:
         return replace(self, poles=self.poles[:depth])
 
 
-class Recall:
+class Recall(Machine):
     """Makes regressors of consecutive samples: each input's window, newest first, and then each section's numbers."""
 
     def __init__(self, inputs: int, lags: int, memory: Memory | None) -> None:
-        self._chain = Chain(**vars(memory)) if memory and len(memory.poles) else None
-        self._history, self._held = np.empty((inputs, lags)), np.empty((len(memory.poles) if memory else 0, inputs))
-        self.forget()
+        chain = Fields(lags=lags, **vars(memory or Memory(*np.empty((4, 0)))))
+        self.u, self.y = new_row([("sample", inputs)]), new_row([("regressor", inputs * (lags + len(chain.poles)))])
+        super().__init__([Step(recall, chain, Fields(), self.u, self.y)], cells(self.u), cells(self.y))
 
-    def forget(self) -> None:
-        self._history[:] = self._held[:] = np.nan
+    def reset(self) -> None:
+        self.y.regressor[:] = np.nan
 
     def __call__(self, samples: Array) -> Array:
-        windows = lagged(self._history, samples)
-        return remember(self._chain, self._held, windows) if self._chain else windows
+        self.step(samples, regressors := np.empty((len(samples), len(self.outputs))))
+        return regressors
 
 
 def impulse_responses(lags: int, poles: Array) -> Array:

@@ -63,7 +63,7 @@ class Model:
         """The model at work on bare arrays, adding its events to `counts`. For `backend` and `threads`, see
         `DirectFilter`, which is the usual way to run a model."""
         if isinstance(self._basis, Physics):
-            return OnCircuit(self._heads, self._basis, self.lags, counts, backend, threads)
+            return OnCircuit(self._heads, self._basis, self.inputs, self.lags, counts, backend, threads)
         return Learned(self._heads, self._basis, self.inputs, self.lags, self._memory, counts, backend, threads)
 
     def predict(self, data: Any, *, rate: float | None = None, averaged: bool | None = None) -> Block:

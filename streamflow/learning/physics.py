@@ -6,6 +6,7 @@ import numpy as np
 
 from streamflow.circuits.tracker import Design
 from streamflow.engine.block import Array
+from streamflow.kernels.estimates import with_margin
 from streamflow.kernels.regression import lagged
 from streamflow.learning.cones import HeldOut
 
@@ -69,6 +70,5 @@ def widened(residual: HeldOut, reading: Reading, filtered: Filtered, u: Array) -
     forms = [((points @ doubts) * points).sum(axis=1) for doubts in reading.doubts]
     variance = np.where(filtered.discontinuous, forms[1], forms[0])
     variance += np.maximum(filtered.std**2 - reading.usual_std**2, 0.0)
-    centre, margin = estimate + residual.estimate, reading.sigmas * reading.gain * np.sqrt(np.maximum(variance, 0.0))
-    below, above = residual.estimate - residual.lower, residual.upper - residual.estimate
-    return HeldOut(centre, centre - np.hypot(below, margin), centre + np.hypot(above, margin))
+    margin = reading.sigmas * reading.gain * np.sqrt(np.maximum(variance, 0.0))
+    return HeldOut(*with_margin(estimate, *residual, margin))

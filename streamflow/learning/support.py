@@ -39,8 +39,8 @@ class Support:
     Distance: along `axes`, a training window in `points` lies within `radius`.
     Dynamics: the newest sample of each watched input (its column in `watched`) can still be predicted from the
     other inputs and its own oldest sample. A plant that has changed, say in its load, fails this while every signal
-    stays in range. Errors are divided by `usual`. The rows of `limits` are the jump, shift and size of a
-    `kernels.trust.Limits`, whose quick and slow means span `memory` and `slow_memory` samples (0 for none).
+    stays in range. Errors are divided by `usual`. The rows of `limits` bound each one's error, and the running
+    means of that error and of its size. The quick and slow means span `memory` and `slow_memory` samples (0 for none).
     """
 
     low: Array

@@ -7,18 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from streamflow.engine import Channel, Operator, SampleOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine import Channel, CompiledOperator, Operator, Schema, StreamflowError
 from streamflow.engine.operator import Chain
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.gpu import BackendError
 from streamflow.learning import Model
+from streamflow.learning.estimators import Estimator
 from streamflow.learning.physics import Physics
 from streamflow.operators.average import Average
 from streamflow.operators.resample import Resample
-
-# Regressors are made this many at a time, so a huge block does not multiply in memory.
-PIECE = 8192
 
 
 def check_units(inputs: Sequence[Channel], schema: Schema) -> None:
@@ -31,7 +28,7 @@ def check_units(inputs: Sequence[Channel], schema: Schema) -> None:
             )
 
 
-class DirectFilter(SampleOperator):
+class DirectFilter(CompiledOperator):
     """For each target `x` of the model, add `x_est`, `x_lower`, `x_upper` and `x_trusted`; and for each value that
     it tracks, such as the load, `load_est`.
 
@@ -96,16 +93,12 @@ class DirectFilter(SampleOperator):
     def start(self, schema: Schema) -> Schema:
         check_units(self.model.inputs, schema)
         schema.require_rate(self.model.rate)
-        self.flush()
+        self._estimator.reset()
         return super().start(schema)
 
+    def _build(self) -> Estimator:
+        return self._estimator
+
     def warm(self) -> None:
-        rows = 4 * self.model.lags + 16
-        self.step(np.zeros((rows, len(self.reads))), np.empty((rows, len(self.writes))))
-
-    def step(self, u: Array, y: Array) -> None:
-        for start in range(0, len(u), PIECE):
-            self._estimator.step(u[start : start + PIECE], y[start : start + PIECE])
-
-    def flush(self) -> None:
-        self._estimator.reset()
+        for rows in (1, 256):  # a long block takes another way
+            self.step(np.zeros((rows, len(self.reads))), np.empty((rows, len(self.writes))))
