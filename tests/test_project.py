@@ -14,7 +14,8 @@ from streamflow.sources import Replay
 from tests.support import ROOT
 
 LAYERS = [
-    {"engine", "kernels"},
+    {"kernels"},
+    {"engine"},
     {"circuits", "wire"},
     {"fitting"},
     {"learning"},
@@ -91,3 +92,21 @@ def test_a_cached_kernel_is_compiled_again_when_another_file_changes():
         Path("own/constants.py").write_text(f"N = {number}\n")
         command = [sys.executable, "-c", "from own.caller import f; print(f())"]
         assert int(subprocess.run(command, capture_output=True, check=True).stdout) == number
+
+
+def test_a_cache_that_names_a_class_that_is_gone_is_passed_over():
+    Path("own").mkdir()
+    shutil.copy(ROOT / "streamflow/kernels/jit.py", "own")
+    for name in ("Old", "Newer"):
+        module = f"import typing\nfrom own import jit\nclass {name}(typing.NamedTuple):\n    x: int\n"
+        Path("own/caller.py").write_text(f"{module}@jit.kernel\ndef f(row):\n    return row.x\n")
+        command = [sys.executable, "-c", f"from own.caller import *; print(f({name}(7)))"]
+        assert int(subprocess.run(command, capture_output=True, check=True).stdout) == 7
+
+
+def test_inspecting_a_file_imports_nothing_heavy():
+    Path("x.csv").write_text("time,a,b\n0,1,true\n1,2,false\n")
+    program = "import sys, streamflow.cli as c; c.status(['inspect', 'x.csv']); print(*sys.modules)"
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, text=True).stdout
+    assert "2 samples" in printed
+    assert not {"numba", "pandas", "scipy", "matplotlib", "paho", "pyarrow.compute"} & set(printed.split())

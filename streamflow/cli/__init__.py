@@ -1,48 +1,43 @@
 """The `streamflow` command. Each command imports what it needs when it runs, so that --help is quick."""
 
+import gc
 import logging
 import os
 import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 import streamflow
-from streamflow.cli import (
-    compare,
-    convert,
-    demo,
-    export,
-    fit,
-    identify,
-    inspect,
-    quality,
-    recover,
-    replay,
-    run,
-    serial,
-    simulate,
-    subscribe,
-    sweep,
-    train,
-)
 from streamflow.cli.console import Messages, keep_secret, say, tell
 from streamflow.cli.options import with_groups
 from streamflow.engine.errors import cause_of
 
 __all__ = ["main"]
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-MAIN_JOB = demo, simulate, fit, train, replay, serial, export
-for module in (*MAIN_JOB, run, subscribe, identify, quality, inspect, convert, recover, compare, sweep):
-    name = module.__name__.rpartition(".")[2]
-    app.command(name)(with_groups(getattr(module, name)))
+MAIN_JOB = "demo", "simulate", "fit", "train", "replay", "serial", "export"
+COMMANDS = *MAIN_JOB, "run", "subscribe", "identify", "quality", "inspect", "convert", "recover", "compare", "sweep"
 
 
-@app.callback(invoke_without_command=True)
+def application(commands: Sequence[str] = COMMANDS) -> typer.Typer:
+    """Each command is the function of its name, in the module of its name."""
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback(invoke_without_command=True)(_top)
+    for name in commands:
+        app.command(name)(with_groups(getattr(import_module(f"streamflow.cli.{name}"), name)))
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    if name != "app":
+        raise AttributeError(name)
+    return application()
+
+
 def _top(
     context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
 ) -> None:
@@ -59,6 +54,7 @@ def status(arguments: Sequence[str]) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
+        app = application([name for name in arguments[:1] if name in COMMANDS] or COMMANDS)
         return app(list(arguments), prog_name="streamflow", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
         return 130
@@ -89,6 +85,7 @@ def main() -> None:
         logging.lastResort = Messages(logging.WARNING)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         threading.excepthook = lambda raised: say(f"warning: {raised.exc_type.__name__}: {raised.exc_value}")
+    gc.set_threshold(20_000)  # importing and compiling make millions of objects, and hardly any garbage
     code = status(sys.argv[1:])
     if code == 130 and any(thread.name == "streamflow runner" for thread in threading.enumerate()):
         say("stopped at once; `streamflow recover` finishes a recording that was under way")

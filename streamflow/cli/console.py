@@ -1,10 +1,12 @@
 """What commands print. Results go to stdout, and progress and remarks to stderr. No text is read as markup."""
 
 import logging
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 
 import typer
 
@@ -56,18 +58,34 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: in
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
     """Yields a function of the task at hand and the share that is done. Only a terminal shows it."""
+    if not (sys.stderr.isatty() or os.environ.get("FORCE_COLOR") or os.environ.get("TTY_COMPATIBLE")):
+        yield lambda text, done: None
+        return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task("", total=None)
-        yield lambda text, done: bar.update(
-            task, description=one_line(_safe(text)), completed=done or 0, total=None if done is None else 1
-        )
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False)
+    task, compiling, compiled = bar.add_task("", total=None), bar.add_task("", total=None, visible=False), count(1)
+
+    def announce(record: logging.LogRecord) -> bool:
+        text = f"Compiling, for the first run only: {record.getMessage()} ({next(compiled)})"
+        bar.update(compiling, description=text, visible=True)
+        return False
+
+    def show(text: str, done: float | None) -> None:
+        bar.update(task, description=one_line(_safe(text)), completed=done or 0, total=None if done is None else 1)
+
+    log = logging.getLogger("streamflow.compiling")
+    log.setLevel(logging.DEBUG)
+    log.addFilter(announce)
+    try:
+        with bar:
+            yield show
+    finally:
+        log.setLevel(logging.NOTSET)
+        log.removeFilter(announce)
 
 
 def run_graph(graph: Graph, title: str) -> Report:

@@ -33,7 +33,7 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
     from streamflow.workflows import regulated, train
 
     bench, capture, model_file = out / "bench.parquet", out / "capture.parquet", out / "sepic.model"
-    say("1/3 Simulating a SEPIC on the bench, and then in service (the first run also compiles, which takes a minute)")
+    say("1/3 Simulating a SEPIC on the bench, and then in service (a first run also compiles)")
     graph = Graph()
     regulated.on_the_bench(graph).to(Parquet(bench, journal=False))
     regulated.in_service(graph).to(Parquet(capture, journal=False))

@@ -68,14 +68,16 @@ def inspect(
     Several files are taken as the channels of one capture. Of a SPICE netlist, say its gates, supply, load, states
     and values.
     """
-    from streamflow.sinks import Plot
-
     if len(files) == 1 and Path(files[0]).suffix.lower() in NETLISTS and not plot:
         return _inspect_netlist(files[0], changes, as_json)
     if changes:
         raise typer.BadParameter("--set is for one netlist.")
     graph, source, statistics = Graph(), reading.open(files, rate), Statistics()
-    graph.source(source).to(statistics, *([Plot(plot, title=", ".join(files))] if plot else []))
+    stream = graph.source(source).to(statistics)
+    if plot:
+        from streamflow.sinks import Plot
+
+        stream.to(Plot(plot, title=", ".join(files)))
     report = run_graph(graph, "Reading")
     if report.interrupted:
         raise KeyboardInterrupt

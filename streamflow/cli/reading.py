@@ -54,7 +54,9 @@ class Reading(Probes):
     stop: Annotated[float | None, number_option("Leave out what comes from this time on.", "TIME")] = None
     join: Annotated[bool, flag("--join", "The files are the channels of one capture.")] = False
     time: Annotated[str | None, text_option("The time column, or none.", "NAME")] = None
-    time_unit: Annotated[str | None, text_option("s, ms, us, ns, min, h or days, where the file does not say.", "UNIT")] = None
+    time_unit: Annotated[
+        str | None, text_option("s, ms, us, ns, min, h or days, where the file does not say.", "UNIT")
+    ] = None
     run: Annotated[int | None, typer.Option(help="Which of a file's several runs, from 1.")] = None
     duplicates: Annotated[str | None, text_option("Keep the mean, first or last of rows with one stamp.", "HOW")] = None
     uneven: Annotated[bool, flag("--uneven", "Take the stamps as they are, and fit no rate.")] = False

@@ -94,6 +94,12 @@ def to_numpy(column: pa.Array | pa.ChunkedArray) -> Array:
             absent = column.is_null().to_numpy(zero_copy_only=False)
             values = frozen(np.where(absent[:, None], np.nan, values))
         return values
+    if len(column) and not column.null_count and column.type in (pa.float64(), pa.bool_()):
+        # pyarrow's own conversion imports pandas, which takes longer than reading most files.
+        data, span = column.buffers()[1], slice(column.offset, column.offset + len(column))
+        if column.type == pa.float64():
+            return frozen(np.frombuffer(data, float, span.stop)[span])
+        return frozen(np.unpackbits(np.frombuffer(data, np.uint8), count=span.stop, bitorder="little")[span].view(bool))
     if pa.types.is_boolean(column.type):
         column = column.fill_null(False) if column.null_count else column
     elif column.type != pa.float64():
