@@ -69,7 +69,7 @@ def main() -> None:
     x, y = rows([sepic()[0]])
     ours, adam = race(lambda: train(sepic()[0], INPUTS, TARGET), lambda: peer("adam", x, y), rounds=3)
     show("training the reference case", ours, "s")
-    show("against the network's fit with adam", ours / adam, "x")
+    show("against the network's fit with adam", ours / adam, "x the time")
     peak_megabytes(*"simulate sepic --seconds 20.1 --rate 100k --out long.parquet".split())  # noqa: SIM905
     command = "train long.parquet --inputs duty,v_out,v_in --target i_l1 --average 50us --rate 5k --out m"
     show("peak memory of training on 100,000 regressors", peak_megabytes(*command.split()), "MB", most=2000)

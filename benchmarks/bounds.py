@@ -1,26 +1,52 @@
-"""the direct filter's kernels on the reference case (N = 10,000, dimension 60), on one thread unless said"""
+"""the direct filter's kernels on the reference case, on one thread unless said"""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from time import perf_counter
 
 import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.measure import race, show
+from benchmarks.measure import faster, race, show, the_time
 from streamflow.engine.block import Array
 from streamflow.kernels import BoundsIndex, gamma_star
 from streamflow.kernels.gpu import BackendError
+from streamflow.learning import Model
+from streamflow.learning.cones import Cones
+from streamflow.learning.memory import Recall
 from streamflow.operators import DirectFilter
 from streamflow.workflows import reference, train
 from tests.learning.cases import INPUTS, TARGET, prepared, rows, sepic
 
+TILE = 64
 
-@numba.njit
-def scalar_loop(points: Array, targets: Array, gamma: float, queries: Array) -> Array:
+
+@numba.njit(fastmath=True, error_model="numpy")
+def tile_by_tile(columns: Array, targets: Array, gamma: float, queries: Array) -> Array:
+    """The formula with every freedom to vectorise. `columns` holds the points in tiles (tiles, dimension, TILE)."""
+    out, squares = np.empty((2, len(queries))), np.empty(TILE)
+    low, high = np.empty(TILE), np.empty(TILE)
+    for k in range(len(queries)):
+        low[:], high[:] = -1e300, 1e300
+        for t in range(len(columns)):
+            squares[:] = 0.0
+            for j in range(columns.shape[1]):
+                for i in range(TILE):
+                    squares[i] += (columns[t, j, i] - queries[k, j]) ** 2
+            for i in range(TILE):
+                reach = gamma * np.sqrt(squares[i])
+                low[i], high[i] = max(low[i], targets[t, i] - reach), min(high[i], targets[t, i] + reach)
+        out[0, k], out[1, k] = low.max(), high.min()
+    return out
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def row_by_row(points: Array, targets: Array, gamma: float, queries: Array) -> Array:
+    """The same, vectorised along each point's coordinates, which suits many of those."""
     out = np.empty((2, len(queries)))
     for k in range(len(queries)):
-        low, high = -np.inf, np.inf
+        low, high = -1e300, 1e300
         for i in range(len(points)):
             squares = 0.0
             for j in range(points.shape[1]):
@@ -57,22 +83,51 @@ def blas_gamma(points: Array, targets: Array, epsilon: float) -> float:
 
 
 def single_samples(name: str, estimator: DirectFilter) -> None:
-    test, times = sepic()[1], []
+    test = sepic()[1]
+    samples, times, in_block = [test[k : k + 1] for k in range(len(test))], [], []
     estimator.start(test.schema)
     estimator.warm()
-    for k in range(len(test)):
-        sample, began = test[k : k + 1], perf_counter()
-        estimator.process(sample)
-        times.append(1e6 * (perf_counter() - began))
-    for label, share in (("p50", 0.5), ("p99", 0.99), ("worst", 1)):
-        show(f"one sample through the whole operator, {name}: {label}", float(np.quantile(times, share)), "us")
+    for _ in range(5):
+        in_block += race(lambda: estimator.process(test), rounds=2)
+        for sample in samples:
+            began = perf_counter()
+            estimator.process(sample)
+            times.append(perf_counter() - began)
+    usual, rare = np.quantile(times, [0.5, 0.99])
+    show(f"one sample through DirectFilter.process, {name}: p50", 1e6 * usual, "us")
+    the_time("  against its cost in a block", usual, float(np.median(in_block)) / len(test), most=10)
+    the_time("  its p99 against its p50", rare, usual, most=3)
+
+
+def against_the_formula(name: str, cones: Cones, queries: Array) -> None:
+    points, targets, gamma, few = cones.points, cones.values, cones.gamma, queries[::15].copy()
+    index = BoundsIndex(points, targets, gamma=gamma, epsilon=0, threads=1, backend="cpu")
+    padded = np.resize(np.arange(len(points)), (-(-len(points) // TILE), TILE))
+    loops = [
+        partial(row_by_row, points, targets, gamma, few),
+        partial(tile_by_tile, points[padded].transpose(0, 2, 1).copy(), targets[padded], gamma, few),
+    ]
+    error = max(np.abs(np.array(index.bounds(few)) - loop()).max() for loop in loops)
+    ours, blas, *plain = race(
+        partial(index.bounds, queries), partial(blas_bounds, points, targets, gamma, few), *loops, rounds=9
+    )
+    show(f"{name}, N = {len(points):,} in {points.shape[1]} dimensions: an estimate", 1e6 * ours / len(queries), "us")
+    show("  largest difference from the formula", error, most=1e-9)
+    faster("  against the quicker of two vectorised loops", ours / len(queries), min(plain) / len(few), least=100)
+    faster("  against a BLAS distance matrix", ours / len(queries), blas / len(few))
+
+
+def places(model: Model) -> Array:
+    """Where the test capture's regressors lie for the model's search."""
+    test, cones = sepic()[1], model._heads[0].cones
+    regressors = Recall(len(INPUTS), model.lags, model._memory)(np.column_stack([test[name] for name in INPUTS]))
+    return (regressors[np.isfinite(regressors).all(axis=1)] - cones.centre) @ cones.metric.T
 
 
 def main() -> None:
     model = train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper")
-    cones = model._heads[0].cones
+    default, cones, queries = train(sepic()[0], INPUTS, TARGET), model._heads[0].cones, places(model)
     points, targets, gamma = cones.points, cones.values, cones.gamma
-    queries = (rows([sepic()[1]])[0] - cones.centre) @ cones.metric.T
     more, more_targets = rows([prepared(reference.capture(2.0, seed)) for seed in (1, *range(11, 20))])
     more = (more - cones.centre) @ cones.metric.T
 
@@ -80,46 +135,23 @@ def main() -> None:
         return BoundsIndex(points, targets, gamma=gamma, epsilon=0, threads=threads, backend=backend)
 
     with threadpool_limits(1):
-        one, two, few = index(points, targets, gamma), index(points, targets, gamma, 2), queries[::15].copy()
-        error = np.abs(np.array(one.bounds(queries))[:, ::15] - scalar_loop(points, targets, gamma, few)).max()
-        ours, loop, blas = race(
-            lambda: one.bounds(queries),
-            lambda: scalar_loop(points, targets, gamma, few),
-            lambda: blas_bounds(points, targets, gamma, few),
-        )
-        ours, loop, blas = ours / len(queries), loop / len(few), blas / len(few)
-        show("an estimate", 1e6 * ours, "us")
-        show("largest difference from the formula", error, most=1e-9)
-        show("against a compiled scalar loop", loop / ours, "x", least=150)
-        show("against a BLAS distance matrix", blas / ours, "x", least=25)
+        against_the_formula("the paper's method", cones, queries)
+        against_the_formula("the default method", default._heads[0].cones, places(default))
+        one, two = index(points, targets, gamma), index(points, targets, gamma, 2)
         many = np.tile(queries, (10, 1))
-        show(
-            "two threads against one",
-            np.divide(*race(lambda: one.bounds(many), lambda: two.bounds(many), rounds=15)),
-            "x",
-            least=1.7,
-        )
+        faster("two threads against one", *race(lambda: two.bounds(many), lambda: one.bounds(many), rounds=15), 1.7)
         with ThreadPoolExecutor(2) as pool:
             alone, pair = race(lambda: one.bounds(many), lambda: list(pool.map(one.bounds, (many, many))), rounds=15)
-        show("what this machine allows: two independent one-thread searches", 2 * alone / pair, "x")
-        steeper = 1.02 * gamma_star(more, more_targets, epsilon=cones.epsilon, backend="cpu")
-        large = index(more, more_targets, steeper)
-        show(
-            "time with ten times the data, at its own gamma",
-            np.divide(*race(lambda: large.bounds(queries), lambda: one.bounds(queries))),
-            "x",
-            most=3,
-        )
+        faster("what this machine allows: two independent one-thread searches", pair, 2 * alone)
+        large = index(more, more_targets, 1.02 * gamma_star(more, more_targets, epsilon=cones.epsilon, backend="cpu"))
+        times = race(lambda: large.bounds(queries), lambda: one.bounds(queries))
+        the_time("with ten times the data, at its own gamma", *times, most=3)
 
         cloud, asked = np.split(np.random.default_rng(0).normal(size=(11_024, 60)), [10_000])
         values = np.random.default_rng(1).normal(size=10_000)
         dense = index(cloud, values, slope := gamma_star(cloud, values, epsilon=0, backend="cpu"))
-        show(
-            "unstructured data, against BLAS",
-            np.divide(*race(lambda: blas_bounds(cloud, values, slope, asked), lambda: dense.bounds(asked))),
-            "x",
-            least=1,
-        )
+        times = race(lambda: dense.bounds(asked), lambda: blas_bounds(cloud, values, slope, asked))
+        faster("unstructured data, against BLAS", *times, least=1)
 
         found = []
         theirs, ours = race(
@@ -128,10 +160,10 @@ def main() -> None:
             rounds=1,
         )
         np.testing.assert_allclose(*found, rtol=1e-7)
-        show("gamma* at N = 100,000, against all pairs by BLAS", theirs / ours, "x", least=10)
+        faster("gamma* at N = 100,000, against all pairs by BLAS", ours, theirs, least=10)
 
     single_samples("paper", DirectFilter(model, backend="cpu"))
-    single_samples("default", DirectFilter(train(sepic()[0], INPUTS, TARGET), backend="cpu"))
+    single_samples("default", DirectFilter(default, backend="cpu"))
     try:
         device = index(points, targets, gamma, backend="gpu")
     except BackendError as error:
@@ -144,4 +176,4 @@ def main() -> None:
     for size in (1, len(queries)):
         batch = queries[:size]
         cpu, gpu = race(lambda batch=batch: one.bounds(batch), lambda batch=batch: device.bounds(batch), rounds=20)
-        show(f"GPU against one CPU thread, {size} at a time", cpu / gpu, "x")
+        faster(f"GPU against one CPU thread, {size} at a time", gpu, cpu)

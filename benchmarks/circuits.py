@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter
 
-from benchmarks.measure import race, show
+from benchmarks.measure import faster, race, show
 from streamflow.circuits import DiodeBuck
 from streamflow.circuits.family import family
 from streamflow.engine.block import Array
-from streamflow.kernels.family import Ratios, assemble, own_rows
-from streamflow.kernels.switching import MEAN, Net, clear_totals, new_work, period, reading
+from streamflow.kernels.family import assemble
+from streamflow.kernels.fields import Fields
+from streamflow.kernels.switching import MEAN, clear_totals, new_work, period, reading
 from streamflow.learning import Model
 from streamflow.operators import CircuitFilter
 from streamflow.sources import Replay
@@ -24,14 +25,12 @@ BUCK = DiodeBuck(v_in=24, load=6, frequency=200e3, L=33e-6, C=100e-6, RL=0.1, RC
 
 
 @numba.njit
-def linearised(parts: tuple, x: Array, duty: float, supply: float, F: Array) -> Array:
+def linearised(net: Fields, work: Fields, ratios: Fields, x: Array, duty: float, supply: float, F: Array) -> Array:
     """The same compiled period for filterpy, whose state is (current, voltage, load, the period's mean output)."""
-    rows, links, steps, gates, numerators, denominators = parts
-    net, flat = own_rows(Net(rows, links, steps, gates, 1 / 200e3, 1))
-    work, found = new_work(4, np.array([[2, MEAN]]), np.empty(0), np.empty((0, 0))), np.empty((4, 4))
+    found = np.empty((4, 4))
     for j in range(4):
         point = x[:3] + 1e-6 * (np.arange(3) == j)
-        assemble(Ratios(numerators, denominators), point[2:], np.empty(2), flat)
+        assemble(ratios, point[2:], np.empty(2), net.rows)
         work.series[0] = point[0], point[1], 1.0, supply
         clear_totals(work)
         mode = period((0, 0, 0, 0), net, work, np.int64(0), duty)
@@ -42,7 +41,7 @@ def linearised(parts: tuple, x: Array, duty: float, supply: float, F: Array) -> 
 
 class Peer(ExtendedKalmanFilter):
     def predict_x(self, u: tuple[float, float]) -> None:
-        self.x = linearised(self.parts, self.x, u[0], u[1], self.F)
+        self.x = linearised(*self.parts, self.x, u[0], u[1], self.F)
 
 
 def speed() -> None:
@@ -50,7 +49,9 @@ def speed() -> None:
     load = 6 * 2 ** cases.held(random, -1, 1, rows, 2000, 6000)
     run = cases.bench(BUCK, 0.5 + random.normal(0, 0.002, rows), load=load)
     made, ours, theirs = family(BUCK, ["load"]), CircuitFilter(BUCK), Peer(4, 1)
-    theirs.parts, theirs.F, H = (*made.tables.net[:4], *made.ratios), np.zeros((4, 4)), np.eye(4)[3:]
+    net = Fields(**made.tables.net._replace(rows=made.tables.net.rows.copy())._asdict())
+    theirs.parts = net, new_work(4, np.array([[2, MEAN]])), Fields(**made.ratios._asdict())
+    theirs.F, H = np.zeros((4, 4)), np.eye(4)[3:]
     theirs.Q, theirs.R = np.diag([1e-6, 1e-8, 1e-6, 0]), np.array([[1e-4]])
 
     def filterpy() -> None:
@@ -63,8 +64,8 @@ def speed() -> None:
     fast, slow = race(lambda: (ours.flush(), ours.process(run)), filterpy, rounds=7)
     assert abs(theirs.x[0] - run["i_l"][4999]) < 1, "the peer must follow the current too"
     show("CircuitFilter on a buck, load tracked: a row", 1e6 * fast / len(run), "us")
-    show("faster than filterpy on the same compiled model", slow / 5000 / (fast / len(run)), "x", least=20)
-    show("faster than real time at 200 kHz, on one core", len(run) / 200e3 / fast, "x", least=1)
+    faster("  against filterpy on the same compiled model", fast / len(run), slow / 5000, least=20)
+    faster("  against real time at 200 kHz, on one core", fast, len(run) / 200e3, least=1)
 
 
 def published() -> None:

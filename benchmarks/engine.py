@@ -6,7 +6,7 @@ import csp
 import numpy as np
 
 import streamflow as sf
-from benchmarks.measure import race, show
+from benchmarks.measure import race, show, the_time
 from tests.support import block
 
 COUNT = 100_000
@@ -48,4 +48,4 @@ def main() -> None:
     ours, peer = race(graph.run, lambda: csp.run(theirs, starttime=start, endtime=timedelta(days=1)))
     assert sum(received) == 5 * COUNT
     show("a sample, from source to sink", 1e6 * ours / COUNT, "us")
-    show("time against csp", ours / peer, "x", most=3)
+    the_time("against csp", ours, peer, most=1.5)

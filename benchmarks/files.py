@@ -1,15 +1,18 @@
-"""a whole replay against only reading its file, and a 1 GB CSV against pyarrow's own conversion"""
+"""starting up, a whole replay against only reading its file, and a 1 GB CSV against pyarrow's own conversion"""
 
 import contextlib
 import io
 import os
+import subprocess
+import sys
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
 
-from benchmarks.measure import peak_megabytes, race, show
+from benchmarks.measure import faster, peak_megabytes, race, show, the_time
 from streamflow.cli import status
 
 
@@ -32,9 +35,9 @@ def replay() -> None:
     ours, streamed, whole = race(
         lambda: command(job.format(20)), lambda: only_read("20.parquet"), lambda: pq.read_table("20.parquet")
     )
-    show("20 s at 1 MSa/s to estimates in Parquet, against real time", 20 / ours, "x")
-    show("time against pyarrow reading the file a row group at a time", ours / streamed, "x", most=2)
-    show("time against pyarrow reading it whole", ours / whole, "x", most=2)
+    faster("20 s at 1 MSa/s to estimates in Parquet, against real time", ours, 20)
+    the_time("against pyarrow reading the file a row group at a time", ours, streamed, most=2)
+    the_time("against pyarrow reading it whole", ours, whole, most=2)
     short, long = (peak_megabytes(*job.format(seconds).split()) for seconds in (2, 20))
     show("peak memory of a 2 s replay", short, "MB")
     show("peak memory at ten times the length, against that", long / short, "x", most=1.25)
@@ -42,7 +45,10 @@ def replay() -> None:
 
 
 def arrow_convert() -> None:
-    with csv.open_csv("big.csv") as reader, pq.ParquetWriter("theirs.parquet", reader.schema) as writer:
+    with (
+        csv.open_csv("big.csv") as reader,
+        pq.ParquetWriter("theirs.parquet", reader.schema, use_dictionary=False) as writer,
+    ):
         for batch in reader:
             writer.write_batch(batch)
 
@@ -61,10 +67,26 @@ def large_csv() -> None:
                 break
     ours, theirs = race(lambda: command("convert big.csv --out ours.parquet"), arrow_convert, rounds=2)
     assert pq.read_metadata("ours.parquet").num_rows == pq.read_metadata("theirs.parquet").num_rows
-    show("converting a 1 GB CSV: time against pyarrow's reader and writer", ours / theirs, "x", most=2)
+    the_time("converting a 1 GB CSV, against pyarrow's reader and writer", ours, theirs, most=2)
     show("its peak memory", peak_megabytes("convert", "big.csv", "--out", "ours.parquet"), "MB", most=500)
 
 
+def start_up() -> None:
+    """Both keep their bytecode, as installed packages do."""
+    command("simulate buck --seconds 1ms --out small.csv")
+    command("simulate buck --seconds 1ms --out small.parquet")
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": os.path.abspath("bytecode")}
+    programs = [
+        ["-c", "import pyarrow, numpy"],
+        *(["-m", "streamflow", "inspect", f"small.{x}"] for x in ("csv", "parquet")),
+    ]
+    run = partial(subprocess.run, env=environment, check=True, capture_output=True)
+    peer, *ours = race(*(partial(run, [sys.executable, *program]) for program in programs), rounds=15)
+    for kind, seconds in zip(("CSV", "Parquet"), ours, strict=True):
+        the_time(f"`inspect` on a small {kind} file, against importing pyarrow and numpy", seconds, peer, most=2)
+
+
 def main() -> None:
+    start_up()
     replay()
     large_csv()

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 from filterpy.kalman import KalmanFilter as TheirKf
 
-from benchmarks.measure import race, show
+from benchmarks.measure import faster, race, show
 from streamflow.engine.block import Array
 from streamflow.kernels import arx
 from streamflow.operators import Arx, KalmanFilter
@@ -25,7 +25,7 @@ def kalman() -> None:
 
     fast, slow = race(lambda: ours(data), filterpy, rounds=9)
     show("4-state Kalman filter, the whole operator: a step", 1e6 * fast / len(u), "us")
-    show("against filterpy", slow / 2000 / (fast / len(u)), "x", least=100)
+    faster("  against filterpy", fast / len(u), slow / 2000, least=100)
 
 
 @numba.njit
@@ -42,10 +42,10 @@ def partial_update(n: int) -> None:
     full, partial = (Arx(na=n // 2, nb=n // 2, update=update) for update in ("full", "m-max"))
     slow, fast = race(lambda: full(data), lambda: partial(data))
     show(f"ARX with {n} parameters, the whole operator: a full update", 1e6 * slow / len(data), "us")
-    show(f"M-Max on {n // 2} of them against that", slow / fast, "x")
+    faster(f"  M-Max on {n // 2} of them against that", fast, slow)
     phis = np.random.default_rng(0).normal(size=(2000, n))
     slow, fast = race(lambda: updates(phis, n), lambda: updates(phis, n // 2), rounds=50)
-    show("the same for the update alone", slow / fast, "x")
+    faster("  the same for the update alone", fast, slow)
 
 
 def main() -> None:

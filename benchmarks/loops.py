@@ -1,35 +1,63 @@
 """closed loops of plant, estimator and controller, as the files in graphs/ declare them"""
 
 from collections.abc import Callable
-from time import perf_counter
+from functools import partial
+
+import numpy as np
 
 import streamflow as sf
-from benchmarks.measure import show
+from benchmarks.measure import faster, race, show, the_time
 from streamflow.circuits import BoostPfc
-from streamflow.sources import Signals
+from streamflow.sinks import Collect
+from streamflow.sources import Replay, Signals
 from tests.support import example
 
+Build = Callable[[sf.Graph], sf.Stream]
+STEPS = 100_000
 
-def microseconds_a_step(build: Callable[[sf.Graph], sf.Stream]) -> float:
-    graph, times = sf.Graph(), []
-    build(graph).to(lambda block: None)
-    for _ in range(4):
-        began = perf_counter()
-        steps = graph.run().samples
-        times.append(1e6 * (perf_counter() - began) / steps)
-    return min(times)
+
+def graphs(build: Build) -> tuple[sf.Graph, sf.Graph]:
+    """The loop over its scenario, repeated; and its operators run open on one block with the duty that it gave."""
+
+    def parts() -> tuple[sf.Source, sf.Feedback, list[sf.Operator], str]:
+        build(graph := sf.Graph())
+        source, feedback, *operators = (vertex.node for vertex in graph._vertices)
+        return source, feedback, operators, graph._vertices[1].fed_by[1]
+
+    source, feedback, operators, command = parts()
+    once = source.read()
+    repeated = {name: np.resize(values, STEPS) for name, values in once.columns.items()}
+    scenario = sf.Block(np.arange(STEPS) / once.schema.rate, repeated, once.schema)
+    closed, kept = sf.Graph(), Collect()
+    stream = closed.source(Replay(scenario)) | feedback
+    for operator in operators:
+        stream |= operator
+    stream.feed(feedback, command).to(kept)
+    closed.run()
+
+    opened, again = sf.Graph(), Collect()
+    stream = opened.source(Replay(scenario.add(duty=kept.block["duty"]), block_size=STEPS))
+    for operator in parts()[2]:
+        stream |= operator
+    stream.to(again)
+    opened.run()
+    np.testing.assert_array_equal(again.block[command], kept.block[command])
+    return closed, opened
+
+
+def compare(name: str, build: Build) -> float:
+    closed, opened = graphs(build)
+    looped, open_ = race(closed.run, opened.run)
+    show(f"{name}: a step", 1e6 * looped / STEPS, "us")
+    the_time("  against the same operators run open on one block", looped, open_, most=2.5)
+    return looped / STEPS
 
 
 def main() -> None:
     regulate, correct = example("sepic_lqi")["regulate"], example("sensorless_pfc")["correct"]
-    show("switched SEPIC (ten periods a step), EKF, LQI", microseconds_a_step(regulate), "us", most=25)
-    show("averaged SEPIC, EKF, LQI", microseconds_a_step(lambda graph: regulate(graph, averaged=True)), "us", most=25)
-    show(
-        "switched buck, ARX, self-tuning PID, PRBS",
-        microseconds_a_step(example("buck_self_tuning")["self_tune"]),
-        "us",
-        most=25,
-    )
-    step = microseconds_a_step(lambda graph: correct(graph, BoostPfc(), Signals(rate=25e3, seconds=2, load=100)))
-    show("switched PFC, two EKFs, controller", step, "us", most=25)
-    show("that 25 kHz loop against real time", 40 / step, "x", least=1)
+    compare("switched SEPIC (ten periods a step), EKF, LQI", regulate)
+    compare("averaged SEPIC, EKF, LQI", partial(regulate, averaged=True))
+    compare("switched buck, ARX, self-tuning PID, PRBS", example("buck_self_tuning")["self_tune"])
+    scenario = Signals(rate=25e3, seconds=1, load=100)
+    step = compare("switched PFC, two EKFs, controller", lambda graph: correct(graph, BoostPfc(), scenario))
+    faster("  against real time at 25 kHz", step, 1 / 25e3, least=15)

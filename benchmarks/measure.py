@@ -25,7 +25,17 @@ def show(what: str, value: float, unit: str = "", *, least: float | None = None,
     if most is not None:
         target = f"target <= {most:g}: {'met' if value <= most else 'MISSED'}"
     figure = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    print(f"  {what:<68}{figure:>10} {unit:<10}{target}".rstrip(), flush=True)
+    print(f"  {what:<68}{figure:>10} {unit:<12}{target}".rstrip(), flush=True)
+
+
+def faster(what: str, ours: float, theirs: float, least: float | None = None) -> None:
+    """A ratio of two times, where more is better."""
+    show(what, theirs / ours, "x faster", least=least)
+
+
+def the_time(what: str, ours: float, theirs: float, most: float | None = None) -> None:
+    """A ratio of two times, where less is better."""
+    show(what, ours / theirs, "x the time", most=most)
 
 
 def peak_megabytes(*command: str) -> float:

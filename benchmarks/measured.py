@@ -63,7 +63,7 @@ def inputs_cost() -> None:
     u = lfilter([0.1], [1, -0.9], random.normal(size=(12, 5000)))
     capture = Block(np.arange(5000.0), {f"u{c}": x for c, x in enumerate(u)} | {"x": np.abs(u[0]) + u[1] * u[2]})
     few, many = race(*(lambda n=n: train(capture, [f"u{c}" for c in range(n)], "x") for n in (3, 12)), rounds=1)
-    show("training on 12 inputs, against 3: the time", many / few, "x", most=4)
+    show("training on 12 inputs, against 3", many / few, "x the time", most=4)
 
 
 def main() -> None:

@@ -8,11 +8,12 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import orjson
 import paho.mqtt.publish
 
 import streamflow as sf
 from benchmarks.board import CHANNELS, board
-from benchmarks.measure import race, show
+from benchmarks.measure import faster, race, show, the_time
 from streamflow.operators import DirectFilter
 from streamflow.sinks import Mqtt, Parquet
 from streamflow.sources import Replay, Serial
@@ -33,13 +34,13 @@ def throughput(broker: Mosquitto) -> None:
 
     def script() -> None:
         rows = data[: ROWS // 10].to_arrow().to_pylist()
-        messages = [("fast/estimates", json.dumps(rows[k : k + 500]), 1, False) for k in range(0, len(rows), 500)]
+        messages = [("fast/estimates", orjson.dumps(rows[k : k + 500]), 1, False) for k in range(0, len(rows), 500)]
         paho.mqtt.publish.multiple(messages, "127.0.0.1", broker.port)
 
     logging.getLogger("paho").setLevel(logging.CRITICAL)
     ours, theirs = race(graph.run, script, rounds=3)
     show("rows of eight channels at QoS 1", ROWS / ours, "a second", least=100_000)
-    show("against a script with json and paho, batched alike", 10 * theirs / ours, "x")
+    faster("  against a script with orjson and paho, batched alike", ours, 10 * theirs)
 
 
 def backlog() -> None:
@@ -57,7 +58,7 @@ def backlog() -> None:
 
     usual, tenfold = seconds_a_row(1000), seconds_a_row(10_000)
     show("rows of eight channels that a subscriber reads from a backlog", 1 / usual, "a second")
-    show("the cost of a row in a backlog ten times as long", tenfold / usual, "x", most=2)
+    the_time("a row in a backlog ten times as long", tenfold, usual, most=2)
 
 
 def latency(broker: Mosquitto) -> None:
@@ -75,7 +76,7 @@ def latency(broker: Mosquitto) -> None:
     delays = [1e3 * (float(stamp) - unix_zero - row["sent"]) for stamp, _, rows in lines for row in json.loads(rows)]
     assert len(delays) == 5000 * SECONDS
     show("delay at 5 kSa/s, through a model and while recording: p50", float(np.median(delays)), "ms")
-    show("p99", float(np.quantile(delays, 0.99)), "ms", most=10)
+    show("p99", float(np.quantile(delays, 0.99)), "ms", most=3)
     show("worst", max(delays), "ms")
 
 

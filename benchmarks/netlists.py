@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from benchmarks.circuits import elsewhere
-from benchmarks.measure import race, show
+from benchmarks.measure import faster, race, show, the_time
 from streamflow.circuits import load_circuit
 from streamflow.sources import Replay, Simulate
 from streamflow.workflows import train
@@ -46,7 +46,7 @@ def compare(label: str, text: str) -> None:
     (slow,) = race(lambda: spice(long, probes.values(), step), rounds=2)
     (fast,) = race(simulation(text).read, rounds=20)
     show(f"{label}: largest difference of the period means", own, "% range", most=1)
-    show(f"  speed against ngspice with steps of {step:g} s", slow / fast, "x", least=50)
+    faster(f"  against ngspice with steps of {step:g} s", fast, slow, least=50)
 
 
 def main() -> None:
@@ -57,7 +57,7 @@ def main() -> None:
         for light in (False, True):
             runs = (simulation(netlist(name, light, more=more)).read for more in ("", PARASITICS))
             plain, burdened = race(*runs, rounds=20)
-            show(f"{name}, {'light' if light else 'heavy'} load: time with parasitics", burdened / plain, "x", most=3)
+            the_time(f"{name}, {'light' if light else 'heavy'} load, with parasitics", burdened, plain, most=3)
     for name in cases.STAGES:
         case = cases.spiced(name)
         elsewhere(name, train(case.learn("."), INPUTS, "i_l1", circuit=case.drawing), Replay(case.use(".")))

@@ -18,7 +18,7 @@ from streamflow.workflows import train
 
 def tenfold(what: str, prepare: Callable[[int], Callable[[], Any]], usual: int) -> None:
     small, large = race(prepare(usual), prepare(10 * usual), rounds=2)
-    show(f"{what}: the time for {10 * usual:,} against {usual:,}", large / small, "x", most=20)
+    show(f"{what}: {10 * usual:,} against {usual:,}", large / small, "x the time", most=20)
 
 
 def write(path: str, rows: int, channels: int) -> None:

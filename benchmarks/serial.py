@@ -6,7 +6,7 @@ from functools import partial
 
 import streamflow as sf
 from benchmarks.board import CHANNELS, FRAME_BYTES, board
-from benchmarks.measure import race, show
+from benchmarks.measure import faster, race, show, the_time
 from streamflow.sinks import Parquet
 from streamflow.sources import Replay, Serial
 from streamflow.sources.port import MOST_TAKEN
@@ -34,11 +34,7 @@ def backlog(data: bytes) -> None:
 
 def plain_python(data: bytes) -> list[tuple[float, ...]]:
     """Simulink's frames, as a script would read them."""
-    return [
-        struct.unpack_from("<3f", data, at + 1)
-        for at in range(0, len(data), 14)
-        if data[at] == 83 and data[at + 13] == 69
-    ]
+    return [row for row in struct.iter_unpack("<B3fB", data) if row[0] == 83 and row[4] == 69]
 
 
 def main() -> None:
@@ -48,12 +44,12 @@ def main() -> None:
     )
     for (framing, data), seconds in zip(streams.items(), times, strict=True):
         show(f"decoding {framing} frames", len(data) / seconds / 1e6, "MB/s", least=10)
-    show("simulink frames against a struct loop", peer / times[0], "x")
+    faster("simulink frames against struct.iter_unpack", times[0], peer)
     named = b"".join(b"k:%d,x:%.4f,v:%.1f\r\n" % tuple(row) for row in values(ROWS).tolist())
     show("decoding name:value lines", len(named) / race(partial(decode, "lines", named))[0] / 1e6, "MB/s", least=0.4)
     sent = [frame for k, frame in enumerate(frames("cobs", values(2 * ROWS))) if k % 100]
     usual, tenfold = race(*(partial(backlog, b"".join(sent[:count])) for count in (len(sent) // 10, len(sent))))
-    show("the cost of ten times the backlog", tenfold / usual, "x", most=15)
+    the_time("ten times the backlog", tenfold, usual, most=15)
 
     rate = round(2e6 / 10 / FRAME_BYTES)
     with board(rate, 60) as (port, go):

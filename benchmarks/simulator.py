@@ -1,29 +1,37 @@
-"""60 ms of the SEPIC at 1 MSa/s, against ngspice with the settings that the tests use"""
+"""60 ms of the SEPIC at 1 MSa/s, against ngspice at its longest step that is as accurate"""
 
 import numpy as np
 
-from benchmarks.measure import race, show
+from benchmarks.measure import faster, race, show
 from streamflow.circuits import Sepic
 from streamflow.sources import Simulate
 from tests.circuits import spice
 from tests.support import tool
 
+STEPS = (1e-5, 5e-6, 2e-6, 1e-6, 1e-7)
+
 
 def compare(name: str, duty: float) -> None:
-    circuit, results = Sepic(), []
-    (theirs,) = race(
-        lambda: results.append(spice.run(tool("ngspice"), spice.sepic(circuit, duty), 0.06, ".")), rounds=2
-    )
+    circuit = Sepic()
     source = Simulate(circuit, seconds=0.06, duty=duty)
-    (ours,) = race(source.read, rounds=30)
-    run, (time, probes) = source.read(), results[0]
-    errors = [
-        np.abs(spice.period_means(run.time, run[probe], 20e3, 1199) - spice.period_means(time, x, 20e3, 1199)).max()
-        / np.ptp(x)
-        for probe, x in probes.items()
-    ]
-    show(f"{name}: largest difference of the period means", 100 * max(errors), "% range", most=0.5)
-    show(f"{name}: speed against ngspice", theirs / ours, "x", least=500)
+    run = source.read()
+
+    def theirs(step: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        return spice.run(tool("ngspice"), spice.sepic(circuit, duty), 0.06, ".", step)
+
+    def difference(step: float) -> float:
+        time, probes = theirs(step)
+        means = (
+            (spice.period_means(run.time, run[p], 20e3, 1199), spice.period_means(time, x, 20e3, 1199), x)
+            for p, x in probes.items()
+        )
+        return 100 * max(np.abs(ours - peer).max() / np.ptp(x) for ours, peer, x in means)
+
+    finest = difference(STEPS[-1])
+    step = next(step for step in STEPS if difference(step) <= 1.1 * finest)
+    slow, fast = race(lambda: theirs(step), lambda: [source.read() for _ in range(20)])
+    show(f"{name}: largest difference of the period means", finest, "% range", most=0.5)
+    faster(f"  against ngspice with steps of {step:g} s", fast / 20, slow, least=400)
 
 
 def main() -> None:
