@@ -15,11 +15,17 @@ __all__ = ["check_operator", "local_broker"]
 
 
 def check_operator(make: Callable[[], Operator], data: Any, *, tolerance: float = 1e-9, examples: int = 25) -> None:
-    """Raise AssertionError unless the operator that `make` returns keeps the contract on `data`, which has no gap.
+    """Raise AssertionError unless an operator keeps the contract. It needs hypothesis, and is seeded.
 
-    Any chunking gives the same output, to a relative `tolerance`; empty blocks do no harm; the input is not
-    modified; the output has the declared channels and rising times, and trails by no more than `lookahead`; and after
-    `flush`, `start` or `warm` the operator is as new. It needs hypothesis, and is seeded.
+    However the input is cut into blocks, the output is the same; empty blocks do no harm; the input is not modified;
+    the output has the declared channels and rising times, and trails by no more than `lookahead`; and after `flush`,
+    `start` or `warm` the operator is as new.
+
+    Args:
+        make: A function that returns a new operator, such as its class.
+        data: A block, table or dict of arrays, with no gap.
+        tolerance: How far two outputs may differ, as a share of the largest. Default: 1e-9.
+        examples: How many ways of cutting to try. Default: 25.
     """
     hypothesis = import_extra("hypothesis", "test")
     block = as_block(data)

@@ -35,7 +35,7 @@ def python():
                 yield from parameters(name, item.__init__)
             fields = [field.name for field in dataclasses.fields(item)] if dataclasses.is_dataclass(item) else []
             own = [key for base in item.__mro__ if base.__module__.startswith("streamflow") for key in vars(base)]
-            for member in sorted({key for key in (*own, *fields) if not key.startswith("_")}):
+            for member in sorted({key for key in (*own, *fields) if not key.startswith("_")} - {"kernel"}):
                 yield f"{name}.{member}"
                 if inspect.isroutine(method := getattr(item, member, None)) and callable(method):
                     yield from parameters(f"{name}.{member}", method)

@@ -16,15 +16,20 @@ from streamflow.kernels.dynamics import DUTY_REACH
 
 
 class Averaged(Dynamics):
-    """dx/dt = d*(the circuit with its switch on) + (1 - d)*(with it off), held exactly over each sample.
+    """A circuit averaged over its period: dx/dt = d*(with its switch on) + (1 - d)*(with it off), held over each
+    sample.
 
-    Its inputs are the channels `duty` and, if `supply` is "measured", `v_in`. A "fixed" supply is the circuit's own
-    value; an "estimated" one is a further state. `measured` names outputs of the circuit.
+    It holds in continuous conduction. A circuit whose period is not just the modes `on` and `off`, such as an
+    interleaved one, is refused. The default process noise is that of white disturbances in the supply and the load.
 
-    The default process noise is that of white disturbances in the supply (V rms) and the load current (A rms).
-    An estimated supply also wanders by a tenth of `supply_noise` a sample.
-
-    A circuit whose period is not just the modes `on` and `off`, such as an interleaved one, is refused.
+    Args:
+        circuit: With the values and the load that the filter is to believe.
+        measured: The outputs that are measured. Default: `v_out`.
+        supply: With "measured" (the default), the inputs are the channels `duty` and `v_in`. Otherwise there is only
+            `duty`: a "fixed" supply is the circuit's own, and an "estimated" one is a further state.
+        supply_noise: The supply's disturbance, in V rms. An estimated supply also wanders by a tenth of it a sample.
+            Default: 0.1.
+        load_noise: The load current's disturbance, in A rms. Default: 0.1.
     """
 
     def __init__(
@@ -63,14 +68,22 @@ class Averaged(Dynamics):
         return outputs[self._measured_rows]
 
     def steady_state(self, duty: float) -> Array:
-        """The circuit's states at rest under this duty and its own supply and load."""
+        """The circuit's states once nothing changes, at its own supply and load.
+
+        Args:
+            duty: Between 0 and 1.
+        """
         if not 0 < duty < 1:
             raise StreamflowError(f"the duty must lie between 0 and 1, not {duty!r}")
         rates = self._blend(duty)[0]
         return np.linalg.solve(rates[:, :-2], -rates[:, -2:] @ [1, self.circuit.v_in])
 
     def linearised(self, duty: float) -> StateSpace:
-        """The small-signal model about the steady state at `duty`."""
+        """The small-signal model about a steady state.
+
+        Args:
+            duty: That of the steady state, between 0 and 1.
+        """
         if self._supply == "estimated":
             raise StreamflowError("linearise a model whose supply is measured or fixed")
         point = self._point(duty)
@@ -92,7 +105,12 @@ class Averaged(Dynamics):
         )
 
     def process_noise(self, rate: float, duty: float | None = None) -> Array:
-        """The default Q at that rate: at one duty, or its mean over the usual ones."""
+        """The default Q: the covariance that the states gain in a row.
+
+        Args:
+            rate: Samples a second.
+            duty: Between 0 and 1. Default: the mean over duties from 0.2 to 0.8.
+        """
         if duty is None:
             return np.mean([self.process_noise(rate, d) for d in np.linspace(0.2, 0.8, 13)], axis=0)
         (rates, outputs), point = self._blend(duty), self._point(duty)

@@ -69,10 +69,25 @@ class Boost(_BoostStage):
 
 @dataclass(frozen=True, kw_only=True)
 class BoostPfc(_BoostStage):
-    """A bridge and boost stage on a line of `v_in` volts rms. The defaults are those of the sensorless-PFC paper.
+    """A bridge and a boost stage on the mains. The defaults are those of the sensorless-PFC paper.
 
-    The line starts at `phase` (0 to 2 pi), and may carry one in-phase `harmonic` = (order, share of the fundamental).
-    `bridge_drop` is for both conducting diodes together. The other values are as for `Boost`.
+    Attributes:
+        v_in: The line, in V rms. Default: 120.
+        load: Default: 100 ohm.
+        frequency: Of the switching. Default: 25 kHz.
+        pwm: "centred" (the default) or "trailing".
+        L: Default: 3 mH.
+        C: The bus capacitor. Default: 1,800 uF.
+        RL: The inductor's resistance. Default: 1.33 ohm.
+        RC: The capacitor's ESR. Default: 0.11 ohm.
+        R_on: The switch's resistance, in ohm. Default: 0.
+        diode_drop: The boost diode's, in V. Default: 0.
+        R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
+        line_frequency: Default: 60 Hz.
+        bridge_drop: That of both conducting diodes together, in V. Default: 0.
+        phase: The line's at the start, in rad from 0 to 2 pi. Default: 0.
+        harmonic: One harmonic of the line, in phase with it: its order, and its share of the fundamental. Default:
+            none.
     """
 
     v_in: float = 120.0

@@ -88,10 +88,21 @@ class Dynamics:
 
 
 class StateSpace(Dynamics):
-    """x(k) = A x(k-1) + B u and z = C x(k) + D u, at `rate` if that is given.
+    """A linear model: x(k) = A x(k-1) + B u and z = C x(k) + D u.
 
-    With `continuous`, dx/dt = A x + B u instead, held exactly over each sample. With `about` = (x, u, z), the
-    equations are for deviations from that operating point, while the streams carry whole values.
+    Args:
+        A: A row and a column for each state.
+        B: A row for each state and a column for each input, or None.
+        C: A row for each measurement and a column for each state.
+        D: A row for each measurement and a column for each input. Default: zeros.
+        states: A name for each, or a `Channel` to give its unit too.
+        inputs: The stream's channels for u. Default: none.
+        measured: The stream's channels for z.
+        rate: The samples a second at which the model holds. Default: any.
+        continuous: Whether it is dx/dt = A x + B u instead, with t in seconds. That is held exactly over each sample.
+            Default: false.
+        about: An operating point (x, u, z). The equations are then for deviations from it, while the streams carry
+            whole values. Default: zero.
     """
 
     def __init__(

@@ -22,10 +22,19 @@ _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.POINTER(ctypes.c_double)] 
 
 
 class Equations(Dynamics):
-    """x(k) = f(x(k-1), u) and z = h(x(k), u), at `rate` if that is given. x and u are arrays.
+    """A model as Python functions of the arrays x (the states) and u (the inputs).
 
-    `F` and `H` give the Jacobians df/dx and dh/dx; without them central differences are used. Each function is
-    compiled if numba can, which fixes the globals that it reads, and is otherwise called as it is.
+    Each function is compiled if numba can, which fixes the globals that it reads, and is otherwise called as it is.
+
+    Args:
+        f: The next states: x(k) = f(x(k-1), u).
+        h: The measurements: z = h(x(k), u).
+        F: The Jacobian df/dx. Default: by central differences.
+        H: The Jacobian dh/dx. Default: the same.
+        states: A name for each, or a `Channel` to give its unit too.
+        inputs: The stream's channels for u. Default: none.
+        measured: The stream's channels for z.
+        rate: The samples a second at which the model holds. Default: any.
     """
 
     def __init__(

@@ -13,7 +13,13 @@ from streamflow.kernels.plant import SENSOR
 
 @dataclass(frozen=True)
 class Sensor:
-    """Gaussian `noise` (rms, in the signal's unit), then an ADC of `bits` that rounds and clips to `span`."""
+    """What a simulated measurement does to a signal: it adds Gaussian noise, and then an ADC rounds and clips it.
+
+    Attributes:
+        noise: Its rms, in the signal's unit. Default: 0.
+        bits: The ADC's. Default: no ADC.
+        span: The ADC's lowest and highest value, in the signal's unit. Default: no ADC.
+    """
 
     noise: float = 0.0
     bits: int | None = None

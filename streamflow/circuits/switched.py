@@ -110,40 +110,64 @@ class Circuit:
         return {name: getattr(self, name) for name in self._fields()}
 
     def is_signed(self, name: str) -> bool:
-        """Whether the value `name` may be negative."""
+        """Whether a value may be negative.
+
+        Args:
+            name: The value's.
+        """
         found = self._fields().get(name)
         return found is not None and bool(
             found.metadata.get("signed") or (isinstance(found.default, numbers.Real) and float(found.default) < 0)
         )
 
     def is_lumped(self, name: str) -> bool:
-        """Whether the value `name` is zero because other values are taken to hold it."""
+        """Whether a value is zero because other values are taken to hold it.
+
+        Args:
+            name: The value's.
+        """
         found = self._fields().get(name)
         return found is not None and bool(found.metadata.get("lumped")) and not getattr(self, name)
 
     def unit_of(self, name: str) -> str:
-        """The unit of the value `name`, or "" where it is not known."""
+        """A value's unit, or "" where it is not known.
+
+        Args:
+            name: The value's.
+        """
         if name in (found := self._fields()) and "unit" in found[name].metadata:
             return str(found[name].metadata["unit"])
         stated = {"v_in": "V", "load": "ohm", "frequency": "Hz"}.get(name)
         return stated or ("V" if name.endswith("_drop") else UNITS.get(name[0], ""))
 
     def with_values(self, **values: Any) -> Self:
-        """A copy with these `values` changed, by name."""
+        """A copy with some values changed, as in `buck.with_values(L=100e-6)`.
+
+        Args:
+            values: By name, in SI units.
+        """
         known = [f.name for f in fields(self) if f.init]
         for name in (name for name in values if name not in known):
             raise unknown("component", name, known)
         return replace(self, **values)
 
     def unchecked(self, values: Mapping[str, float]) -> Self:
-        """A copy with these `values`, whatever they are: a search may try a loss that is a little below zero."""
+        """A copy with some values changed, whatever they are: a search may try a loss that is a little below zero.
+
+        Args:
+            values: By name, in SI units.
+        """
         changed = copy.copy(self)
         for name, value in values.items():
             object.__setattr__(changed, name, value)
         return changed
 
     def modes(self, load: float) -> Mapping[str, Mode]:
-        """Every mode at this `load`, in ohm. The first is the starting one; continuous conduction is `off` and `on`."""
+        """Every `Mode`, by name. The first is the starting one; continuous conduction is `off` and `on`.
+
+        Args:
+            load: In ohm.
+        """
         raise NotImplementedError
 
     def gates(self) -> Array:
@@ -151,11 +175,19 @@ class Circuit:
         return np.array([[0.5, -0.5, 0.0, 1.0] if self.pwm == "centred" else [0.0, 0.0, 0.0, 1.0]])
 
     def first_gates(self, duty: float) -> Array:
-        """The same for the very first period, at this `duty`."""
+        """As `gates`, for the very first period.
+
+        Args:
+            duty: That period's, from 0 to 1.
+        """
         return Circuit.gates(self)
 
     def meet(self, name: str) -> None:
-        """For a circuit that makes its modes as they are first met: from now on, `modes` holds the mode `name`."""
+        """For a circuit that makes its modes as they are first met: from now on, `modes` holds this one.
+
+        Args:
+            name: The mode's.
+        """
         raise NotImplementedError
 
     @property

@@ -50,6 +50,11 @@ class Block:
     """Times in seconds, and one read-only array for each channel: `block["v_out"]`, `block[10:20]`, `len(block)`.
 
     A masked value becomes NaN, or false in a flag. Rows that `block[mask]` leaves out make a gap.
+
+    Args:
+        time: Each sample's time, in seconds.
+        columns: By name, an array with an entry or a row for each sample, of numbers or flags.
+        schema: The channels' units and the rate. Default: no units, and the rate that the times show.
     """
 
     __slots__ = ("_columns", "_schema", "_size", "_time")
@@ -68,6 +73,11 @@ class Block:
 
     @classmethod
     def empty(cls, schema: Schema) -> Block:
+        """A block with no samples.
+
+        Args:
+            schema: Its channels.
+        """
         columns: dict[str, Array] = {
             c.name: np.empty((0,) if c.width is None else (0, c.width), c.dtype) for c in schema.channels
         }
@@ -75,6 +85,11 @@ class Block:
 
     @staticmethod
     def concat(blocks: Sequence[Block]) -> Block:
+        """Blocks of one stream, joined end to end.
+
+        Args:
+            blocks: At least one, in order of time.
+        """
         first = blocks[0]
         if len(blocks) == 1:
             return first
@@ -83,7 +98,12 @@ class Block:
 
     @staticmethod
     def from_arrow(data: Any, rate: float | None = None) -> Block:
-        """Build from an Arrow table, a pandas or polars frame or a dict of arrays. Give `rate` if it has no `time`."""
+        """Make a block from a table.
+
+        Args:
+            data: An Arrow table, a pandas or polars frame, or a dict of arrays.
+            rate: Samples a second. Default: from its column `time`.
+        """
         from streamflow.engine.arrow import from_arrow
 
         return from_arrow(data, rate)
@@ -138,7 +158,12 @@ class Block:
         return self._schema
 
     def add(self, columns: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Block:
-        """A block with these channels added or replaced. The time base and the units are kept."""
+        """A block with these channels added or replaced. The time base and the units are kept.
+
+        Args:
+            columns: Arrays by name, for names that are no Python identifiers. Default: none.
+            named: More of them, as keywords.
+        """
         merged = dict(self._columns)
         for name, values in {**(columns or {}), **named}.items():
             merged[name] = _column(name, values, self._size)

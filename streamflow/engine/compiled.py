@@ -101,7 +101,6 @@ class CompiledOperator(SampleOperator):
         """Called after each run of samples."""
 
     def step(self, u: Array, y: Array) -> None:
-        """Fill `y` from `u`. Both have one row a sample, or none; their columns are `reads` and `writes`."""
         if self._needs_time:
             raise StreamflowError("with uneven stamps it needs their times: call process(block)")
         self._ready().step(u, y)

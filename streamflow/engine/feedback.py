@@ -25,10 +25,15 @@ if TYPE_CHECKING:
 
 
 class Feedback(CompiledOperator):
-    """Adds `channel`: the value that a later point of the stream had `delay` samples ago, and `initial` before that.
+    """Adds a channel: the value that a later point of the stream had some samples ago.
 
     Put it where the loop begins, and close the loop with `stream.feed(feedback, "its_channel")`.
-    A gap returns it to `initial`.
+
+    Args:
+        channel: The name of the channel that it adds.
+        delay: In samples, at least 1.
+        initial: The value at the start, and again after a gap.
+        unit: The channel's. Default: none.
     """
 
     output_fields = ["value"]

@@ -31,7 +31,11 @@ class Graph:
         self._runner: Runner | None = None
 
     def source(self, source: Source | Iterable[Any] | Callable[[], Iterable[Any]]) -> Stream:
-        """Add a source: a `Source`, a block or frame, or a generator function or iterable of blocks."""
+        """Add a source, and return its stream.
+
+        Args:
+            source: A `Source`, a block or frame, or a generator function or iterable of blocks.
+        """
         node = source if isinstance(source, Source) else IterableSource(source)
         name = self._name(node)
         if not isinstance(getattr(node, "schema", None), Schema):
@@ -41,8 +45,11 @@ class Graph:
     def run(self, progress: Callable[[Report], None] | None = None) -> Report:
         """Run to the end of the sources, or until Ctrl-C, SIGTERM or `stop`. Raises `RunError` if a node fails.
 
-        Returns once every sink is flushed and closed. `progress` gets the report so far, ten times a second.
-        A second Ctrl-C waits for nothing: it raises KeyboardInterrupt, and recordings stay in their journals.
+        Returns once every sink is flushed and closed. A second Ctrl-C waits for nothing: it raises KeyboardInterrupt,
+        and recordings stay in their journals.
+
+        Args:
+            progress: Called with the report so far, ten times a second. Default: none.
         """
         runner = self._new_runner()
         # A thread of its own lets this work inside a running loop too, as in Jupyter.
@@ -53,7 +60,11 @@ class Graph:
             return result.result()
 
     async def run_async(self, progress: Callable[[Report], None] | None = None) -> Report:
-        """As `run`, on the caller's loop. Cancelling it stops the run and still closes the sinks."""
+        """As `run`, on the caller's loop. Cancelling it stops the run and still closes the sinks.
+
+        Args:
+            progress: Called with the report so far, ten times a second. Default: none.
+        """
         runner = self._new_runner()
         with stop_on_signals(runner):
             return await runner.run(progress)
@@ -92,7 +103,12 @@ class Graph:
 
 
 class Stream:
-    """A node's output. Use it more than once to fan out."""
+    """A node's output, as `Graph.source` and `stream | operator` return it. Use it more than once to fan out.
+
+    Args:
+        graph: The graph that it belongs to.
+        vertex: The node's place in that graph.
+    """
 
     def __init__(self, graph: Graph, vertex: Vertex) -> None:
         self._graph, self._vertex = graph, vertex
@@ -118,7 +134,11 @@ class Stream:
         return stream
 
     def to(self, *sinks: Sink | Callable[[Block], Any]) -> Stream:
-        """Send this stream to sinks: `Sink` objects, or functions of a block."""
+        """Send this stream to sinks, and return it.
+
+        Args:
+            sinks: Each a `Sink`, or a function that takes a block.
+        """
         for sink in sinks:
             if not isinstance(sink, Sink) and (isinstance(sink, Operator | type) or not callable(sink)):
                 raise StreamflowError(f"{sink!r} is not a sink: give one such as Parquet(path), or a function")
@@ -146,9 +166,10 @@ class Stream:
         Args:
             other: A stream of the same graph. Where both know their origin, they are aligned by Unix time.
             channels: The channels to take. Default: all.
-            suffix: Added to their names.
-            how: "linear" interpolates, and "hold" takes the last value. "once" gives each of its samples to the
-                first of this stream's that is not earlier, and leaves NaN between, so that a filter counts it once.
+            suffix: Added to their names. Default: none.
+            how: "linear" (the default) interpolates, and "hold" takes the last value. "once" gives each of its samples
+                to the first of this stream's that is not earlier, and leaves NaN between, so that a filter counts it
+                once.
             wait: Seconds after which the join goes on without a live `other` that has fallen silent.
                 Default: 2 s, plus two of its steps and its look-ahead.
         """
@@ -163,7 +184,12 @@ class Stream:
         return self._graph._add(Vertex(self._graph._name(join), join, join.schema, parents, lookahead))
 
     def feed(self, feedback: Feedback, channel: str) -> Stream:
-        """Close a loop: `channel` of this stream becomes the delayed value of `feedback`, further up."""
+        """Close a loop, and return this stream.
+
+        Args:
+            feedback: Where the loop begins, earlier in this row of operators.
+            channel: The channel of this stream that it is to give back, delayed.
+        """
         with blaming(feedback.name):
             self.schema.require(channel)
             loop = [self._vertex]

@@ -69,6 +69,7 @@ class Source(Edge):
         return deque()
 
     def blocks(self) -> Iterator[Block] | AsyncIterator[Block]:
+        """Yield the stream's blocks, in order of time."""
         raise NotImplementedError(f"{type(self).__name__} must define blocks()")
 
     def flush(self) -> Iterable[Block]:
@@ -85,13 +86,17 @@ class Source(Edge):
 
 @dataclass(frozen=True)
 class RunContext:
-    """What a sink learns about the run as it opens."""
+    """What a sink learns about the run as it opens.
+
+    Attributes:
+        live: Whether its stream comes from a source that cannot wait.
+        started: When the run began, in Unix seconds.
+        report: A function that returns the figures of the run so far.
+    """
 
     live: bool
     started: float
-    """Unix time."""
     report: Callable[[], Report]
-    """The figures of the run so far."""
 
     @property
     def cut_short(self) -> bool:
@@ -112,13 +117,26 @@ class Sink(Edge):
     """Seconds to gather samples between two writes."""
 
     def start(self, schema: Schema) -> None:
-        """Check the stream as the graph is built. `self.schema` is already set."""
+        """Check the stream as the graph is built.
+
+        Args:
+            schema: The stream's. It is also `self.schema`.
+        """
 
     def open(self, context: RunContext) -> Awaitable[None] | None:
-        """Acquire files and connections. No source starts before every sink is open."""
+        """Acquire files and connections. No source starts before every sink is open.
+
+        Args:
+            context: What is known of the run.
+        """
         return None
 
     def write(self, block: Block) -> Awaitable[None] | None:
+        """Take the next samples.
+
+        Args:
+            block: All that have gathered since the last call.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define write()")
 
     def close(self) -> Awaitable[None] | None:

@@ -17,7 +17,11 @@ from streamflow.engine.stages import Collector, Inlet, OperatorStage, Stage
 
 
 class Operator(Node):
-    """Any chunking of the input must give the same output: `streamflow.testing.check_operator` tests that."""
+    """Turns the blocks of a stream into other blocks. Join operators with `|`, or call one on a whole capture.
+
+    A subclass defines `process`, and `start` and `flush` if it adds channels or keeps history. However the input is cut
+    into blocks, the output must be the same: `streamflow.testing.check_operator` tests that.
+    """
 
     lookahead: float = 0.0
     """Seconds by which the output trails the input. It is known after `start`."""
@@ -26,11 +30,19 @@ class Operator(Node):
     gives it rows of NaN or of straight lines in their place, which are then left out of its output."""
 
     def start(self, schema: Schema) -> Schema:
-        """Check the input, forget all history and return the output's schema."""
+        """Check the input, forget all history and return the output's schema.
+
+        Args:
+            schema: The input's.
+        """
         return schema
 
     def process(self, block: Block) -> Block | None:
-        """Take the next samples, which hold no gap. Return those that are ready."""
+        """Take the next samples, and return those that are ready.
+
+        Args:
+            block: They follow the last ones, with no gap.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define process()")
 
     def flush(self) -> Block | None:
@@ -41,7 +53,12 @@ class Operator(Node):
         """Compile what `process` needs. Called before a live source starts, between two calls of `start`."""
 
     def __call__(self, data: Any, rate: float | None = None) -> Block:
-        """Run on a whole block, table, data frame or dict of arrays, with no graph."""
+        """Run on a whole capture, with no graph.
+
+        Args:
+            data: A block, table, data frame or dict of arrays.
+            rate: Samples a second. Default: from its time.
+        """
         block = as_block(data, rate)
         return run_whole(self, block.schema, [block])
 
@@ -50,10 +67,10 @@ class Operator(Node):
 
 
 class SampleOperator(Operator):
-    """An operator that turns each sample of `reads` into one of `writes`, at once.
+    """An operator that turns each sample of the channels `reads` into one of the channels `writes`, at once.
 
-    Set both by the end of `start` and define `step`. A feedback loop made only of these runs without building
-    a block for every sample.
+    Set both by the end of `start`, and define `step`. In a feedback loop it needs no block for each sample, but still a
+    call of Python: a `CompiledOperator` is quicker.
     """
 
     reads: Sequence[str] = ()
@@ -64,7 +81,12 @@ class SampleOperator(Operator):
         return schema.add(*self.writes)
 
     def step(self, u: Array, y: Array) -> None:
-        """Fill `y` from `u`. Both have one row a sample, or none; their columns are `reads` and `writes`."""
+        """Fill `y` from `u`. Both have a row for each sample, or none.
+
+        Args:
+            u: A column for each of `reads`.
+            y: A column for each of `writes`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define step()")
 
     def warm(self) -> None:

@@ -11,7 +11,12 @@ def installed(kind: str) -> EntryPoints:
 
 
 def plugin(kind: str, name: str) -> Any:
-    """Load the entry point `name` of the group `streamflow.<kind>`, where kind is sources, operators or sinks."""
+    """Load what an installed package has registered as an entry point.
+
+    Args:
+        kind: "sources", "operators" or "sinks". The entry points' group is `streamflow.<kind>`.
+        name: The entry point's.
+    """
     found = installed(one_of("kind", kind, ("sources", "operators", "sinks")))
     if name not in found.names:
         raise unknown(f"plug-in among the {kind} called", name, sorted(found.names))

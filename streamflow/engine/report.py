@@ -28,19 +28,25 @@ class NodeReport:
 
 @dataclass(frozen=True)
 class Report:
-    """Samples in and out, drops, gaps and time for each node: `report["Average"].seconds`."""
+    """What a run did. Print it for a table, or look a node up: `report["Average"].seconds`.
+
+    Attributes:
+        nodes: For each, its `name`, `samples_in`, `samples_out`, `dropped`, `gaps`, `seconds` and `counts`.
+        seconds: How long the run took.
+        samples: How many the sources gave.
+        gaps: How many were found in the sources.
+        progress: The share of the sources that is done, from 0 to 1. Default: not known.
+        interrupted: Whether Ctrl-C, SIGTERM or `Graph.stop` stopped the run. Default: false.
+        cut_short: Whether Ctrl-C, SIGTERM or a cancellation stopped a source before its end. Default: false.
+    """
 
     nodes: Sequence[NodeReport]
     seconds: float
     samples: int
-    """Given by the sources."""
     gaps: int
-    """Found in the sources."""
     progress: float | None = None
     interrupted: bool = False
-    """The run was stopped by Ctrl-C, SIGTERM or `Graph.stop`."""
     cut_short: bool = False
-    """Ctrl-C, SIGTERM or a cancellation stopped a source that has an end, before that end."""
 
     @property
     def dropped(self) -> int:
@@ -80,7 +86,12 @@ class Report:
 
 
 class RunError(StreamflowError):
-    """A node failed. Every sink has been closed; `report` says how far the run got."""
+    """A node failed. Every sink has been closed.
+
+    Args:
+        errors: What each failing node raised.
+        report: How far the run got.
+    """
 
     def __init__(self, errors: Sequence[BaseException], report: Report) -> None:
         super().__init__("\n".join(map(str, errors)))

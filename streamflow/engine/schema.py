@@ -15,7 +15,14 @@ RATE_TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class Channel:
-    """A named signal: a scalar, or with `width` a fixed-length vector. `dtype` is float or bool."""
+    """A named signal.
+
+    Attributes:
+        name: Any text but "time".
+        unit: Such as "V". Default: none.
+        width: The length of a vector channel. Default: a scalar.
+        dtype: `float` (the default), or `bool` for a flag.
+    """
 
     name: str
     unit: str = ""
@@ -36,10 +43,13 @@ class Channel:
 
 @dataclass(frozen=True, init=False)
 class Schema:
-    """The channels of a stream.
+    """The channels of a stream, and its time base. `schema["v_out"]` is a channel.
 
-    `rate` is in samples a second, or None for uneven stamps. `origin` is the Unix time of time 0, where known.
-    A step longer than `max_gap` seconds is a gap; with a rate it defaults to one and a half samples.
+    Args:
+        channels: Each a `Channel`, or just a name.
+        rate: Samples a second. Default: the samples are unevenly spaced.
+        origin: The Unix time of time 0, in seconds. Default: not known.
+        max_gap: The longest step that is not a gap, in seconds. Default: one and a half samples, or with no rate any.
     """
 
     channels: tuple[Channel, ...]
@@ -102,21 +112,33 @@ class Schema:
         return self._by_name[found]
 
     def find(self, name: str) -> str | None:
-        """The channel's own spelling of `name`, or None. Letter case and Unicode form do not matter, unless two
-        channels differ in nothing else, and the unit may follow in brackets. `name in schema` is exact."""
+        """The channel's own spelling of a name, or None. `name in schema` is exact instead.
+
+        Args:
+            name: In any letter case and Unicode form, unless two channels differ in nothing else. The unit may follow
+                in brackets.
+        """
         if name in self._by_name:
             return name
         headed = (c.name for c in self.channels if is_heading_of(name, c.name, c.unit))
         return spelling("channel", name, self.names) or next(headed, None)
 
     def require(self, *names: str) -> None:
-        """Raise unless every name is a scalar channel."""
+        """Raise an error unless these are scalar channels of the stream.
+
+        Args:
+            names: The channels.
+        """
         for name in names:
             if self[name].width is not None:
                 raise StreamflowError(f"channel {name!r} is a vector, and a scalar is needed")
 
     def require_rate(self, rate: float | None = None) -> float:
-        """Return the rate. Raise if the samples are uneven or, given `rate`, come at another one."""
+        """Return the rate. Raise an error if the samples are unevenly spaced.
+
+        Args:
+            rate: The samples a second that the stream must have. Default: any.
+        """
         if self.rate is None:
             raise StreamflowError("needs evenly spaced samples: put Resample(rate=...) before it")
         if rate is not None and not same_rate(self.rate, rate):
@@ -127,13 +149,27 @@ class Schema:
         return self.rate
 
     def add(self, *channels: Channel | str) -> Schema:
+        """This schema with more channels.
+
+        Args:
+            channels: Each a `Channel`, or just a name.
+        """
         return self.with_channels((*self.channels, *channels))
 
     def with_channels(self, channels: Iterable[Channel | str]) -> Schema:
-        """The same time base with other channels."""
+        """The same time base with other channels.
+
+        Args:
+            channels: Each a `Channel`, or just a name.
+        """
         return Schema(channels, self.rate, self.origin, self.max_gap)
 
     def with_rate(self, rate: float | None) -> Schema:
+        """The same channels at another rate.
+
+        Args:
+            rate: Samples a second, or None for uneven ones.
+        """
         return replace(self, rate=rate, max_gap=None)
 
 

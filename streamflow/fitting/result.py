@@ -78,6 +78,7 @@ class Fit:
         explains: Whether the circuit explains the data.
         warnings: In words: a poor fit, and values that the data cannot tell apart.
         notes: In words: how the captures were used, and what was found of the bench.
+        traces: The measured and the simulated channels, for a plot.
     """
 
     circuit: Circuit
@@ -89,7 +90,6 @@ class Fit:
     warnings: Sequence[str]
     notes: Sequence[str]
     traces: Sequence[Trace] = field(repr=False)
-    """Measured and simulated, for a plot."""
 
     def _parts(self) -> tuple[str, dict[str, Value], dict[str, str]]:
         """A heading, every value with the loads, and what is left of each channel."""
@@ -113,7 +113,11 @@ class Fit:
         return html_table(heading, (), values.items()) + unexplained
 
     def save(self, path: str | Path) -> None:
-        """Write the JSON file `path`, which every command takes as a circuit."""
+        """Write the fit as JSON, which every command takes as a circuit.
+
+        Args:
+            path: The file.
+        """
         facts = fit_header(self.circuit, self.sensing) | {
             "values": {name: vars(value) for name, value in self.values.items()},
             "loads": [load.value for load in self.loads],

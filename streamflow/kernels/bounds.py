@@ -56,12 +56,20 @@ def _spread(work: Callable[[Any], Any], items: Iterable[Any], threads: int) -> l
 
 
 class BoundsIndex:
-    """upper(p) = min_i (x_i + epsilon + gamma*|p - p_i|) and lower(p) = max_i (x_i - epsilon - gamma*|p - p_i|).
+    """The direct filter's bounds, exact to rounding, with distances in the Euclidean norm.
 
-    Exact to rounding, in the Euclidean norm. `threads` defaults to every core. `backend` is `cpu`, `gpu`, or
-    `auto`, which takes a GPU only for the batch sizes at which a short measurement finds it faster, and
-    goes on with the CPU if the GPU fails.
-    `precision="float32"` lets a GPU trade exactness for speed; the CPU is always exact.
+        upper(p) = min_i (x_i + epsilon + gamma*|p - p_i|)
+        lower(p) = max_i (x_i - epsilon - gamma*|p - p_i|)
+
+    Args:
+        regressors: The points p_i, a row each.
+        targets: The value x_i at each.
+        gamma: The steepest slope, in the targets' unit over the regressors'.
+        epsilon: The largest noise, in the targets' unit.
+        threads: Default: every core.
+        backend: "cpu", "gpu" or "auto" (the default). That takes a GPU only for the batch sizes at which a short
+            measurement finds it faster, and goes on with the CPU if it fails.
+        precision: "float64" (the default), or "float32" to let a GPU trade exactness for speed.
     """
 
     def __init__(
@@ -90,7 +98,11 @@ class BoundsIndex:
                 self._gpu_from = gpu.break_even(self._on_cpu, self._on_gpu, points)
 
     def bounds(self, queries: ArrayLike) -> tuple[Array, Array]:
-        """(lower, upper) for each row of `queries`, or for a single vector. Both are NaN for a non-finite query."""
+        """(lower, upper) for each query. Both are NaN for one that is not finite.
+
+        Args:
+            queries: A point p in each row, or a single one.
+        """
         rows = np.ascontiguousarray(queries, float)
         dimension = self._tree.points.shape[1]
         if rows.ndim not in (1, 2) or rows.shape[-1] != dimension:
@@ -153,6 +165,13 @@ def gamma_star(
     """gamma* = max over pairs of (|x_i - x_j| - 2*epsilon)/|p_i - p_j|, and at least 0. Exact, in O(N) memory.
 
     It is infinite if two equal regressors have targets more than 2*epsilon apart.
+
+    Args:
+        regressors: The points p_i, a row each.
+        targets: The value x_i at each.
+        epsilon: The largest noise, in the targets' unit.
+        threads: Default: every core.
+        backend: "cpu", "gpu" or "auto" (the default).
     """
     points, values = _data(regressors, targets)
     epsilon, threads = _non_negative("epsilon", epsilon), _thread_count(threads)

@@ -24,11 +24,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Made by `streamflow.workflows.train`, and run by `streamflow.operators.DirectFilter`.
+    """A trained estimator. `streamflow.workflows.train` makes one, and `predict` or `DirectFilter` runs it.
 
-    It takes `inputs` at `rate`, after a moving average over `average` seconds if that is set. `resampled` says
-    whether training brought the captures to that rate. `capture_rate` is the lowest rate that they had before:
-    infinite for uneven stamps, and None where a file does not say. `report` is kept only until the model is saved.
+    Attributes:
+        method: How it was trained.
+        inputs: The channels that it reads.
+        lags: How many of each input's last samples it sees one by one.
+        rate: The samples a second that it takes.
+        average: The window over which its inputs were averaged first, in seconds, or None.
+        resampled: Whether training brought the captures to that rate.
+        report: What training found. Default: none, as after loading.
+        capture_rate: The lowest samples a second among the training captures, or infinity for uneven ones. Default: not
+            known.
     """
 
     method: str
@@ -60,8 +67,13 @@ class Model:
         return list(self._basis.design.tracked) if isinstance(self._basis, Physics) else []
 
     def estimator(self, counts: Counter[str], backend: str = "auto", threads: int | None = None) -> Estimator:
-        """The model at work on bare arrays, adding its events to `counts`. For `backend` and `threads`, see
-        `DirectFilter`, which is the usual way to run a model."""
+        """The model at work on bare arrays. `DirectFilter` is the usual way to run one.
+
+        Args:
+            counts: Its events are added to these.
+            backend: Where the bounds are searched: "cpu", "gpu" or "auto" (the default).
+            threads: For that search on the CPU. Default: every core.
+        """
         if isinstance(self._basis, Physics):
             return OnCircuit(self._heads, self._basis, self.inputs, self.lags, counts, backend, threads)
         return Learned(self._heads, self._basis, self.inputs, self.lags, self._memory, counts, backend, threads)
@@ -93,17 +105,30 @@ class Model:
         return table + (self.report._repr_html_() if self.report else "")
 
     def trained_faster_than(self, rate: float) -> bool:
-        """Whether the training captures are known to have been sampled faster than `rate`."""
+        """Whether the training captures are known to have been sampled faster than a rate.
+
+        Args:
+            rate: Samples a second.
+        """
         return self.capture_rate is not None and self.capture_rate > rate and not same_rate(self.capture_rate, rate)
 
     def save(self, path: str | Path) -> None:
-        """Write one versioned file. An earlier file of that name survives if this fails."""
+        """Write the model as one versioned file.
+
+        Args:
+            path: An earlier file of this name survives if the writing fails.
+        """
         from streamflow.learning.model_file import write_model
 
         write_model(self, Path(path))
 
     @staticmethod
     def load(path: str | Path) -> Model:
+        """Read a model of this or any earlier release.
+
+        Args:
+            path: As `streamflow train` or `save` wrote it.
+        """
         from streamflow.learning.model_file import read_model
 
         return read_model(Path(path))

@@ -51,15 +51,25 @@ class TargetReport:
 
 @dataclass(frozen=True)
 class TrainingReport:
+    """What training found. Print it.
+
+    Attributes:
+        regressors: How many samples it learned from.
+        held_out: In words, the data that was kept aside for the scores.
+        targets: For each, its `scores`, those of a linear model, and what was chosen.
+        warnings: In words, reasons to doubt the model.
+        notes: In words, how the captures were used.
+        fit: That of the circuit. Default: none, with no circuit.
+        memory: The samples that an estimate looks back over. Default: none, where training did not choose that.
+    """
+
     regressors: int
     held_out: str
     targets: Sequence[TargetReport]
     warnings: Sequence[str]
     notes: Sequence[str]
     fit: Fit | None = None
-    """For a model with a circuit."""
     memory: int | None = None
-    """The samples that an estimate looks back over, where training chose that."""
 
     def _repr_html_(self) -> str:
         rows = [

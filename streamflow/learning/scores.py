@@ -11,11 +11,17 @@ from streamflow.engine.block import Array
 
 @dataclass(frozen=True)
 class Scores:
-    """RAE, RRSE and RWCE are 100*|x - estimate|/|x - mean(x)| in the 1-, 2- and infinity-norm.
+    """How good an estimate is. The errors are relative to those of always guessing the mean, so 100 % is no better.
 
-    `coverage` is the percentage of samples inside their bounds, and `half_width` the bounds' mean half-width.
-    Samples where the truth or the estimate is not finite are left out; `samples` counts the rest.
-    `trusted` is the percentage of them that is trusted, and `trusted_coverage` the coverage among those.
+    Attributes:
+        rae: The relative absolute error, in %: the mean of |error| over that of |truth - its mean|.
+        rrse: The root relative squared error, in %: the rms error over the truth's standard deviation.
+        rwce: The relative worst-case error, in %: the largest |error| over the largest |truth - its mean|.
+        samples: How many were scored. Those where the truth or the estimate is not finite are left out.
+        coverage: The percentage of them inside their bounds. Default: NaN, with no bounds.
+        half_width: The bounds' mean half-width, in the truth's unit. Default: NaN.
+        trusted: The percentage that is trusted. Default: NaN, with no flag.
+        trusted_coverage: The coverage among those, in %. Default: NaN.
     """
 
     rae: float
@@ -82,8 +88,15 @@ def score(
     upper: ArrayLike = np.nan,
     trusted: ArrayLike = np.nan,
 ) -> Scores:
-    """Compare an `estimate` with the `truth`; and where they are given, the bounds `lower` and `upper` and the flag
-    `trusted` too."""
+    """Compare an estimate with the truth.
+
+    Args:
+        truth: A value for each sample.
+        estimate: The same, in the same unit.
+        lower: The lower bounds. Default: none.
+        upper: The upper bounds. Default: none.
+        trusted: The flag for each sample. Default: none.
+    """
     x, guess = np.asarray(truth, float), np.asarray(estimate, float)
     if x.shape != guess.shape or x.ndim != 1:
         raise StreamflowError(f"truth and estimate must be equally long, not of shapes {x.shape} and {guess.shape}")

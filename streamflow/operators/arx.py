@@ -24,11 +24,17 @@ OVERSAMPLED = (
 
 @dataclass(frozen=True)
 class Schedule:
-    """Seconds of the full filter, then of M-Max; then the estimate is held and `excite` goes false.
+    """When an `Arx` updates what: every coefficient, then M-Max, and then none, when `excite` goes false.
 
-    With `every`, it wakes after each such pause for `m_min` seconds of M-Min. After a change of the plant, M-Max
-    finds the new poles quickly. With `resume` = "m-max", as in the paper, that is all, and the b coefficients keep
-    their old values; with "full" the whole schedule follows a quarter of `full` later.
+    After a change of the plant, M-Max finds the new poles quickly.
+
+    Attributes:
+        full: The seconds for which every coefficient is updated. Default: 10 ms.
+        m_max: The seconds of M-Max that follow. Default: 15 ms.
+        every: The seconds of each pause, after which it wakes for M-Min. Default: it does not wake.
+        m_min: The seconds that it then stays awake. Default: 5 ms.
+        resume: What follows a change of the plant. "full" (the default) is M-Max for a quarter of `full`, and then the
+            whole schedule. "m-max" is M-Max alone, as in the paper, so the b coefficients keep their old values.
     """
 
     full: float = 10e-3
@@ -44,21 +50,30 @@ class Schedule:
 
 
 class Arx(CompiledOperator):
-    """Track y(k) = -a1 y(k-1) - ... + b1 u(k-delay) + b2 u(k-delay-1) + ... + c, with y = `output` and u = `input`.
+    """Track a transfer function: y(k) = -a1 y(k-1) - ... + b1 u(k-delay) + b2 u(k-delay-1) + ... + c.
 
-    Adds the coefficients, with c as `constant_term`; `prediction_error`, `resonance`, `damping`, `dc_gain`; and three
-    flags: `settled` (the data has determined the coefficients), `excite` (the filter wants a test signal on the
-    input) and `changed`. Behind a `Plant`, whose row holds the duty that led up to it, give `delay=0`.
+    Adds the coefficients, with c as `constant_term`; `prediction_error`, `resonance` (Hz), `damping` and `dc_gain`; and
+    three flags: `settled` (the data has determined the coefficients), `excite` (the filter wants a test signal on the
+    input) and `changed`.
 
-    `constant` says whether there is a c, which any operating point needs where the output is not simply in proportion
-    to the input. By default the full update has it. The partial ones choose by size, so they take the paper's raw
-    form, which suits a buck only; do not remove the means for them.
-
-    `update` is "full"; "m-max" or "m-min", which update the `partial` coefficients with the largest or smallest
-    regressors; or a `Schedule`. `prefilter` averages that many samples of both signals. The filter starts from
-    `initial` with covariance g*I; r is the measurement's variance, and a larger one makes it track less eagerly.
-    With `detect`, an error of that many times its usual
-    size is a change of the plant: the samples that straddle it are skipped and the covariance is reset.
+    Args:
+        output: The channel y. Default: "v_out".
+        input: The channel u. Default: "duty".
+        na: The number of a coefficients, and so of poles. Default: 2.
+        nb: The number of b coefficients. Default: 2.
+        delay: In samples. Behind a `Plant`, whose row holds the duty that led up to it, give 0. Default: 1.
+        update: "full" (the default) updates every coefficient. "m-max" and "m-min" update those with the largest or the
+            smallest regressors, so leave the signals' means in. A `Schedule` goes from one to another.
+        partial: How many coefficients such a partial update takes. Default: half.
+        prefilter: Average so many samples of both signals first. Default: 1.
+        detect: An error of so many times its usual size is a change of the plant. The samples that straddle it are
+            skipped, and the covariance is reset. Default: no detection.
+        initial: The first guess of (a, b). Default: zeros.
+        g: The variance of each coefficient's first guess. Default: 1e6.
+        r: The measurement's variance, in the square of y's unit. A larger one makes it track less eagerly. Default:
+            0.095, which suits volts.
+        constant: Whether there is a c, as is needed unless y is simply in proportion to u. Default: only with the full
+            update. The partial ones cannot have it, and so suit only a buck.
     """
 
     input_fields, events = ["output", "input"], {"changes": "changes", "missing": "missing samples"}

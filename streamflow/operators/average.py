@@ -25,10 +25,14 @@ def window_weights(window: float, rate: float) -> tuple[int, float]:
 
 
 class Average(Centred):
-    """Replace each channel by its mean over t +- window/2 seconds: zero phase, with a look-ahead of half the window.
+    """Replace each channel by its mean over t +- window/2: zero phase, with a look-ahead of half the window.
 
-    A window of one switching period removes the ripple. Uneven samples are weighted by time. At the ends and at
-    gaps the window shrinks on both sides, so the phase stays zero. Flags and vectors pass unchanged.
+    Uneven samples are weighted by time. At the ends and at gaps the window shrinks on both sides, so the phase stays
+    zero. Flags and vectors pass unchanged.
+
+    Args:
+        window: In seconds. One switching period removes the ripple.
+        channels: Those to average. Default: all.
     """
 
     lost_rows = "line"

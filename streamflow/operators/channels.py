@@ -12,7 +12,11 @@ from streamflow.engine.errors import unknown
 
 
 class Select(Operator):
-    """Keep only these channels, in this order and this spelling."""
+    """Keep only these channels, in this order and this spelling.
+
+    Args:
+        channels: Their names.
+    """
 
     def __init__(self, *channels: str) -> None:
         self._names = channels
@@ -25,7 +29,12 @@ class Select(Operator):
 
 
 class Rename(Operator):
-    """Rename channels, old to new: `Rename(CH1="v_out")` or `Rename({"Channel 1": "v_out"})`."""
+    """Rename channels, old to new: `Rename(CH1="v_out")` or `Rename({"Channel 1": "v_out"})`.
+
+    Args:
+        names: Each old name with its new one. Default: none.
+        more: The same as keywords.
+    """
 
     def __init__(self, names: Mapping[str, str] | None = None, /, **more: str) -> None:
         self._asked = self._new = {**(names or {}), **more}
@@ -42,7 +51,10 @@ class Rename(Operator):
 class Map(Operator):
     """Add channels computed sample by sample: `Map(power=lambda b: b["v"] * b["i"], units={"power": "W"})`.
 
-    A function may use the ones before it. It must keep no state, and is first tried on an empty block.
+    Args:
+        units: By new channel. Default: none.
+        functions: For each new channel, a function of a block. It may use the channels before it. It must keep no
+            state, and is first tried on an empty block.
     """
 
     def __init__(self, *, units: Mapping[str, str] | None = None, **functions: Callable[[Block], ArrayLike]) -> None:

@@ -12,11 +12,15 @@ from streamflow.operators.centred import Centred, chosen_floats
 
 
 class Despike(Centred):
-    """Replace a sample by the median of the `window` samples around it, if it stands out from them (Hampel's rule).
+    """Replace a sample by the median of those around it, if it stands out from them (Hampel's rule).
 
-    It stands out when it is over `threshold` robust standard deviations away, and over `least` in its own unit.
-    Steps and the ADC's last bits survive;
-    a pulse shorter than half the window does not. Replacements are counted.
+    Steps and the ADC's last bits survive; a pulse shorter than half the window does not. Replacements are counted.
+
+    Args:
+        channels: One, or a list. Default: all.
+        window: An odd number of samples. Default: 11.
+        threshold: A spike lies over so many robust standard deviations from the median. Default: 4.
+        least: It also lies over this far from it, in the channel's unit. Default: 0.
     """
 
     def __init__(

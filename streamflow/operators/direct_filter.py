@@ -55,6 +55,13 @@ class DirectFilter(CompiledOperator):
 
     @classmethod
     def load(cls, path: str | Path, *, backend: str = "auto", threads: int | None = None) -> DirectFilter:
+        """The filter for a model file.
+
+        Args:
+            path: As `streamflow train` or `Model.save` wrote it.
+            backend: Where the bounds are searched: "cpu", "gpu" or "auto" (the default).
+            threads: For that search on the CPU. Default: every core.
+        """
         loaded = cls(Model.load(path), backend=backend, threads=threads)
         loaded._path = Path(path)
         return loaded
@@ -75,7 +82,12 @@ class DirectFilter(CompiledOperator):
         return Chain([*steps.operators, self]) if steps.operators else self
 
     def preparation(self, schema: Schema, averaged: bool | None = None) -> Chain:
-        """What `prepared` puts before this filter, for the same `schema` and `averaged`."""
+        """What `prepared` puts before this filter.
+
+        Args:
+            schema: The stream's.
+            averaged: Whether its samples are means already. Default: as `prepared` decides.
+        """
         model, rate = self.model, schema.rate
         at_rate = rate is not None and same_rate(rate, model.rate)
         if averaged is None:

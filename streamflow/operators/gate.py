@@ -10,11 +10,19 @@ from streamflow.kernels.conditioning import measure_gate
 
 
 class Gate(Operator):
-    """Add the `duty` and `frequency` of the switching period, turn-on to turn-on, in which each sample lies.
+    """Add the duty and the frequency of the switching period, turn-on to turn-on, in which each sample lies.
 
-    The switch turns on above `threshold` + hysteresis/2 and off below `threshold` - hysteresis/2, or the other way
-    round if `inverted`. The default hysteresis is 40 % of the threshold. With no turn-on for `longest` seconds, the
-    duty is 0 or 1 and the frequency 0. Both are NaN in a period that is cut off or holds a missing sample.
+    Both are NaN in a period that is cut off or holds a missing sample.
+
+    Args:
+        channel: The gate's signal.
+        threshold: The switch turns on above this plus half the hysteresis, and off below it less half, in the signal's
+            unit.
+        hysteresis: In the same unit. Default: 40 % of the threshold.
+        inverted: Whether the switch is on while the signal is low. Default: false.
+        longest: After so many seconds with no turn-on, the duty is 0 or 1 and the frequency 0. Default: 1 ms.
+        duty: The name of the channel for the duty. Default: "duty".
+        frequency: The name of that for the frequency, in Hz. Default: "frequency".
     """
 
     def __init__(

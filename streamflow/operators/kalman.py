@@ -20,9 +20,33 @@ NO_RECORDS = np.empty((0, 4, 1, 1))
 
 
 class ExtendedKalmanFilter(StateFilter):
-    """The extended Kalman filter, for any model. `state` and `covariance` are the latest."""
+    """The extended Kalman filter, for any model. `state` and `covariance` are the latest.
 
-    __doc__ = f"{__doc__}\n\n    {StateFilter.__doc__}"
+    For each state `x`, add `x_est` and `x_std`; for each measured channel `z`, add `z_innovation`.
+
+    Each row is first predicted, and then corrected. A missing measurement means predict only; a missing input keeps
+    its last value. The run's summary says whether the innovations had their stated size. Innovations that stay far
+    beyond it are counted and warned of, and so is discontinuous conduction in an `Averaged` model.
+
+    A covariance is given as a matrix, its diagonal, or one variance for all, in the squares of the units.
+
+    Args:
+        model: A `StateSpace`, `Equations` or `Averaged`, or your own `Dynamics`.
+            A continuous one takes uneven time steps too.
+        R: The measurements' covariance. In place of a variance, a channel's name takes it from each row.
+        Q: The covariance that the states gain in a row. Default: an `Averaged` model's own, or 0 with `Q_density`.
+        Q_density: For a continuous model, the covariance that they gain in a second, which suits uneven steps.
+            Default: none.
+        x0: The states before the first row. Default: the model's operating point or rest, or 0.
+        P0: Their covariance. Default: 1.
+        angles: The measured channels that are angles in radians, and may wrap. Default: none.
+        delay: 0 (the default) predicts a row from its own inputs, 1 from those of the row before, 0.5 from their mean.
+        longest_gap: The seconds of lost rows across which it predicts. A longer gap returns it to x0 and P0.
+            Default: 1,000 rows, or any length with uneven stamps.
+        limit: It has diverged when ten innovations in a row exceed so many standard deviations, or a number is no
+            longer finite. Default: 100.
+        restart: Whether a divergence is a counted row of NaN and a fresh start. Default: it is an error.
+    """
 
     kernel = staticmethod(kalman)
     _sigma_points = dict(reach=0.0, tails=0.0)  # with no reach, it takes Jacobians
@@ -65,7 +89,12 @@ class ExtendedKalmanFilter(StateFilter):
             settings.records = NO_RECORDS
 
     def log_likelihood(self, data: Any, rate: float | None = None) -> float:
-        """Of a capture's measurements, given the model and the noises. `data` and `rate` are as when it is called."""
+        """The logarithm of how likely a capture's measurements are, given the model and the noises.
+
+        Args:
+            data: A block, table, data frame or dict of arrays.
+            rate: Samples a second. Default: from its time.
+        """
         self._weighs = True
         try:
             self(data, rate)
@@ -78,13 +107,14 @@ class ExtendedKalmanFilter(StateFilter):
 class UnscentedKalmanFilter(ExtendedKalmanFilter):
     """The unscented Kalman filter, which needs no Jacobian and allows for a model's curvature.
 
-    The sigma points are drawn anew before each correction. The other settings are those of `ExtendedKalmanFilter`.
+    The sigma points are drawn anew before each correction.
 
     Args:
-        model: As there.
+        model: A `StateSpace`, `Equations` or `Averaged`.
         alpha: With n states, the points lie alpha*sqrt(n + kappa) standard deviations out. Default: 1.
         beta: The weight of the tails, at least alpha^2. Default: 2, which suits a normal distribution.
-        kappa: Default: 0.
+        kappa: Spreads the points further, as a number of states. Default: 0.
+        settings: Those of `ExtendedKalmanFilter`, of which `R` is needed.
     """
 
     def __init__(
@@ -97,6 +127,8 @@ class UnscentedKalmanFilter(ExtendedKalmanFilter):
 
 class KalmanFilter(ExtendedKalmanFilter):
     """The linear Kalman filter: as `ExtendedKalmanFilter`, for a `StateSpace` model."""
+
+    __doc__ = f"{__doc__}\n\n    " + str(ExtendedKalmanFilter.__doc__).partition("\n\n")[2].lstrip()
 
     def start(self, schema: Schema) -> Schema:
         if not isinstance(self.model, StateSpace):

@@ -12,11 +12,20 @@ from streamflow.kernels.control import lqi
 
 
 class Lqi(CompiledOperator):
-    """Add `output` = u - gains . (states - x, sum of the errors), about the model's operating point (x, u).
+    """State feedback with integral action: command = u - gains . (states - x, the sum of the errors).
 
-    It drives the model's first input so that its first measured channel follows `reference`, and reads each state
-    from `<state>_est`. `gains` minimise the sum of x'Qx + R u^2 at the stream's rate; the integral is the last entry
-    of Q. The integral stops while the command is at one of its `limits`. A missing input repeats the last command.
+    (x, u) is the model's operating point. It drives the model's first input so that its first measured channel follows
+    the reference, and reads each state from `<state>_est`. The integral stops while the command is at a limit. A
+    missing input repeats the last command.
+
+    Args:
+        model: A linear one, such as `Averaged(circuit).linearised(duty)`.
+        reference: The channel to follow. Default: "v_ref".
+        output: The name of the channel that it adds. Default: "command".
+        Q: `gains` minimise the sum of x'Qx + R u^2 at the stream's rate, with the integral as the last entry of x. A
+            matrix, its diagonal, or one weight for all. Default: 1.
+        R: The weight of the command in that sum. Default: 1.
+        limits: The lowest and the highest command. Default: 0.05 and 0.9.
     """
 
     kernel, output_fields = staticmethod(lqi), ["command"]

@@ -21,13 +21,18 @@ def line_turn(schema: Schema, frequency: float) -> float:
 
 
 class LineEstimator(CompiledOperator):
-    """EKF1. Adds `line_peak`, `line_peak_std`, `line_angle`, `v_line_est` and the flags `line_crossing`,
-    `line_locked` and `line_sag` (under 90 % of its usual peak, or out).
+    """Follow the mains voltage's peak and phase with a Kalman filter.
 
-    With `polarity`, a channel that is positive in one half cycle, `voltage` is rectified and `peak` is a first guess.
-    Without it, `voltage` is the line itself, at any scale and offset. `noise` is the sensor's, rms. The outputs are
-    NaN for up to a cycle at first, and while there is no line; it locks again by itself. A line that is far from
-    `frequency` is an error.
+    Adds `line_peak`, `line_peak_std`, `line_angle` (rad), `v_line_est` and the flags `line_crossing`, `line_locked` and
+    `line_sag` (under 90 % of its usual peak, or out). The outputs are NaN for up to a cycle at first, and while there
+    is no line; it locks again by itself.
+
+    Args:
+        voltage: The channel of the line, at any scale and offset; or with `polarity`, of the rectified line.
+        polarity: A channel that is positive in one half cycle. Default: none.
+        frequency: The line's, in Hz. A line that is far from it is an error.
+        peak: A first guess for a rectified line, in V. Default: 169.7, that of 120 V rms.
+        noise: The sensor's, in V rms. Default: 2.5.
     """
 
     output_fields = ["peak", "peak_std", "angle", "voltage", "crossing", "locked", "sag"]
@@ -71,10 +76,17 @@ class LineEstimator(CompiledOperator):
 
 
 class BusEstimator(CompiledOperator):
-    """EKF2, after a `LineEstimator`: `voltage` = bus_level - bus_ripple*sin(2*line_angle + bus_phase).
+    """Follow a PFC stage's bus, after a `LineEstimator`: voltage = bus_level - bus_ripple*sin(2*line_angle +
+    bus_phase).
 
-    Adds those three and a `_std` for each. The `capacitance` and the `rated_current` of the bus set how fast they
-    may move. `noise` is the sensor's, rms.
+    Adds those three, in V and rad, and a `_std` for each.
+
+    Args:
+        voltage: The channel of the bus.
+        frequency: The line's, in Hz.
+        capacitance: The bus's, in F.
+        rated_current: In A. With the capacitance, it sets how fast the estimates may move. Default: 6.
+        noise: The sensor's, in V rms. Default: 2.5.
     """
 
     kernel, events = staticmethod(mains.track_bus), {"missing": "missing samples"}
@@ -107,6 +119,9 @@ class RippleCurrent(CompiledOperator):
 
     It follows a `LineEstimator` and a `BusEstimator`. Its error is that of the circuit's C, in proportion; it sees no
     harmonics and lags by some cycles. It is not fit for protection or for a compliance test.
+
+    Args:
+        circuit: The stage's values, as far as they are known.
     """
 
     kernel = staticmethod(mains.ripple_current)

@@ -22,10 +22,16 @@ def square_root(covariance: Array) -> Array:
 
 
 class ParticleFilter(StateFilter):
-    """A bootstrap filter that resamples when under half of its `particles` count. It is repeatable for a `seed`.
+    """A bootstrap particle filter, which resamples when under half of its particles count.
 
-    A cloud that collapses to a particle or two is counted and warned of.
-    The other settings and the channels are those of `ExtendedKalmanFilter`.
+    It adds the channels that `ExtendedKalmanFilter` adds. A cloud that collapses to a particle or two is counted and
+    warned of.
+
+    Args:
+        model: A `StateSpace`, `Equations` or `Averaged`.
+        particles: How many. Default: 50.
+        seed: The same seed gives the same estimates. Default: 0.
+        settings: Those of `ExtendedKalmanFilter`, of which `R` is needed.
     """
 
     kernel = staticmethod(particle_filter)

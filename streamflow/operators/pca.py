@@ -12,7 +12,14 @@ from streamflow.learning.pca import principal_axes
 
 
 class Pca(Operator):
-    """Add `output` = axes @ (`channel` - centre). The rows of `axes` are orthonormal, so no distance grows."""
+    """Project a vector channel onto its principal components: output = axes @ (channel - centre). `Pca.fit` makes one.
+
+    Args:
+        axes: Orthonormal rows, so that no distance grows.
+        centre: The vector's mean.
+        channel: The vector's name. Default: "regressor".
+        output: The name of the channel that it adds. Default: "components".
+    """
 
     def __init__(
         self, axes: ArrayLike, centre: ArrayLike, channel: str = "regressor", output: str = "components"
@@ -24,7 +31,14 @@ class Pca(Operator):
 
     @classmethod
     def fit(cls, rows: ArrayLike, keep: float, channel: str = "regressor", output: str = "components") -> Pca:
-        """Learn from the finite rows of a matrix. `keep` is a count, or below 1 a share of the variance."""
+        """Find the principal components of some data.
+
+        Args:
+            rows: A matrix with a row for each sample. Those that are not finite are left out.
+            keep: How many components; or below 1, the share of the variance that they are to hold.
+            channel: The name of the vector to project. Default: "regressor".
+            output: The name of the channel that it adds. Default: "components".
+        """
         matrix = np.asarray(rows, float)
         if matrix.ndim != 2 or len(matrix := matrix[np.isfinite(matrix).all(axis=1)]) < 2:
             raise StreamflowError("Pca.fit needs a matrix with at least two finite rows")

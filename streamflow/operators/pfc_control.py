@@ -10,15 +10,22 @@ from streamflow.kernels.pfc import INITIAL_STATE, control
 
 
 class PfcController(CompiledOperator):
-    """Add `output`, the duty that holds the bus at `v_ref` and the line current in phase, for `Feedback(delay=2)`.
+    """Add the duty that holds a PFC stage's bus at `v_ref` and its line current in phase, with no current sensor.
 
-    It follows a `LineEstimator` and a `BusEstimator`; `circuit` holds the values that it believes. The "compensated"
-    method allows for the inductor's resistance, the ESR, the delay and discontinuous conduction, and asks for at most
-    `most_current` amperes peak; `feed_forward` names the rectified voltage, to reject a distorted line. The "paper"
-    method drives the ripple's phase to `phi_ref`; for the other, that is a trim.
+    It follows a `LineEstimator` and a `BusEstimator`, in a loop with `Feedback(delay=2)`. Switching starts after 50 ms.
+    The duty is 0 while an input is missing.
 
-    Switching starts after 50 ms, and the reference then rises at `ramp` V/s (default: v_ref in 1.9 s). The duty is
-    0 while the bus is above `cutoff` (default: 13 % over v_ref) or an input is missing.
+    Args:
+        circuit: The stage's values, as far as they are known.
+        v_ref: The bus voltage to hold, in V. Default: 190.
+        method: "compensated" (the default) allows for the inductor's resistance, the ESR, the delay and discontinuous
+            conduction. "paper" is the published controller.
+        phi_ref: The phase of the bus ripple that "paper" aims at, in rad. For "compensated" it is a trim. Default: 0.
+        feed_forward: The channel of the rectified line, with which "compensated" rejects its distortion. Default: none.
+        ramp: How fast the reference rises at the start, in V/s. Default: v_ref in 1.9 s.
+        cutoff: The duty is 0 while the bus is above this, in V. Default: 13 % over v_ref.
+        most_current: The largest peak current that "compensated" asks for, in A. Default: 18.
+        output: The name of the channel that it adds. Default: "command".
     """
 
     kernel, initial_state, output_fields = staticmethod(control), INITIAL_STATE, ["duty"]

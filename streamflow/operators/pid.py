@@ -12,10 +12,19 @@ from streamflow.kernels.control import dither, pid, self_tuning_pid
 
 
 class Pid(CompiledOperator):
-    """Add `output`: d(k) = p1 d(k-1) + p2 d(k-2) + q0 e(k) + q1 e(k-1) + q2 e(k-2), with e = reference - measured.
+    """A PID controller: d(k) = p1 d(k-1) + p2 d(k-2) + q0 e(k) + q1 e(k-1) + q2 e(k-2), with e = reference - measured.
 
-    Gains kp, ki, kd (a sample) are q = (kp + ki + kd, -kp - 2 kd, kd). The command starts from `initial`, and is
-    clamped to `limits` before it is stored, so nothing winds up. A missing input repeats the last command.
+    The command d is clamped before it is stored, so nothing winds up. A missing input repeats the last command.
+
+    Args:
+        q: (q0, q1, q2), in the command's unit over the error's. Gains kp, ki and kd for one sample are (kp + ki + kd,
+            -kp - 2 kd, kd).
+        p: (p1, p2). Default: (1, 0), an integrator.
+        reference: The channel to follow. Default: "v_ref".
+        measured: The channel that is to follow it. Default: "v_out".
+        output: The name of the channel that it adds. Default: "command".
+        limits: The lowest and the highest command. Default: 0 and 1.
+        initial: The command before the first sample. Default: 0.
     """
 
     kernel, input_fields, output_fields = staticmethod(pid), ["reference", "measured"], ["command"]
@@ -45,9 +54,18 @@ class Pid(CompiledOperator):
 class SelfTuningPid(Pid):
     """The Banyasz/Keviczky PID, tuned from the `a1`, `a2`, `b1` and `b2` of an `Arx` while that is `settled`.
 
-    With g = b2/b1 and k = 1/(2 dead_time (1 - g^2) b1), q = (k + kd, k a1 - kd, k a2) and p = (1, 0); `q0`, `q1` and
-    `q2` show the gains in use. It runs as `Pid(q, p, ...)` until the first usable estimate, and keeps its last good
-    gains when one is unusable: not finite, unstable, b1 <= 0, g outside 0 to 0.8, or giving an unstable loop.
+    With g = b2/b1, k = 1/(2 dead_time (1 - g^2) b1); or where b2 is exactly 0, k = 1/((2 dead_time - 1) b1). Then q =
+    (k + kd, k a1 - kd, k a2) and p = (1, 0). The channels `q0`, `q1` and `q2` show the gains in use.
+
+    It keeps its last good gains when an estimate is unusable: not finite, unstable, with b1 <= 0 or g outside 0 to 0.8,
+    or giving an unstable loop.
+
+    Args:
+        q: As for `Pid`, until the first usable estimate.
+        p: The same. Default: (1, 0).
+        dead_time: The delay that the rule allows for, in samples. A longer one gives a gentler loop. Default: 2.
+        kd: The added gain on the error's change, in the command's unit over the error's. Default: 0.5.
+        pid: The other settings of `Pid`.
     """
 
     kernel, events = staticmethod(self_tuning_pid), {"refused": "unusable estimates"}
@@ -68,7 +86,15 @@ class SelfTuningPid(Pid):
 
 
 class Dither(CompiledOperator):
-    """Add `output` = `command` + `signal` while the flag `when` is true, clamped to `limits`: a PRBS on demand."""
+    """Add a test signal to a command while a flag asks for it, such as a PRBS while an `Arx` is learning.
+
+    Args:
+        signal: The channel of the test signal.
+        when: The flag. Default: "excite".
+        command: The channel that it is added to. Default: "command".
+        output: The name of the channel for the sum. Default: "dithered".
+        limits: The sum is clamped to these. Default: 0 and 1.
+    """
 
     kernel, input_fields, output_fields = staticmethod(dither), ["command", "signal", "when"], ["dithered"]
 

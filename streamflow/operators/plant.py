@@ -24,14 +24,23 @@ NOISE_ROWS = 2048
 
 
 class Plant(CompiledOperator):
-    """Switch `circuit` up to each row's time with that row's `duty`, and add its outputs. The first row is the start.
+    """A simulated converter inside a graph: switch it up to each row's time with that row's duty, and add its outputs.
 
-    So behind `Feedback("duty", delay=1, ...)`, a duty computed from one sample acts at once, and with `delay=2` a
-    sample later, as on most DSPs. A sample lasts a whole number of switching periods, unless `averaged` is set.
+    The first row is the start. Behind `Feedback("duty", delay=1, ...)`, a duty computed from one sample acts at once;
+    with `delay=2` it acts a sample later, as on most DSPs.
 
-    `v_in` names a channel that drives the supply in the same way, and `load` one whose value holds from its row's
-    time on. `probes` adds channels, such as {"i_mean": "mean(i_l)"}: an output, its sign(), or its mean() or rms()
-    over the sample. `sensors` adds noise and quantisation to channels, drawn from `seed`.
+    Args:
+        circuit: A `Circuit`, or what `load_circuit` takes.
+        duty: The channel of the duty, from 0 to 1. Default: "duty".
+        v_in: A channel that drives the supply in the same way, in V. Default: the circuit's own supply.
+        load: A channel whose value is the load from its row's time on, in ohm. Default: the circuit's own load.
+        probes: More channels, such as {"i_mean": "mean(i_l)"}: an output, its sign(), or its mean() or rms() over the
+            sample. Default: none.
+        sensors: By channel, the noise and quantisation of its measurement. Default: none.
+        seed: The same seed gives the same noise. Default: 0.
+        initial: The states at the start, in A and V. Default: the circuit's at rest.
+        averaged: Use the averaged equations, at any rate. Default: it switches, and a sample must last a whole number
+            of periods.
     """
 
     kernel = staticmethod(step_plant)

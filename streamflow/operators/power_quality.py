@@ -52,7 +52,11 @@ class PowerQuality(Operator):
 
     @staticmethod
     def class_d_limits(power: float) -> Array:
-        """IEC 61000-3-2 class D at `power` watts, in A rms for orders 1 to 40; infinite where it sets none."""
+        """The limits of IEC 61000-3-2 class D for orders 1 to 40, in A rms. They are infinite where it sets none.
+
+        Args:
+            power: In W.
+        """
         per_watt, absolute = 3.85e-3 / ORDERS, 2.25 / ORDERS
         per_watt[2:11:2], absolute[2:13:2] = [3.4e-3, 1.9e-3, 1e-3, 0.5e-3, 0.35e-3], [2.3, 1.14, 0.77, 0.4, 0.33, 0.21]
         return np.where((ORDERS % 2 == 1) & (ORDERS > 1), np.minimum(per_watt * abs(power), absolute), np.inf)

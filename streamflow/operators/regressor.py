@@ -11,9 +11,14 @@ from streamflow.kernels.regression import lagged
 
 
 class Regressor(Operator):
-    """Add a vector of the last `lags` samples of each channel, one channel after another and newest first.
+    """Add a vector of the last samples of some channels, one channel after another and newest first.
 
     An entry from before the start or a gap is NaN, as is one that was not finite.
+
+    Args:
+        channels: Their names.
+        lags: How many samples of each.
+        output: The vector's name. Default: "regressor".
     """
 
     def __init__(self, channels: Sequence[str], lags: int, output: str = "regressor") -> None:

@@ -19,8 +19,12 @@ MOST_AT_ONCE = 1 << 25
 class Resample(Centred):
     """Interpolate linearly at the times k/rate. Each is computed from its own k, so they never drift.
 
-    It does not filter: average before going down in rate. `average=w` gives the result of `Average(w) | Resample`,
-    much faster, by computing only the means that are kept. A flag is true where both of its neighbours are.
+    It does not filter, so average before going down in rate. A flag is true where both of its neighbours are.
+
+    Args:
+        rate: The new samples a second.
+        average: A window in seconds. The result is that of `Average(window) | Resample(rate)`, but much quicker, as
+            only the means that are kept are computed. Default: no averaging.
     """
 
     lost_rows = "line"

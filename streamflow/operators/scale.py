@@ -10,7 +10,14 @@ from streamflow.engine.block import frozen
 
 
 class Scale(Operator):
-    """Replace `channel` by gain*channel + offset, and its unit by `unit`. A vector may have a gain for each entry."""
+    """Replace a channel by gain*channel + offset, as for a probe's factor.
+
+    Args:
+        channel: Its name.
+        gain: A number, or for a vector one for each entry. Default: 1.
+        offset: The same, in the new unit. Default: 0.
+        unit: The new unit. Default: the old one.
+    """
 
     def __init__(self, channel: str, gain: ArrayLike = 1.0, offset: ArrayLike = 0.0, unit: str | None = None) -> None:
         self._channel, self._unit = channel, unit

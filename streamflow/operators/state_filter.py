@@ -55,30 +55,7 @@ def _variances(R: Any, measured: Sequence[str]) -> tuple[Array, dict[int, str]]:
 
 
 class StateFilter(CompiledOperator):
-    """For each state `x`, add `x_est` and `x_std`; for each measured channel `z`, add `z_innovation`.
-
-    Each row is first predicted, and then corrected. A missing measurement means predict only; a missing input keeps
-    its last value. The run's summary says whether the innovations had their stated size. Innovations that stay far
-    beyond it are counted and warned of, and so is discontinuous conduction in an `Averaged` model.
-
-    A covariance is given as a matrix, its diagonal, or one variance for all, in the squares of the units.
-
-    Args:
-        model: A `StateSpace`, `Equations` or `Averaged`. A continuous one takes uneven time steps too.
-        R: The measurements' covariance. In place of a variance, a channel's name takes it from each row.
-        Q: The covariance that the states gain in a row. Default: an `Averaged` model's own, or 0 with `Q_density`.
-        Q_density: For a continuous model, the covariance that they gain in a second, which suits uneven steps.
-            Default: none.
-        x0: The states before the first row. Default: the model's operating point or rest, or 0.
-        P0: Their covariance. Default: 1.
-        angles: The measured channels that are angles in radians, and may wrap. Default: none.
-        delay: 0 (the default) predicts a row from its own inputs, 1 from those of the row before, 0.5 from their mean.
-        longest_gap: The seconds of lost rows across which it predicts. A longer gap returns it to x0 and P0.
-            Default: 1,000 rows, or any length with uneven stamps.
-        limit: It has diverged when ten innovations in a row exceed so many standard deviations, or a number is no
-            longer finite. Default: 100.
-        restart: Whether a divergence is a counted row of NaN and a fresh start. Default: it is an error.
-    """
+    """`ExtendedKalmanFilter` describes the channels and the settings."""
 
     lost_rows = "nan"
 

@@ -95,8 +95,10 @@ class Journal:
 def recover(path: str | Path) -> dict[Path, int]:
     """Make the file that a killed run left as a journal. Returns each file made, with its number of rows.
 
-    `path` is the recording, its journal, or a folder of rotated files. A file from an earlier run is kept, as
-    X.earlier.parquet.
+    A file from an earlier run is kept, as X.earlier.parquet.
+
+    Args:
+        path: The recording, its journal, or a folder of rotated files.
     """
     given = Path(path)
     journals = (

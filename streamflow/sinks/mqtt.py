@@ -56,13 +56,19 @@ async def _cancel(*futures: asyncio.Future[None]) -> None:
 class Mqtt(Sink):
     """Publish rows as JSON on PREFIX/estimates, with PREFIX/meta and PREFIX/status retained.
 
-    `url` is mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS, where `ca_file` names a private CA. `username` and `password`
-    override the URL's and the environment's. `qos` is 1 (the default), or 0 for rows that nobody acknowledges.
+    Rows that the broker refuses are an error.
 
-    A message holds up to `batch` rows (500) and 120 kB, gathered for up to `linger` seconds (0.05; 0 for the least
-    delay). While the broker is away, up to `backlog` rows (200,000) and 256 MiB wait. Beyond that a live source's
-    oldest rows are dropped and counted; any other source waits, and after `patience` seconds (30) without progress that
-    is an error. So are rows that the broker refuses.
+    Args:
+        url: mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS.
+        qos: 1 (the default), or 0 for rows that are not acknowledged.
+        batch: The most rows in a message, which also stays under 120 kB. Default: 500.
+        linger: The seconds for which rows gather before they are sent; 0 gives the least delay. Default: 50 ms.
+        backlog: The most rows that wait while the broker is away, in at most 256 MiB. Beyond that, a live source's
+            oldest rows are dropped and counted, and any other source waits. Default: 200,000.
+        patience: The seconds that such a source waits for progress, before that is an error. Default: 30.
+        username: Default: the URL's, or STREAMFLOW_MQTT_USER in the environment.
+        password: Default: the URL's, or STREAMFLOW_MQTT_PASSWORD.
+        ca_file: The certificate of a private authority. Default: STREAMFLOW_MQTT_CA_FILE, or else the system's.
     """
 
     overflow = "auto"

@@ -19,12 +19,20 @@ from streamflow.wire.mqtt import Endpoint
 
 
 class Subscribe(Source):
-    """Read what an `Mqtt` sink publishes under `url`, or a device's JSON objects on that very topic.
+    """Read what an `Mqtt` sink publishes, or a device's JSON objects.
 
-    Making one waits up to `wait` seconds (30; None: for ever) for the first rows, which fix the channels. Every row is
-    delivered once or counted, and a loss is also a warning. A new run of the publisher follows after a gap, unless
-    `until_finished` ends the stream with the first. With a `client_id` the broker keeps messages while we are away.
-    `qos`, `username`, `password` and `ca_file` are as for `Mqtt`.
+    Making one waits for the first rows, which fix the channels. Every row is delivered once or counted, and a loss is
+    also a warning.
+
+    Args:
+        url: mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS. For a device, it may end in the very topic.
+        qos: 1 (the default), or 0 for rows that are not acknowledged.
+        wait: The seconds to wait for the first rows, or None for ever. Default: 30.
+        until_finished: End the stream when the publisher's run ends. Default: its next run follows, after a gap.
+        client_id: Under this name, the broker keeps messages while we are away. Default: it keeps none.
+        username: Default: the URL's, or STREAMFLOW_MQTT_USER in the environment.
+        password: Default: the URL's, or STREAMFLOW_MQTT_PASSWORD.
+        ca_file: The certificate of a private authority. Default: STREAMFLOW_MQTT_CA_FILE, or else the system's.
     """
 
     live = True

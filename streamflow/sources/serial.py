@@ -27,20 +27,33 @@ WRAPS = {"int8": 2**8, "uint8": 2**8, "int16": 2**16, "uint16": 2**16}
 
 
 class Serial(Source):
-    """Frames of `channels` from a port or a pyserial URL. Lost and damaged frames become gaps in time.
+    """Samples from a board over a serial port. Lost and damaged frames become gaps in time.
 
-    `rate` is in frames a second, and `baud` in bits a second (default 115,200). `framing` is one of:
+    Once a run has its first sample, `schema.origin` is that sample's Unix time.
 
-    - `fixed` (the default): `header`, `counter`, values, `crc`, `terminator`, all but the values optional. With none
-      of them given, Simulink's S and E are used if the stream shows them. `byte_order` is little (the default) or big,
-      and `word_order` that of 16-bit words if it differs.
-    - `lines`: numbers or `name:value` pairs as text, the `counter` first if there is one.
-    - `cobs`: the format of `firmware/streamflow_sender.c`, which has its own counter and CRC.
-
-    `dtype` is one type (default float32) or one for each channel. By channel name, a value becomes
-    `scale`*value + `offset`, in `units`. `time` names the one of `channels` that is the board's own time stamp, in
-    `time_unit` (s, ms, us or ns); it gives the time and is no channel of the stream. `seconds` of data end the stream
-    (default: never). Once a run has its first sample, `schema.origin` is that sample's Unix time.
+    Args:
+        port: A name such as COM5 or /dev/ttyUSB0, or a pyserial URL.
+        channels: The names of a frame's values, in order.
+        rate: Frames a second.
+        baud: Bits a second. Default: 115,200.
+        framing: "fixed" (the default) is binary: `header`, `counter`, the values, `crc` and `terminator`. With none of
+            those four given, Simulink's S and E are used if the stream shows them. "lines" is numbers or name:value
+            pairs as text. "cobs" is what firmware/streamflow_sender.c sends, with its own counter and CRC.
+        dtype: "float32" (the default), an integer type such as "int16", or "iq0" to "iq30"; or a list with one for each
+            channel.
+        header: The bytes that begin a fixed frame. Default: none.
+        terminator: The bytes that end it. Default: none.
+        counter: The type of a counter before the values, such as "uint16". Default: none.
+        crc: The name of a check after the values, over them and the counter. Default: none.
+        byte_order: "little" (the default) or "big".
+        word_order: The order of the 16-bit words in a longer value. Default: as `byte_order`.
+        scale: By channel, the factor in scale*value + offset. Default: 1.
+        offset: By channel, the offset in that, in the channel's unit. Default: 0.
+        units: By channel. Default: none.
+        seconds: End the stream after so much data. Default: never.
+        time: The one of `channels` that is the board's own time stamp. It gives the time, and is no channel of the
+            stream. Default: none.
+        time_unit: That stamp's: "s", "ms", "us" or "ns". Default: none.
     """
 
     live = True

@@ -25,7 +25,15 @@ def sample_count(seconds: float, rate: float) -> int:
 
 
 class Signals(PacedSource):
-    """One channel for each keyword, such as `v_ref=Steps(15, {6: 18})`, sampled at `rate` for `seconds`."""
+    """Waveforms as a stream, such as the reference and the load of a simulated loop.
+
+    Args:
+        rate: Samples a second.
+        seconds: The stream's length.
+        speed: Run at so many times real time. Default: flat out.
+        units: By channel. Default: none.
+        channels: For each, a number or a function of time, as in `v_ref=Steps(15, {6: 18})`.
+    """
 
     def __init__(
         self,

@@ -27,12 +27,23 @@ MOST_A_PERIOD = 1 << 22
 
 
 class Simulate(PacedSource):
-    """Gives `duty`, `v_in`, the circuit's outputs and `load`, at `rate` samples a second.
+    """A switched converter in open loop, as a scope sees it: `duty`, `v_in`, the circuit's outputs and `load`.
 
-    Switching instants are exact, whatever the rate. The duty, supply and load are read at the start of each
-    switching period. `sensors` adds noise and quantisation to the named channels, drawn from `seed`.
-    `circuit` is a `Circuit` or what `load_circuit` takes, and a netlist brings its own `duty`. Where its load is a
-    current source there is no channel `load`, unless `load` is given, which puts a resistor in the source's place.
+    Switching instants are exact, whatever the rate. The duty, supply and load are each a number or a function of time,
+    such as `Steps`, and are read at the start of each switching period.
+
+    Args:
+        circuit: A `Circuit`, or what `load_circuit` takes.
+        seconds: How long to simulate.
+        duty: From 0 to 1. Default: a netlist's own; other circuits need one.
+        v_in: The supply, in V. Default: the circuit's.
+        load: In ohm. It takes the place of a netlist's current source, which otherwise gives no channel `load`.
+            Default: the circuit's.
+        rate: Samples a second. Default: 1 MSa/s.
+        sensors: By channel, the noise and quantisation of its measurement. Default: none.
+        seed: The same seed gives the same noise. Default: 0.
+        initial: The states at the start, in A and V. Default: the circuit's at rest.
+        speed: Run at so many times real time. Default: flat out.
     """
 
     def __init__(

@@ -24,7 +24,12 @@ def evaluate(name: str, waveform: Waveform, time: Array) -> Array:
 
 
 class Steps:
-    """`initial`, then the value of each {time: value} in `changes` from that time on."""
+    """A value that steps at given times, such as a load.
+
+    Args:
+        initial: The value at first.
+        changes: Each time, in seconds, with the value from then on.
+    """
 
     def __init__(self, initial: float, changes: Mapping[float, float]) -> None:
         self._edges = np.array(sorted(changes), float)
@@ -35,7 +40,14 @@ class Steps:
 
 
 class Aprbs:
-    """Levels drawn evenly from `low` to `high`, each held for a time drawn evenly from `dwell` = (least, most)."""
+    """Random levels, each held for a random time. As a duty, it shows a model a converter's whole range.
+
+    Args:
+        low: The lowest level.
+        high: The highest level.
+        dwell: The shortest and the longest time that a level is held, in seconds. Default: 5 and 10 ms.
+        seed: The same seed gives the same levels. Default: 0.
+    """
 
     def __init__(self, low: float, high: float, dwell: tuple[float, float] = (5e-3, 10e-3), seed: int = 0) -> None:
         if not (low <= high and positive("dwell", dwell[0]) <= positive("dwell", dwell[1])):
@@ -65,9 +77,15 @@ def _sequence(bits: int, taps: tuple[int, ...] | None) -> Array:
 
 
 class Prbs:
-    """`centre` +- `amplitude` by a maximum-length sequence of 2^bits - 1 bits, starting `phase` bits in.
+    """A pseudo-random binary sequence of maximum length: a small test signal about an operating point.
 
-    `taps` are the middle exponents of its polynomial, such as (5,) for x^9 + x^5 + 1.
+    Args:
+        centre: The operating point.
+        amplitude: How far each level lies from it.
+        bit_time: How long a bit lasts, in seconds.
+        bits: The register's length, from 2 to 20. The sequence repeats after 2^bits - 1 bits. Default: 9.
+        phase: How many bits into the sequence it starts. Default: 0.
+        taps: The middle exponents of its polynomial, such as (5,) for x^9 + x^5 + 1. Default: a set of maximum length.
     """
 
     def __init__(
@@ -88,7 +106,15 @@ class Prbs:
 
 
 class Chirp:
-    """centre + amplitude*sin(2 pi (f0 t + (f1 - f0) t^2/(2 seconds))), repeated every `seconds`."""
+    """A sine whose frequency sweeps: centre + amplitude*sin(2 pi (f0 t + (f1 - f0) t^2/(2 seconds))).
+
+    Args:
+        centre: Its mean.
+        amplitude: Its peak about that.
+        f0: The first frequency, in Hz.
+        f1: The last frequency, in Hz.
+        seconds: How long a sweep takes. It then begins again.
+    """
 
     def __init__(self, centre: float, amplitude: float, f0: float, f1: float, seconds: float) -> None:
         self._centre, self._amplitude, self._seconds = centre, amplitude, positive("seconds", seconds)

@@ -52,8 +52,8 @@ def fit_noise(
         model: A `StateSpace`, `Equations` or `Averaged`.
         capture: A path, table, block or source.
         R: A first guess of the measurements' covariance. Each variance is fitted, and the correlations stay.
-        Q: The same for what the states gain in a row. A variance of 0 stays so. Give this or `Q_density`.
-        Q_density: The same for what they gain in a second. The result's `Q` is then that.
+        Q: The same for what the states gain in a row. A variance of 0 stays so. Default: none, for `Q_density`.
+        Q_density: The same for what they gain in a second. The result's `Q` is then that. Default: none.
         settings: The other settings of `ExtendedKalmanFilter`, such as `x0` and `P0`.
     """
     from scipy.optimize import minimize
