@@ -5,6 +5,7 @@ import sys
 import tempfile
 from contextlib import chdir
 from pathlib import Path
+from unittest import SkipTest
 
 USUAL = ["bounds", "accuracy", "methods", "filters", "loops", "simulator", "engine", "files", "serial", "mqtt"]
 USUAL += ["scale", "circuits", "netlists", "measured", "firmware"]
@@ -20,4 +21,7 @@ if __name__ == "__main__":
         module = importlib.import_module(f"benchmarks.{name}")
         print(f"\n{name}: {module.__doc__}", flush=True)
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
-            module.main()
+            try:
+                module.main()
+            except SkipTest as absent:
+                print(f"  not measured: {absent}")

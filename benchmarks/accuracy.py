@@ -2,14 +2,14 @@
 
 from itertools import combinations, product
 
-from benchmarks.measure import peak_megabytes, race, show
+from benchmarks.measure import best_times, peak_megabytes, show
+from rigs.learning import BUCK_RUNS, INPUTS, TARGET, judge, peer, peer_rrse, prepared, rows, sepic
+from rigs.support import ROOT
 from streamflow import Block
 from streamflow.cli.console import print_table
 from streamflow.operators import DirectFilter
 from streamflow.sources import Replay
 from streamflow.workflows import reference, train
-from tests.learning.cases import BUCK_RUNS, INPUTS, TARGET, judge, peer, peer_rrse, prepared, rows, sepic
-from tests.support import ROOT
 
 PEERS = ("ridge", "adam", "lbfgs")
 BUCK = ["u", "Vo", "Vin"], "IL_avg"
@@ -36,6 +36,8 @@ def main() -> None:
         table.append(row(name, [training], test, INPUTS, TARGET))
     folder = ROOT.parent / "shared" / "data" / "measured" / "cpeplat_buck"
     runs = {name: Replay(folder / f"data_{name}.csv").read() for name in BUCK_RUNS if folder.exists()}
+    if not runs:
+        print(f"  the measured buck is left out, as {folder} is absent: see CONTRIBUTING.md")
     for held, test in runs.items():
         table.append(row(f"buck, {held} left out", [run for run in runs.values() if run is not test], test, *BUCK))
     print_table(
@@ -67,9 +69,9 @@ def main() -> None:
         errors.append(judge(DirectFilter(model)(test)).rrse)
     print("  paper's method, RRSE with other seeds:", *(f"{error:.1f}" for error in sorted(errors)))
     x, y = rows([sepic()[0]])
-    ours, adam = race(lambda: train(sepic()[0], INPUTS, TARGET), lambda: peer("adam", x, y), rounds=3)
+    ours, adam = best_times(lambda: train(sepic()[0], INPUTS, TARGET), lambda: peer("adam", x, y), rounds=3)
     show("training the reference case", ours, "s")
     show("against the network's fit with adam", ours / adam, "x the time")
     peak_megabytes(*"simulate sepic --seconds 20.1 --rate 100k --out long.parquet".split())  # noqa: SIM905
     command = "train long.parquet --inputs duty,v_out,v_in --target i_l1 --average 50us --rate 5k --out m"
-    show("peak memory of training on 100,000 regressors", peak_megabytes(*command.split()), "MB", most=2000)
+    show("peak memory of training on 100,000 regressors", peak_megabytes(*command.split()), "MB", at_most=2000)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from rigs.terminal import Pty
 from streamflow.wire.frames import encode
-from tests.wire.pty import Pty
 
 CHANNELS = ["sent", "duty", "v_out", "v_in"]
 FRAME_BYTES = 23

@@ -8,7 +8,8 @@ import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.measure import faster, race, show, the_time
+from benchmarks.measure import best_times, faster, show, the_time
+from rigs.learning import INPUTS, TARGET, prepared, rows, sepic
 from streamflow.engine.block import Array
 from streamflow.kernels import BoundsIndex, gamma_star
 from streamflow.kernels.gpu import BackendError
@@ -17,7 +18,6 @@ from streamflow.learning.cones import Cones
 from streamflow.learning.memory import Recall
 from streamflow.operators import DirectFilter
 from streamflow.workflows import reference, train
-from tests.learning.cases import INPUTS, TARGET, prepared, rows, sepic
 
 TILE = 64
 
@@ -88,15 +88,15 @@ def single_samples(name: str, estimator: DirectFilter) -> None:
     estimator.start(test.schema)
     estimator.warm()
     for _ in range(5):
-        in_block += race(lambda: estimator.process(test), rounds=2)
+        in_block += best_times(lambda: estimator.process(test), rounds=2)
         for sample in samples:
             began = perf_counter()
             estimator.process(sample)
             times.append(perf_counter() - began)
     usual, rare = np.quantile(times, [0.5, 0.99])
     show(f"one sample through DirectFilter.process, {name}: p50", 1e6 * usual, "us")
-    the_time("  against its cost in a block", usual, float(np.median(in_block)) / len(test), most=10)
-    the_time("  its p99 against its p50", rare, usual, most=3)
+    the_time("  against its cost in a block", usual, float(np.median(in_block)) / len(test), at_most=10)
+    the_time("  its p99 against its p50", rare, usual, at_most=3)
 
 
 def against_the_formula(name: str, cones: Cones, queries: Array) -> None:
@@ -108,12 +108,12 @@ def against_the_formula(name: str, cones: Cones, queries: Array) -> None:
         partial(tile_by_tile, points[padded].transpose(0, 2, 1).copy(), targets[padded], gamma, few),
     ]
     error = max(np.abs(np.array(index.bounds(few)) - loop()).max() for loop in loops)
-    ours, blas, *plain = race(
+    ours, blas, *plain = best_times(
         partial(index.bounds, queries), partial(blas_bounds, points, targets, gamma, few), *loops, rounds=9
     )
     show(f"{name}, N = {len(points):,} in {points.shape[1]} dimensions: an estimate", 1e6 * ours / len(queries), "us")
-    show("  largest difference from the formula", error, most=1e-9)
-    faster("  against the quicker of two vectorised loops", ours / len(queries), min(plain) / len(few), least=100)
+    show("  largest difference from the formula", error, at_most=1e-9)
+    faster("  against the quicker of two vectorised loops", ours / len(queries), min(plain) / len(few), at_least=100)
     faster("  against a BLAS distance matrix", ours / len(queries), blas / len(few))
 
 
@@ -139,28 +139,32 @@ def main() -> None:
         against_the_formula("the default method", default._heads[0].cones, places(default))
         one, two = index(points, targets, gamma), index(points, targets, gamma, 2)
         many = np.tile(queries, (10, 1))
-        faster("two threads against one", *race(lambda: two.bounds(many), lambda: one.bounds(many), rounds=15), 1.7)
+        faster(
+            "two threads against one", *best_times(lambda: two.bounds(many), lambda: one.bounds(many), rounds=15), 1.7
+        )
         with ThreadPoolExecutor(2) as pool:
-            alone, pair = race(lambda: one.bounds(many), lambda: list(pool.map(one.bounds, (many, many))), rounds=15)
+            alone, pair = best_times(
+                lambda: one.bounds(many), lambda: list(pool.map(one.bounds, (many, many))), rounds=15
+            )
         faster("what this machine allows: two independent one-thread searches", pair, 2 * alone)
         large = index(more, more_targets, 1.02 * gamma_star(more, more_targets, epsilon=cones.epsilon, backend="cpu"))
-        times = race(lambda: large.bounds(queries), lambda: one.bounds(queries))
-        the_time("with ten times the data, at its own gamma", *times, most=3)
+        times = best_times(lambda: large.bounds(queries), lambda: one.bounds(queries))
+        the_time("with ten times the data, at its own gamma", *times, at_most=3)
 
         cloud, asked = np.split(np.random.default_rng(0).normal(size=(11_024, 60)), [10_000])
         values = np.random.default_rng(1).normal(size=10_000)
         dense = index(cloud, values, slope := gamma_star(cloud, values, epsilon=0, backend="cpu"))
-        times = race(lambda: dense.bounds(asked), lambda: blas_bounds(cloud, values, slope, asked))
-        faster("unstructured data, against BLAS", *times, least=1)
+        times = best_times(lambda: dense.bounds(asked), lambda: blas_bounds(cloud, values, slope, asked))
+        faster("unstructured data, against BLAS", *times, at_least=1)
 
         found = []
-        theirs, ours = race(
+        theirs, ours = best_times(
             lambda: found.append(blas_gamma(more, more_targets, cones.epsilon)),
             lambda: found.append(gamma_star(more, more_targets, epsilon=cones.epsilon, threads=1, backend="cpu")),
             rounds=1,
         )
         np.testing.assert_allclose(*found, rtol=1e-7)
-        faster("gamma* at N = 100,000, against all pairs by BLAS", ours, theirs, least=10)
+        faster("gamma* at N = 100,000, against all pairs by BLAS", ours, theirs, at_least=10)
 
     single_samples("paper", DirectFilter(model, backend="cpu"))
     single_samples("default", DirectFilter(default, backend="cpu"))
@@ -171,9 +175,11 @@ def main() -> None:
     show(
         "GPU: largest difference from the CPU",
         np.abs(np.subtract(device.bounds(queries), one.bounds(queries))).max(),
-        most=1e-9,
+        at_most=1e-9,
     )
     for size in (1, len(queries)):
         batch = queries[:size]
-        cpu, gpu = race(lambda batch=batch: one.bounds(batch), lambda batch=batch: device.bounds(batch), rounds=20)
+        cpu, gpu = best_times(
+            lambda batch=batch: one.bounds(batch), lambda batch=batch: device.bounds(batch), rounds=20
+        )
         faster(f"GPU against one CPU thread, {size} at a time", gpu, cpu)

@@ -1,13 +1,15 @@
 """fitting a circuit, its filter against filterpy, and a model that is learned at one load and run at others"""
 
 from time import perf_counter
+from unittest import SkipTest
 
 import numba
 import numpy as np
-import pytest
 from filterpy.kalman import ExtendedKalmanFilter
 
-from benchmarks.measure import faster, race, show
+from benchmarks.measure import best_times, faster, show
+from rigs import fitting as cases
+from rigs.support import shared
 from streamflow.circuits import DiodeBuck
 from streamflow.circuits.family import family
 from streamflow.engine.block import Array
@@ -18,8 +20,6 @@ from streamflow.learning import Model
 from streamflow.operators import CircuitFilter
 from streamflow.sources import Replay
 from streamflow.workflows import fit, train
-from tests.fitting import cases
-from tests.support import shared
 
 BUCK = DiodeBuck(v_in=24, load=6, frequency=200e3, L=33e-6, C=100e-6, RL=0.1, RC=0.03, diode_drop=0.45)
 
@@ -61,11 +61,11 @@ def speed() -> None:
             theirs.update(z, lambda x: H, lambda x: x[3:])
 
     ours.start(run.schema)
-    fast, slow = race(lambda: (ours.flush(), ours.process(run)), filterpy, rounds=7)
+    fast, slow = best_times(lambda: (ours.flush(), ours.process(run)), filterpy, rounds=7)
     assert abs(theirs.x[0] - run["i_l"][4999]) < 1, "the peer must follow the current too"
     show("CircuitFilter on a buck, load tracked: a row", 1e6 * fast / len(run), "us")
-    faster("  against filterpy on the same compiled model", fast / len(run), slow / 5000, least=20)
-    faster("  against real time at 200 kHz, on one core", fast, len(run) / 200e3, least=1)
+    faster("  against filterpy on the same compiled model", fast / len(run), slow / 5000, at_least=20)
+    faster("  against real time at 200 kHz, on one core", fast, len(run) / 200e3, at_least=1)
 
 
 def published() -> None:
@@ -75,20 +75,20 @@ def published() -> None:
         began = perf_counter()
         errors = cases.zhao_errors(fit(cases.zhao(case), cases.zhao_start(case)))
         means.append(np.mean(list(errors.values())))
-        show(f"Zhao case {case}: the fit's time", perf_counter() - began, "s", most=10)
-        show("  error of L or C", max(errors["L"], errors["C"]), "%", most=0.3)
-        show("  error of the ESR", errors["RC"], "%", most=3.5)
+        show(f"Zhao case {case}: the fit's time", perf_counter() - began, "s", at_most=10)
+        show("  error of L or C", max(errors["L"], errors["C"]), "%", at_most=0.3)
+        show("  error of the ESR", errors["RC"], "%", at_most=3.5)
         show(f"  mean error, where their network has {network}", means[-1], "%")
-    show("mean error over those cases", np.mean(means), "%", most=np.mean(list(cases.ZHAO_NETWORK.values())))
+    show("mean error over those cases", np.mean(means), "%", at_most=np.mean(list(cases.ZHAO_NETWORK.values())))
 
 
 def elsewhere(name: str, model: Model, source: Replay) -> None:
     scores, load, width = cases.judge(model, source)
-    show(f"{name}: RRSE", scores.rrse, "%", most=3)
-    show("  median error of the load", load, "%", most=3)
-    show("  trusted", scores.trusted, "%", least=95)
-    show("  inside their bounds, of those", scores.trusted_coverage, "%", least=98)
-    show("  mean half-width", width, "% range", most=5)
+    show(f"{name}: RRSE", scores.rrse, "%", at_most=3)
+    show("  median error of the load", load, "%", at_most=3)
+    show("  trusted", scores.trusted, "%", at_least=95)
+    show("  inside their bounds, of those", scores.trusted_coverage, "%", at_least=98)
+    show("  mean half-width", width, "% range", at_most=5)
 
 
 def simulated() -> None:
@@ -105,14 +105,16 @@ def measured() -> None:
         model = train(cases.cpeplat("13v_ol"), cases.INPUTS, "i_l", circuit=cases.CPEPLAT, track=track)
         for run in ("13v_pid", "20v_ol", "20v_pid"):
             scores = cases.judge(model, cases.cpeplat(run))[0]
-            show(f"measured buck, track {track}, {run}: RRSE", scores.rrse, "%", most=10 if track == "none" else None)
+            show(
+                f"measured buck, track {track}, {run}: RRSE", scores.rrse, "%", at_most=10 if track == "none" else None
+            )
             show("  trusted", scores.trusted, "%")
-            show("  inside their bounds, of those", scores.trusted_coverage, "%", least=95)
+            show("  inside their bounds, of those", scores.trusted_coverage, "%", at_least=95)
 
 
 def main() -> None:
     for part in (speed, published, simulated, measured):
         try:
             part()
-        except pytest.skip.Exception as absent:
+        except SkipTest as absent:
             print(f"  {absent}")

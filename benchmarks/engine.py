@@ -6,8 +6,8 @@ import csp
 import numpy as np
 
 import streamflow as sf
-from benchmarks.measure import race, show, the_time
-from tests.support import block
+from benchmarks.measure import best_times, show, the_time
+from rigs.support import block
 
 COUNT = 100_000
 
@@ -45,7 +45,7 @@ def main() -> None:
             x = through(x)
         return x
 
-    ours, peer = race(graph.run, lambda: csp.run(theirs, starttime=start, endtime=timedelta(days=1)))
+    ours, peer = best_times(graph.run, lambda: csp.run(theirs, starttime=start, endtime=timedelta(days=1)))
     assert sum(received) == 5 * COUNT
     show("a sample, from source to sink", 1e6 * ours / COUNT, "us")
-    the_time("against csp", ours, peer, most=1.5)
+    the_time("against csp", ours, peer, at_most=1.5)

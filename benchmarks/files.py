@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
 
-from benchmarks.measure import faster, peak_megabytes, race, show, the_time
+from benchmarks.measure import best_times, faster, peak_megabytes, show, the_time
 from streamflow.cli import status
 
 
@@ -32,15 +32,15 @@ def replay() -> None:
         command(f"simulate sepic --seconds {seconds} --seed {seconds} --out {seconds}.parquet")
     command("train 2.parquet --inputs duty,v_out,v_in --target i_l1 --average 50us --rate 5k --out m")
     job = "replay {}.parquet --model m --out estimates.parquet"
-    ours, streamed, whole = race(
+    ours, streamed, whole = best_times(
         lambda: command(job.format(20)), lambda: only_read("20.parquet"), lambda: pq.read_table("20.parquet")
     )
     faster("20 s at 1 MSa/s to estimates in Parquet, against real time", ours, 20)
-    the_time("against pyarrow reading the file a row group at a time", ours, streamed, most=2)
-    the_time("against pyarrow reading it whole", ours, whole, most=2)
+    the_time("against pyarrow reading the file a row group at a time", ours, streamed, at_most=2)
+    the_time("against pyarrow reading it whole", ours, whole, at_most=2)
     short, long = (peak_megabytes(*job.format(seconds).split()) for seconds in (2, 20))
     show("peak memory of a 2 s replay", short, "MB")
-    show("peak memory at ten times the length, against that", long / short, "x", most=1.25)
+    show("peak memory at ten times the length, against that", long / short, "x", at_most=1.25)
     os.remove("20.parquet")
 
 
@@ -65,10 +65,10 @@ def large_csv() -> None:
             )
             if file.tell() > 1e9:
                 break
-    ours, theirs = race(lambda: command("convert big.csv --out ours.parquet"), arrow_convert, rounds=2)
+    ours, theirs = best_times(lambda: command("convert big.csv --out ours.parquet"), arrow_convert, rounds=2)
     assert pq.read_metadata("ours.parquet").num_rows == pq.read_metadata("theirs.parquet").num_rows
-    the_time("converting a 1 GB CSV, against pyarrow's reader and writer", ours, theirs, most=2)
-    show("its peak memory", peak_megabytes("convert", "big.csv", "--out", "ours.parquet"), "MB", most=500)
+    the_time("converting a 1 GB CSV, against pyarrow's reader and writer", ours, theirs, at_most=2)
+    show("its peak memory", peak_megabytes("convert", "big.csv", "--out", "ours.parquet"), "MB", at_most=500)
 
 
 def start_up() -> None:
@@ -81,9 +81,9 @@ def start_up() -> None:
         *(["-m", "streamflow", "inspect", f"small.{x}"] for x in ("csv", "parquet")),
     ]
     run = partial(subprocess.run, env=environment, check=True, capture_output=True)
-    peer, *ours = race(*(partial(run, [sys.executable, *program]) for program in programs), rounds=15)
+    peer, *ours = best_times(*(partial(run, [sys.executable, *program]) for program in programs), rounds=15)
     for kind, seconds in zip(("CSV", "Parquet"), ours, strict=True):
-        the_time(f"`inspect` on a small {kind} file, against importing pyarrow and numpy", seconds, peer, most=2)
+        the_time(f"`inspect` on a small {kind} file, against importing pyarrow and numpy", seconds, peer, at_most=2)
 
 
 def main() -> None:

@@ -4,12 +4,12 @@ import numba
 import numpy as np
 from filterpy.kalman import KalmanFilter as TheirKf
 
-from benchmarks.measure import faster, race, show
+from benchmarks.measure import best_times, faster, show
+from rigs.filters import as_block, linear_problem
+from rigs.support import block
 from streamflow.engine.block import Array
 from streamflow.kernels import arx
 from streamflow.operators import Arx, KalmanFilter
-from tests.operators.test_filters import as_block, linear_problem
-from tests.support import block
 
 
 def kalman() -> None:
@@ -23,9 +23,9 @@ def kalman() -> None:
             theirs.predict(u[k])
             theirs.update(z[k])
 
-    fast, slow = race(lambda: ours(data), filterpy, rounds=9)
+    fast, slow = best_times(lambda: ours(data), filterpy, rounds=9)
     show("4-state Kalman filter, the whole operator: a step", 1e6 * fast / len(u), "us")
-    faster("  against filterpy", fast / len(u), slow / 2000, least=100)
+    faster("  against filterpy", fast / len(u), slow / 2000, at_least=100)
 
 
 @numba.njit
@@ -40,11 +40,11 @@ def partial_update(n: int) -> None:
     noise = np.random.default_rng(0).normal(size=(2, 50_000))
     data = block(v_out=3.3 + 0.02 * noise[0], duty=0.33 + 0.02 * noise[1])
     full, partial = (Arx(na=n // 2, nb=n // 2, update=update) for update in ("full", "m-max"))
-    slow, fast = race(lambda: full(data), lambda: partial(data))
+    slow, fast = best_times(lambda: full(data), lambda: partial(data))
     show(f"ARX with {n} parameters, the whole operator: a full update", 1e6 * slow / len(data), "us")
     faster(f"  M-Max on {n // 2} of them against that", fast, slow)
     phis = np.random.default_rng(0).normal(size=(2000, n))
-    slow, fast = race(lambda: updates(phis, n), lambda: updates(phis, n // 2), rounds=50)
+    slow, fast = best_times(lambda: updates(phis, n), lambda: updates(phis, n // 2), rounds=50)
     faster("  the same for the update alone", fast, slow)
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from benchmarks.measure import show
+from rigs.cortex import Board
+from rigs.firmware import INSTRUCTIONS, case, differences, scores
 from streamflow.cli.console import print_table
 from streamflow.engine.block import stack
 from streamflow.operators import DirectFilter, ExportedC
 from streamflow.workflows import export
-from tests.export.board import Board
-from tests.export.cases import INSTRUCTIONS, case, differences, scores
 
 
 def main() -> None:
@@ -18,7 +18,7 @@ def main() -> None:
         summary, target = export(model, name, name=name), model.targets[0].name
         board, c = Board(name, name), ExportedC(name)
         counts = board.run(stack(capture, c.reads), len(c.writes))[1]
-        show(f"{name}: the longest step", counts.max(), "instructions ", most=most)
+        show(f"{name}: the longest step", counts.max(), "instructions ", at_most=most)
         runs = DirectFilter(model)(capture), c(capture)
         (moved, agreement), (full, exported) = differences(*runs, target), (scores(run, target) for run in runs)
         costs = np.median(counts), counts.max(), board.flash, summary.state + board.stack

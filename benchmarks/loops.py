@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 import streamflow as sf
-from benchmarks.measure import faster, race, show, the_time
+from benchmarks.measure import best_times, faster, show, the_time
+from rigs.support import example
 from streamflow.circuits import BoostPfc
 from streamflow.sinks import Collect
 from streamflow.sources import Replay, Signals
-from tests.support import example
 
 Build = Callable[[sf.Graph], sf.Stream]
 STEPS = 100_000
@@ -47,9 +47,9 @@ def graphs(build: Build) -> tuple[sf.Graph, sf.Graph]:
 
 def compare(name: str, build: Build) -> float:
     closed, opened = graphs(build)
-    looped, open_ = race(closed.run, opened.run)
+    looped, open_ = best_times(closed.run, opened.run)
     show(f"{name}: a step", 1e6 * looped / STEPS, "us")
-    the_time("  against the same operators run open on one block", looped, open_, most=2.5)
+    the_time("  against the same operators run open on one block", looped, open_, at_most=2.5)
     return looped / STEPS
 
 
@@ -60,4 +60,4 @@ def main() -> None:
     compare("switched buck, ARX, self-tuning PID, PRBS", example("buck_self_tuning")["self_tune"])
     scenario = Signals(rate=25e3, seconds=1, load=100)
     step = compare("switched PFC, two EKFs, controller", lambda graph: correct(graph, BoostPfc(), scenario))
-    faster("  against real time at 25 kHz", step, 1 / 25e3, least=15)
+    faster("  against real time at 25 kHz", step, 1 / 25e3, at_least=15)

@@ -7,7 +7,7 @@ from time import perf_counter
 from typing import Any
 
 
-def race(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
+def best_times(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
     """The best time of each, in seconds. They take turns, so that a busy spell costs them alike."""
     best = [float("inf")] * len(works)
     for _ in range(rounds):
@@ -18,24 +18,26 @@ def race(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
     return best
 
 
-def show(what: str, value: float, unit: str = "", *, least: float | None = None, most: float | None = None) -> None:
+def show(
+    what: str, value: float, unit: str = "", *, at_least: float | None = None, at_most: float | None = None
+) -> None:
     target = ""
-    if least is not None:
-        target = f"target >= {least:g}: {'met' if value >= least else 'MISSED'}"
-    if most is not None:
-        target = f"target <= {most:g}: {'met' if value <= most else 'MISSED'}"
+    if at_least is not None:
+        target = f"target >= {at_least:g}: {'met' if value >= at_least else 'MISSED'}"
+    if at_most is not None:
+        target = f"target <= {at_most:g}: {'met' if value <= at_most else 'MISSED'}"
     figure = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
     print(f"  {what:<68}{figure:>10} {unit:<12}{target}".rstrip(), flush=True)
 
 
-def faster(what: str, ours: float, theirs: float, least: float | None = None) -> None:
+def faster(what: str, ours: float, theirs: float, at_least: float | None = None) -> None:
     """A ratio of two times, where more is better."""
-    show(what, theirs / ours, "x faster", least=least)
+    show(what, theirs / ours, "x faster", at_least=at_least)
 
 
-def the_time(what: str, ours: float, theirs: float, most: float | None = None) -> None:
+def the_time(what: str, ours: float, theirs: float, at_most: float | None = None) -> None:
     """A ratio of two times, where less is better."""
-    show(what, ours / theirs, "x the time", most=most)
+    show(what, ours / theirs, "x the time", at_most=at_most)
 
 
 def peak_megabytes(*command: str) -> float:

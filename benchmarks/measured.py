@@ -11,15 +11,15 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.measure import race, show
+from benchmarks.measure import best_times, show
+from rigs.measured import SETS, Measured
+from rigs.support import ROOT
 from streamflow import Block
 from streamflow.cli.console import print_table
 from streamflow.engine.block import Array, stack
 from streamflow.learning import score
 from streamflow.operators import DirectFilter, Regressor
 from streamflow.workflows import train
-from tests.learning.measured import SETS, Measured
-from tests.support import ROOT
 
 LAGS, MEANS = 20, (1, 4, 16, 64, 256)
 PEERS = {
@@ -62,13 +62,13 @@ def inputs_cost() -> None:
     random = np.random.default_rng(0)
     u = lfilter([0.1], [1, -0.9], random.normal(size=(12, 5000)))
     capture = Block(np.arange(5000.0), {f"u{c}": x for c, x in enumerate(u)} | {"x": np.abs(u[0]) + u[1] * u[2]})
-    few, many = race(*(lambda n=n: train(capture, [f"u{c}" for c in range(n)], "x") for n in (3, 12)), rounds=1)
-    show("training on 12 inputs, against 3", many / few, "x the time", most=4)
+    few, many = best_times(*(lambda n=n: train(capture, [f"u{c}" for c in range(n)], "x") for n in (3, 12)), rounds=1)
+    show("training on 12 inputs, against 3", many / few, "x the time", at_most=4)
 
 
 def main() -> None:
     if not (ROOT.parent / "shared" / "data" / "learning").exists():
-        print("  the measurements are absent: docs/accuracy.md says where to get them, and where to put them")
+        print("  the measurements are absent: CONTRIBUTING.md says where to get them, and where to put them")
         return inputs_cost()
     errors, trust = [], []
     for name, case in SETS.items():

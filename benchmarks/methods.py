@@ -5,12 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from rigs import buck, pfc, sepic
+from rigs.support import collect, example, rms
 from streamflow.operators import Arx, Dither, Schedule, SelfTuningPid
 from streamflow.sources import Steps
-from tests.graphs import test_buck_self_tuning as buck
-from tests.graphs import test_sensorless_pfc as pfc
-from tests.graphs import test_sepic as sepic
-from tests.support import collect, example, rms
 
 
 def line(what: str, *values: float) -> None:
@@ -96,12 +94,12 @@ def self_tuning() -> None:
 
 def power_factor() -> None:
     """The worst of five seeds."""
-    cases = {name: case[0] for name, case in pfc.CASES.items()} | {"D, 19 W": {"load": 1900}}
+    cases = {name: case[0] for name, case in pfc.CASES.items()} | {"compensated, 19 W": {"load": 1900}}
     for name, settings in cases.items():
         runs = [pfc.operate(seed, **settings) for seed in range(5)]
         factor, thd, margin = np.array([pfc.measure(run, 50 if settings is pfc.EUROPE else 60) for run in runs]).T
         line(f"PFC {name}: power factor, THD %, class D margin", factor.min(), thd.max(), margin.min())
-        if name == "D":
+        if name == "compensated":
             errors = [rms((run["i_line_est"] - run["i_line"])[-50_000:]) / rms(run["i_line"][-50_000:]) for run in runs]
             line("  error of the current from the ripple, % rms", 100 * max(errors))
 

@@ -13,16 +13,16 @@ import paho.mqtt.publish
 
 import streamflow as sf
 from benchmarks.board import CHANNELS, board
-from benchmarks.measure import faster, race, show, the_time
+from benchmarks.measure import best_times, faster, show, the_time
+from rigs.learning import INPUTS, TARGET, sepic
+from rigs.mosquitto import Mosquitto
+from rigs.support import block, tool
 from streamflow.operators import DirectFilter
 from streamflow.sinks import Mqtt, Parquet
 from streamflow.sources import Replay, Serial
 from streamflow.sources.ledger import Ledger, Message
 from streamflow.wire.payload import encode_meta, encode_rows
 from streamflow.workflows import train
-from tests.learning.cases import INPUTS, TARGET, sepic
-from tests.support import block, tool
-from tests.wire.mosquitto import Mosquitto
 
 ROWS, SECONDS = 500_000, 20
 
@@ -38,8 +38,8 @@ def throughput(broker: Mosquitto) -> None:
         paho.mqtt.publish.multiple(messages, "127.0.0.1", broker.port)
 
     logging.getLogger("paho").setLevel(logging.CRITICAL)
-    ours, theirs = race(graph.run, script, rounds=3)
-    show("rows of eight channels at QoS 1", ROWS / ours, "a second", least=100_000)
+    ours, theirs = best_times(graph.run, script, rounds=3)
+    show("rows of eight channels at QoS 1", ROWS / ours, "a second", at_least=100_000)
     faster("  against a script with orjson and paho, batched alike", ours, 10 * theirs)
 
 
@@ -58,7 +58,7 @@ def backlog() -> None:
 
     usual, tenfold = seconds_a_row(1000), seconds_a_row(10_000)
     show("rows of eight channels that a subscriber reads from a backlog", 1 / usual, "a second")
-    the_time("a row in a backlog ten times as long", tenfold, usual, most=2)
+    the_time("a row in a backlog ten times as long", tenfold, usual, at_most=2)
 
 
 def latency(broker: Mosquitto) -> None:
@@ -76,7 +76,7 @@ def latency(broker: Mosquitto) -> None:
     delays = [1e3 * (float(stamp) - unix_zero - row["sent"]) for stamp, _, rows in lines for row in json.loads(rows)]
     assert len(delays) == 5000 * SECONDS
     show("delay at 5 kSa/s, through a model and while recording: p50", float(np.median(delays)), "ms")
-    show("p99", float(np.quantile(delays, 0.99)), "ms", most=3)
+    show("p99", float(np.quantile(delays, 0.99)), "ms", at_most=3)
     show("worst", max(delays), "ms")
 
 

@@ -5,14 +5,14 @@ import re
 import numpy as np
 
 from benchmarks.circuits import elsewhere
-from benchmarks.measure import faster, race, show, the_time
+from benchmarks.measure import best_times, faster, show, the_time
+from rigs import netlists as cases
+from rigs.converters import PARASITICS, PERIOD, PERIODS, STAGES, netlist, our_means, probes_of, spice, write
+from rigs.fitting import INPUTS
+from rigs.spice import period_means
 from streamflow.circuits import load_circuit
 from streamflow.sources import Replay, Simulate
 from streamflow.workflows import train
-from tests.circuits.spice import period_means
-from tests.fitting.cases import INPUTS
-from tests.netlists import cases
-from tests.netlists.converters import PARASITICS, PERIOD, PERIODS, STAGES, netlist, our_means, probes_of, spice, write
 
 # ngspice's longest step and its tolerance, from the fastest on.
 SETTINGS = [(step, tolerance) for step in (5e-6, 2e-6, 1e-6, 5e-7, 2e-7) for tolerance in ("1e-3", "1e-4")]
@@ -43,10 +43,10 @@ def compare(label: str, text: str) -> None:
         if error(theirs(tuned, step)[0]) <= max(own, 0.5):
             break
     long = re.sub(r"\.tran 1u \S+", f".tran 1u {LONGER * PERIODS * PERIOD:g}", tuned)
-    (slow,) = race(lambda: spice(long, probes.values(), step), rounds=2)
-    (fast,) = race(simulation(text).read, rounds=20)
-    show(f"{label}: largest difference of the period means", own, "% range", most=1)
-    faster(f"  against ngspice with steps of {step:g} s", fast, slow, least=50)
+    (slow,) = best_times(lambda: spice(long, probes.values(), step), rounds=2)
+    (fast,) = best_times(simulation(text).read, rounds=20)
+    show(f"{label}: largest difference of the period means", own, "% range", at_most=1)
+    faster(f"  against ngspice with steps of {step:g} s", fast, slow, at_least=50)
 
 
 def main() -> None:
@@ -56,8 +56,8 @@ def main() -> None:
     for name in ("buck", "boost", "flyback"):
         for light in (False, True):
             runs = (simulation(netlist(name, light, more=more)).read for more in ("", PARASITICS))
-            plain, burdened = race(*runs, rounds=20)
-            the_time(f"{name}, {'light' if light else 'heavy'} load, with parasitics", burdened, plain, most=3)
+            plain, burdened = best_times(*runs, rounds=20)
+            the_time(f"{name}, {'light' if light else 'heavy'} load, with parasitics", burdened, plain, at_most=3)
     for name in cases.STAGES:
         case = cases.spiced(name)
         elsewhere(name, train(case.learn("."), INPUTS, "i_l1", circuit=case.drawing), Replay(case.use(".")))

@@ -11,14 +11,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import streamflow as sf
-from benchmarks.measure import peak_megabytes, race, show
+from benchmarks.measure import best_times, peak_megabytes, show
 from streamflow.cli import status
 from streamflow.workflows import train
 
 
 def tenfold(what: str, prepare: Callable[[int], Callable[[], Any]], usual: int) -> None:
-    small, large = race(prepare(usual), prepare(10 * usual), rounds=2)
-    show(f"{what}: {10 * usual:,} against {usual:,}", large / small, "x the time", most=20)
+    small, large = best_times(prepare(usual), prepare(10 * usual), rounds=2)
+    show(f"{what}: {10 * usual:,} against {usual:,}", large / small, "x the time", at_most=20)
 
 
 def write(path: str, rows: int, channels: int) -> None:

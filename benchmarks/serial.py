@@ -6,13 +6,12 @@ from functools import partial
 
 import streamflow as sf
 from benchmarks.board import CHANNELS, FRAME_BYTES, board
-from benchmarks.measure import faster, race, show, the_time
+from benchmarks.measure import best_times, faster, show, the_time
+from rigs.frames import DECODERS, frames, values
 from streamflow.sinks import Parquet
 from streamflow.sources import Replay, Serial
 from streamflow.sources.port import MOST_TAKEN
 from streamflow.wire.receiver import Piece, Receiver
-from tests.wire.frames import frames, values
-from tests.wire.test_decoders import DECODERS
 
 ROWS = 200_000
 
@@ -39,17 +38,22 @@ def plain_python(data: bytes) -> list[tuple[float, ...]]:
 
 def main() -> None:
     streams = {framing: b"".join(frames(framing, values(ROWS))) for framing in DECODERS}
-    peer, *times = race(
+    peer, *times = best_times(
         partial(plain_python, streams["simulink"]), *(partial(decode, *item) for item in streams.items())
     )
     for (framing, data), seconds in zip(streams.items(), times, strict=True):
-        show(f"decoding {framing} frames", len(data) / seconds / 1e6, "MB/s", least=10)
+        show(f"decoding {framing} frames", len(data) / seconds / 1e6, "MB/s", at_least=10)
     faster("simulink frames against struct.iter_unpack", times[0], peer)
     named = b"".join(b"k:%d,x:%.4f,v:%.1f\r\n" % tuple(row) for row in values(ROWS).tolist())
-    show("decoding name:value lines", len(named) / race(partial(decode, "lines", named))[0] / 1e6, "MB/s", least=0.4)
+    show(
+        "decoding name:value lines",
+        len(named) / best_times(partial(decode, "lines", named))[0] / 1e6,
+        "MB/s",
+        at_least=0.4,
+    )
     sent = [frame for k, frame in enumerate(frames("cobs", values(2 * ROWS))) if k % 100]
-    usual, tenfold = race(*(partial(backlog, b"".join(sent[:count])) for count in (len(sent) // 10, len(sent))))
-    the_time("ten times the backlog", tenfold, usual, most=15)
+    usual, tenfold = best_times(*(partial(backlog, b"".join(sent[:count])) for count in (len(sent) // 10, len(sent))))
+    the_time("ten times the backlog", tenfold, usual, at_most=15)
 
     rate = round(2e6 / 10 / FRAME_BYTES)
     with board(rate, 60) as (port, go):
@@ -61,5 +65,7 @@ def main() -> None:
         source.open()
         graph.run(lambda report: go.set())
     show(
-        f"frames lost of {60 * rate:,} in a minute at 2 Mbaud", 60 * rate - len(Replay("minute.parquet").read()), most=0
+        f"frames lost of {60 * rate:,} in a minute at 2 Mbaud",
+        60 * rate - len(Replay("minute.parquet").read()),
+        at_most=0,
     )

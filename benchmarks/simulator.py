@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from benchmarks.measure import faster, race, show
+from benchmarks.measure import best_times, faster, show
+from rigs import spice
+from rigs.support import tool
 from streamflow.circuits import Sepic
 from streamflow.sources import Simulate
-from tests.circuits import spice
-from tests.support import tool
 
 STEPS = (1e-5, 5e-6, 2e-6, 1e-6, 1e-7)
 
@@ -29,9 +29,9 @@ def compare(name: str, duty: float) -> None:
 
     finest = difference(STEPS[-1])
     step = next(step for step in STEPS if difference(step) <= 1.1 * finest)
-    slow, fast = race(lambda: theirs(step), lambda: [source.read() for _ in range(20)])
-    show(f"{name}: largest difference of the period means", finest, "% range", most=0.5)
-    faster(f"  against ngspice with steps of {step:g} s", fast / 20, slow, least=400)
+    slow, fast = best_times(lambda: theirs(step), lambda: [source.read() for _ in range(20)])
+    show(f"{name}: largest difference of the period means", finest, "% range", at_most=0.5)
+    faster(f"  against ngspice with steps of {step:g} s", fast / 20, slow, at_least=400)
 
 
 def main() -> None:

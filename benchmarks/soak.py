@@ -6,9 +6,9 @@ from pathlib import Path
 import streamflow as sf
 from benchmarks.board import CHANNELS, board
 from benchmarks.measure import show
+from rigs.mosquitto import Mosquitto
 from streamflow.sinks import Live, Mqtt, Parquet, Plot
 from streamflow.sources import Replay, Serial
-from tests.wire.mosquitto import Mosquitto
 
 SECONDS = 600
 
@@ -37,6 +37,6 @@ def main() -> None:
         source.open()
         report = graph.run(watch)
     print("  resident MB at the end of each minute:", *(f"{megabytes:.0f}" for megabytes in memory.values()))
-    show("memory after ten minutes against that after two", memory[9] / memory[1], "x", most=1.1)
-    show("rows missing from the recording", 5000 * SECONDS - len(Replay("x.parquet").read()), most=0)
+    show("memory after ten minutes against that after two", memory[9] / memory[1], "x", at_most=1.1)
+    show("rows missing from the recording", 5000 * SECONDS - len(Replay("x.parquet").read()), at_most=0)
     show("rows that the stalled sinks counted as dropped", report.dropped)

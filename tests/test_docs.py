@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 import typer
 
+from rigs.support import ROOT, tool
 from streamflow.cli import app, status
 from streamflow.testing import local_broker
-from tests.support import ROOT, tool
 from tests.surface import PACKAGES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

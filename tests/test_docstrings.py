@@ -45,7 +45,7 @@ def states(words, default):
     return any(math.isclose(number * scale, abs(default), rel_tol=1e-3) for number in numbers for scale in scales)
 
 
-@pytest.mark.parametrize(("name", "function", "described"), public(), ids=lambda x: x if isinstance(x, str) else "")
+@pytest.mark.parametrize(("name", "function", "described"), [*public()], ids=lambda x: x if isinstance(x, str) else "")
 def test_every_parameter_is_described_with_its_default(name, function, described):
     text = inspect.getdoc(described)
     assert text and not text.startswith(f"{name}(")

@@ -9,12 +9,12 @@ import polars as pl
 import pytest
 
 import streamflow as sf
+from rigs.support import block, collect
 from streamflow.learning import Model
 from streamflow.operators import Average, Pid, Scale
 from streamflow.sinks import Collect
 from streamflow.sources import Replay, Signals
 from streamflow.workflows import fit, train
-from tests.support import block, collect
 
 ODD = "<b>x</b> & $y$"
 U = np.repeat(np.random.default_rng(0).normal(size=200), 4)

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from rigs.support import ROOT
 from streamflow.learning import Model
 from streamflow.sources import Replay
-from tests.support import ROOT
 
 LAYERS = [
     {"kernels"},
@@ -110,3 +110,8 @@ def test_inspecting_a_file_imports_nothing_heavy():
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, text=True).stdout
     assert "2 samples" in printed
     assert not {"numba", "pandas", "scipy", "matplotlib", "paho", "pyarrow.compute"} & set(printed.split())
+
+
+def test_benchmarks_import_nothing_from_the_tests():
+    for path in [*(ROOT / "benchmarks").glob("*.py"), *(ROOT / "rigs").glob("*.py")]:
+        assert not re.search(r"^\s*(from|import) (tests|pytest)\b", path.read_text("utf-8"), re.MULTILINE), path

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import ROOT
+from rigs.support import ROOT
 from tests.surface import stored, surface
 
 RELEASES = sorted((ROOT / "tests" / "stored").glob("surface-*.txt"))

@@ -4,10 +4,10 @@ import shutil
 
 import numpy as np
 
+from rigs.support import ROOT
 from streamflow.operators import DirectFilter, Select
 from streamflow.sinks import recover
 from streamflow.sources import Replay
-from tests.support import ROOT
 
 STORED = ROOT / "tests" / "stored"
 

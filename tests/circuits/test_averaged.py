@@ -3,10 +3,10 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.signal import cont2discrete, ss2tf
 
+from rigs.support import block, example
 from streamflow.circuits import Averaged, Buck, Sepic
 from streamflow.operators import ExtendedKalmanFilter, Lqi, Plant
 from tests.circuits.test_switched import BOOST
-from tests.support import block, example
 
 
 @pytest.fixture

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import block
 from streamflow.circuits import Averaged, Buck, Circuit, Mode, Sensor
 from streamflow.operators import ExtendedKalmanFilter, Plant
 from streamflow.sources import Simulate
 from tests.circuits.test_switched import BOOST
-from tests.support import block
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,11 +5,11 @@ import pytest
 from scipy.linalg import expm
 
 import streamflow as sf
+from rigs import spice
+from rigs.support import block, tool
 from streamflow.circuits import Boost, BoostPfc, Buck, DiodeBuck, Sensor, Sepic
 from streamflow.operators import Plant
 from streamflow.sources import Aprbs, Simulate, Steps
-from tests.circuits import spice
-from tests.support import block, tool
 
 BOOST = Boost(v_in=48.0, load=20.0, frequency=20e3, L=470e-6, C=220e-6, RL=0.1, RC=0.03)
 LOSSES = {"R_on": 0.4, "diode_drop": 0.8}

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from rigs.support import block, collect
 from streamflow.cli.outputs import Outputs
 from streamflow.operators import DirectFilter, Resample
 from streamflow.sinks import Parquet
 from streamflow.sources import Replay
 from streamflow.workflows import train
-from tests.support import block, collect
 
 U = np.repeat(np.random.default_rng(0).normal(size=400), 50)
 RAW = block(10_000, u=U, x=lfilter([0.05], [1, -0.95], U))

@@ -5,9 +5,9 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from rigs.support import ROOT, shared
 from streamflow.learning import Model
 from streamflow.sources import Replay
-from tests.support import ROOT, shared
 
 SCOPE = "Scope 3000\nTime;[red]b;a\n(ms);(V);(A)\n0;1,5;\n2;2,5;4\n4;3,5;5\n6;4,5;6\n8;1;1\n20;2;4\n"
 

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from rigs.mosquitto import Listener, Mosquitto
+from rigs.support import ROOT, shared, spawn, tool, wait_for
 from streamflow.learning import score
 from streamflow.sources import Replay
 from streamflow.wire.broker import free_port
-from tests.support import ROOT, shared, spawn, tool, wait_for
-from tests.wire.mosquitto import Listener, Mosquitto
 
 
 def test_help_imports_neither_numba_nor_matplotlib():

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, spawn, wait_for
-from tests.wire.mosquitto import Listener, Mosquitto
+from rigs.mosquitto import Listener, Mosquitto
+from rigs.support import ROOT, spawn, wait_for
 
 ROWS = "".join(f"{k / 100},{k},{k % 7}\n" for k in range(300))
 

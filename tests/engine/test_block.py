@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamflow as sf
+from rigs.support import block
 from streamflow.operators import Map, Scale
-from tests.support import block
 
 
 def test_a_block_is_immutable_and_does_not_share_a_writable_buffer():

@@ -13,11 +13,11 @@ from numba.core import event
 from scipy.signal import lfilter
 
 import streamflow as sf
+from rigs.support import block
 from streamflow.operators import Dither, Pid
 from streamflow.sinks import Collect
 from streamflow.sources import Replay, Signals
 from streamflow.testing import check_operator
-from tests.support import block
 
 X = np.random.default_rng(0).normal(size=300)
 

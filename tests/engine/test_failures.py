@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import block, collect, wait_for
 from streamflow.engine import output, runner, workers
 from streamflow.sinks import Parquet, Plot, recover
 from streamflow.sinks.journal import Journal
 from streamflow.sources import Replay, Signals
-from tests.support import block, collect, wait_for
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and files")
 BLOCKS = [block(start=k, x=np.arange(k, k + 100)) for k in range(0, 500, 100)]

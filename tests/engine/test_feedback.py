@@ -3,9 +3,9 @@ import pytest
 from scipy.signal import lfilter
 
 import streamflow as sf
+from rigs.support import block, collect
 from streamflow.operators import Map
 from streamflow.sources import Replay
-from tests.support import block, collect
 
 X = np.random.default_rng(0).normal(size=200)
 

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamflow as sf
+from rigs.support import block, collect
 from streamflow.circuits import StateSpace
 from streamflow.engine.block import BLOCK_BYTES
 from streamflow.operators import Average, KalmanFilter, Map, Regressor, Resample
 from streamflow.sinks import Collect
 from streamflow.sources import Replay
-from tests.support import block, collect
 
 KEPT = st.lists(st.booleans(), min_size=40, max_size=40).map(np.array).filter(any)
 

@@ -12,10 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamflow as sf
+from rigs.support import block, collect
 from streamflow.operators import Average, Map, Regressor, Resample, Scale, Select
 from streamflow.sinks import Collect, Parquet
 from streamflow.sources import Replay, Signals
-from tests.support import block, collect
 
 
 class Ramp(sf.Source):

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import block, collect
 from streamflow.engine import join
 from streamflow.engine.report import NodeReport
 from streamflow.engine.stages import Collector
 from streamflow.operators import Average
 from streamflow.sinks import Collect, Parquet
 from streamflow.sources import Replay, Signals
-from tests.support import block, collect
 
 
 def joined(left, right, **settings):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import block, collect
 from streamflow.operators import Average, Despike, Pid, Rename, Scale, Select
 from streamflow.sources import Replay, Signals
-from tests.support import block, collect
 
 COMPOSED, DECOMPOSED = (unicodedata.normalize(form, "Tür µ") for form in ("NFC", "NFKD"))
 

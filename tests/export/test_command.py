@@ -10,14 +10,14 @@ import pytest
 from fmpy.validation import validate_fmu
 
 import streamflow as sf
+from rigs.cortex import STRICT, Board, output
+from rigs.support import ROOT, block, example, tool
 from streamflow.cli import status
 from streamflow.learning import Model
 from streamflow.operators import DirectFilter, ExportedC, Scale
 from streamflow.sources import Replay
 from streamflow.workflows import export, train
-from tests.export.board import STRICT, Board, output
 from tests.learning.test_training import capture
-from tests.support import ROOT, block, example, tool
 
 STORED = ROOT / "tests" / "stored"
 HOSTILE = ["*/ int x; /*", "??/", "a\\", "µ <&\"'", "A b", "a_b", "{{ 7*7 }}\n%% x"]

@@ -9,10 +9,10 @@ from fmpy.fmi1 import FMICallException
 from fmpy.fmi2 import FMU2Slave
 
 import streamflow as sf
+from rigs.cortex import STRICT, output
+from rigs.support import block, tool
 from streamflow.workflows import export, train
-from tests.export.board import STRICT, output
 from tests.learning.test_training import capture
-from tests.support import block, tool
 
 
 @pytest.fixture(scope="module")

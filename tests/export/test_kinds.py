@@ -5,17 +5,17 @@ from functools import cache
 import numpy as np
 import pytest
 
+from rigs.cortex import STRICT, Board, output
+from rigs.firmware import differences, in_service, on_the_bench
+from rigs.fitting import INPUTS, TRUE, bench, held
+from rigs.support import ROOT, block
 from streamflow.circuits import Buck, Sensor, load_circuit
 from streamflow.learning import Model
 from streamflow.operators import DirectFilter, ExportedC, Plant
 from streamflow.sources import Replay
 from streamflow.workflows import export, train
-from tests.export.board import STRICT, Board, output
-from tests.export.cases import differences, in_service, on_the_bench
-from tests.fitting.cases import INPUTS, TRUE, bench, held
 from tests.learning.test_memory import slow
 from tests.learning.test_training import capture
-from tests.support import ROOT, block
 
 STORED = ROOT / "tests" / "stored"
 CENTRED = Buck(v_in=24, load=6, frequency=50e3, L=88e-6, C=262e-6, RL=0.2, RC=0.06, pwm="centred")

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from rigs.cortex import Board
+from rigs.firmware import INSTRUCTIONS, case, differences
+from rigs.support import block, tool
 from streamflow.engine.block import stack
 from streamflow.operators import DirectFilter, ExportedC
 from streamflow.workflows import export
-from tests.export.board import Board
-from tests.export.cases import INSTRUCTIONS, case, differences
-from tests.support import block, tool
 
 
 @pytest.fixture(scope="module", params=INSTRUCTIONS)

@@ -9,15 +9,15 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamflow as sf
+from rigs import fitting as cases
+from rigs.fitting import INPUTS, TRUE, bench, held, judge
+from rigs.support import collect, example, shared
 from streamflow.learning import Model, score
 from streamflow.learning.doubts import _form
 from streamflow.operators import DirectFilter, Scale, Select
 from streamflow.sources import Replay
 from streamflow.testing import check_operator
 from streamflow.workflows import train
-from tests.fitting import cases
-from tests.fitting.cases import INPUTS, TRUE, bench, held, judge
-from tests.support import collect, example, shared
 
 DUTY = held(np.random.default_rng(0), 0.3, 0.65, 2500, 60, 150)
 SERVICE = bench(TRUE, np.full(4000, 0.5), load=np.repeat([6.0, 3, 12, 4], 1000), v_in=np.repeat([24.0, 26], 2000))[500:]

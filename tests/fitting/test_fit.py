@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs import fitting as cases
+from rigs.fitting import TRUE, bench, held
 from streamflow.circuits import BoostPfc, Buck, Sensor, Sepic, load_circuit
 from streamflow.fitting.uncertainty import covariance
 from streamflow.operators import CircuitFilter, Scale, Select
 from streamflow.sources import Aprbs, Simulate
 from streamflow.workflows import fit
 from tests.circuits.test_own_circuit import Mine
-from tests.fitting import cases
-from tests.fitting.cases import TRUE, bench, held
 
 DUTY = held(np.random.default_rng(0), 0.3, 0.65, 2000, 60, 150)
 START = TRUE.with_values(L=2 * TRUE.L, C=2 * TRUE.C, RL=0.06, RC=0.12, R_on=0.0, diode_drop=0.0, load=12)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.fitting import TRUE, bench, held
+from rigs.support import block, example, rms
 from streamflow.circuits import Sepic
 from streamflow.circuits.family import family
 from streamflow.circuits.tables import build
@@ -12,8 +14,6 @@ from streamflow.sources import Replay
 from streamflow.testing import check_operator
 from tests.circuits.test_own_circuit import Mine, TakingTurns
 from tests.circuits.test_switched import BOOST
-from tests.fitting.cases import TRUE, bench, held
-from tests.support import block, example, rms
 
 RANDOM = np.random.default_rng(0)
 STEPS = np.repeat([1.0, 0.5, 2, 12, 0.7], 1200)

@@ -3,18 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rigs.sepic import contest, errors
+from rigs.support import collect, example
 from streamflow.sources import Replay
-from tests.support import collect, example, rms
-
-
-def errors(run, current):
-    """Of the linear filter and of the EKF."""
-    return rms(run[f"{current}_est_kf"] - run[current]), rms(run[f"{current}_est"] - run[current])
-
-
-def contest(circuit=None, **options):
-    chirp = example("sepic_ekf_chirp")
-    return collect(lambda graph: chirp["contest"](graph, circuit or chirp["NOMINAL"], **options))
 
 
 def test_the_chirp_graph_writes_its_three_plants(tmp_path):

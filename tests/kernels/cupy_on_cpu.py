@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from tests.support import tool
+from rigs.support import tool
 
 GUARD = 64
 

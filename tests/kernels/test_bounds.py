@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rigs.support import brute_bounds, brute_gamma
 from streamflow.kernels import BoundsIndex, gamma_star
-from tests.support import brute_bounds, brute_gamma
 
 
 @st.composite

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rigs.support import brute_bounds, brute_gamma
 from streamflow.kernels import BoundsIndex, gamma_star, gpu
 from tests.kernels import cupy_on_cpu
-from tests.support import brute_bounds, brute_gamma
 
 
 @pytest.fixture

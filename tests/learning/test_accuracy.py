@@ -4,12 +4,12 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from rigs.learning import BUCK_RUNS, INPUTS, TARGET, honest, judge, peer_rrse, prepared, sepic
+from rigs.measured import SETS
+from rigs.support import block, shared
 from streamflow.operators import DirectFilter
 from streamflow.sources import Replay
 from streamflow.workflows import reference, train
-from tests.learning.cases import BUCK_RUNS, INPUTS, TARGET, honest, judge, peer_rrse, prepared, sepic
-from tests.learning.measured import SETS
-from tests.support import block, shared
 
 BUCK = ["u", "Vo", "Vin"], "IL_avg"
 

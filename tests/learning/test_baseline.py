@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from rigs.support import block
 from streamflow.learning import score
 from streamflow.operators import DirectFilter
 from streamflow.workflows import train
-from tests.support import block
 
 
 def start_up(seed, rise):

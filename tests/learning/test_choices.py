@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rigs.support import block
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import calibrate
 from streamflow.learning.dataset import build_dataset
 from streamflow.learning.memory import COARSE
 from streamflow.learning.problem import Problem
 from streamflow.learning.search import Search
-from tests.support import block
 
 
 def in_turn(work, items):

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import streamflow as sf
+from rigs.support import block
 from streamflow.learning import Model, score
 from streamflow.learning.dataset import build_dataset
 from streamflow.learning.memory import COARSE, Memory, Recall, impulse_responses
 from streamflow.operators import DirectFilter
 from streamflow.workflows import train
-from tests.support import block
 
 POLES = COARSE.poles
 

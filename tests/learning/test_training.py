@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import block, brute_bounds, brute_gamma
 from streamflow.learning import Model, score
 from streamflow.learning.dataset import build_dataset
 from streamflow.learning.scores import Tally
 from streamflow.operators import DirectFilter, Scale
 from streamflow.workflows import train
-from tests.support import block, brute_bounds, brute_gamma
 
 
 def capture(seed=0, size=1500):

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
+from rigs.support import block
 from streamflow.learning import score
 from streamflow.learning.support import error_limits
 from streamflow.operators import DirectFilter
 from streamflow.workflows import train
-from tests.support import block
 
 DRIFT = "untrusted as v has drifted from its prediction"
 

@@ -3,9 +3,9 @@ import re
 import numpy as np
 import pytest
 
+from rigs.converters import PARASITICS, STAGES, differences, netlist, our_means, write
+from rigs.support import ROOT
 from streamflow.circuits import load_circuit
-from tests.netlists.converters import PARASITICS, STAGES, differences, netlist, our_means, write
-from tests.support import ROOT
 
 STEP = 2e-7
 

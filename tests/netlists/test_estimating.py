@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
+from rigs import netlists as cases
+from rigs.converters import netlist, write
+from rigs.fitting import INPUTS, bench, held, judge
 from streamflow import StreamflowError
 from streamflow.circuits import load_circuit
 from streamflow.learning import Model
 from streamflow.operators import Select
 from streamflow.sources import Replay, Simulate
 from streamflow.workflows import fit, train
-from tests.fitting.cases import INPUTS, bench, held, judge
-from tests.netlists import cases
-from tests.netlists.converters import netlist, write
 
 
 @pytest.mark.parametrize("name", cases.STAGES)

@@ -4,11 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rigs.converters import GATE, MODELS, netlist, write
+from rigs.fitting import bench
 from streamflow import StreamflowError
 from streamflow.circuits import Averaged, DiodeBuck, load_circuit
 from streamflow.sources import Aprbs, Simulate
-from tests.fitting.cases import bench
-from tests.netlists.converters import GATE, MODELS, netlist, write
 
 PAIRS = st.lists(st.sampled_from(["0", "a", "b", "out"]), min_size=2, max_size=2, unique=True).map(" ".join)
 DECADES = st.floats(-2, 1).map(lambda power: 10**power)

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rigs.converters import netlist, write
 from streamflow import StreamflowError
 from streamflow.circuits import load_circuit
 from streamflow.circuits.spice.cards import Card, Deck, add_text
 from streamflow.circuits.spice.expressions import Scope
 from streamflow.circuits.spice.reading import stage_of
 from streamflow.sources import Replay, Simulate
-from tests.netlists.converters import netlist, write
 
 GATE = "Vg g 0 PULSE(0 1 0 1u 1u 7u 20u)"
 MODELS = ".model SW SW(Ron=30m Vt=0.5)\n.model DI D(Vfwd=0.4 Ron=20m)"

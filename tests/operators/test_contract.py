@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import block, tool
 from streamflow import operators as op
 from streamflow.circuits import Averaged, BoostPfc, Buck, Equations, Sensor
 from streamflow.testing import check_operator
 from streamflow.workflows import export, train
-from tests.support import block, tool
 
 RANDOM, K = np.random.default_rng(0), np.arange(2500)
 BUCK = op.Plant(Buck(), load="load", sensors={"v_out": Sensor(0.002)})(

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rigs.support import block
 from streamflow.circuits import BoostPfc, StateSpace
 from streamflow.operators import DirectFilter, Lqi, PfcController
 from streamflow.workflows import train
-from tests.support import block
 
 
 def pair(a, b):

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
+from rigs.support import block, rms, shared
 from streamflow.kernels import arx
 from streamflow.operators import Arx, Pid, Schedule, SelfTuningPid
 from streamflow.sources import Replay
-from tests.support import block, rms, shared
 
 U = 0.3 + 0.05 * np.random.default_rng(0).choice([-1, 1], 1500)
 

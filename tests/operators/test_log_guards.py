@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import block
 from streamflow.circuits import StateSpace
 from streamflow.operators import KalmanFilter, PowerQuality, Smoother, smoother
-from tests.support import block
 
 CONSTANT = StateSpace([[1]], None, [[1]], states=["c"], measured=["z"])
 STILL = StateSpace([[0]], None, [[1]], states=["c"], measured=["z"], continuous=True)

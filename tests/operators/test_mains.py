@@ -3,9 +3,9 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import streamflow as sf
+from rigs.support import block, rms, shared
 from streamflow.operators import BusEstimator, LineEstimator, PowerQuality
 from streamflow.sources import Replay
-from tests.support import block, rms, shared
 
 T = np.arange(25_000) / 25e3
 NOISE = np.random.default_rng(0).normal(0, 2.5, (2, len(T)))

@@ -5,13 +5,13 @@ import pytest
 from scipy.signal import freqs, lfilter
 
 import streamflow as sf
+from rigs.fitting import cpeplat
+from rigs.support import block
 from streamflow.circuits import Boost, Sensor
 from streamflow.cli import status
 from streamflow.operators import Arx, Plant
 from streamflow.sources import Prbs, Signals
 from streamflow.workflows import identify
-from tests.fitting.cases import cpeplat
-from tests.support import block
 
 V, R, L, C, RL, D = 12, 20, 1e-3, 220e-6, 0.1, 0.3
 SHARE = (1 - D) ** 2 + RL / R

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
 import streamflow as sf
+from rigs.support import block, collect
 from streamflow.circuits import Averaged, Buck, Equations, StateSpace
 from streamflow.operators import (
     ExtendedKalmanFilter,
@@ -22,7 +23,6 @@ from streamflow.operators import (
 from streamflow.sinks import Collect
 from streamflow.sources import Replay
 from streamflow.workflows import fit_noise
-from tests.support import block, collect
 
 CONSTANT = StateSpace([[1]], None, [[1]], states=["c"], measured=["z"])
 MOVING = StateSpace([[1, 0.1], [0, 1]], None, [[1, 0]], states=["p", "v"], measured=["z"])

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from rigs.support import block, rms, shared
 from streamflow.cli import status
 from streamflow.operators import LineEstimator, PowerQuality
-from tests.support import block, rms, shared
 
 ORDERS = np.arange(1, 41)
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from sklearn.decomposition import PCA
 
 import streamflow as sf
+from rigs.support import block
 from streamflow.operators import Average, Despike, Gate, Map, Pca, Regressor, Rename, Resample, Scale, Select
-from tests.support import block
 
 NOISE = np.random.default_rng(0).normal(size=400)
 WINDOWS = st.floats(1e-3, 0.08)

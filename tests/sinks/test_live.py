@@ -9,8 +9,8 @@ import pytest
 from bokeh.util.token import generate_jwt_token, generate_session_id
 
 import streamflow as sf
+from rigs.support import block, wait_for
 from streamflow.sinks import Live, live
-from tests.support import block, wait_for
 
 
 @contextmanager

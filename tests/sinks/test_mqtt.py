@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.mosquitto import Forwarder, Listener, Mosquitto
+from rigs.support import collect, spawn, tool, wait_for
 from streamflow.sinks import Collect, Mqtt, mqtt
 from streamflow.sources import Replay, Signals, Subscribe
 from streamflow.testing import local_broker
 from streamflow.wire.broker import free_port
-from tests.support import collect, spawn, tool, wait_for
-from tests.wire.mosquitto import Forwarder, Listener, Mosquitto
 
 SCHEMA = sf.Schema([sf.Channel('v "1" <µ>', "V"), sf.Channel("ok", dtype=bool)], rate=1000, origin=1.7e9)
 DATA = sf.Block(

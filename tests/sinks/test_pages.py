@@ -9,13 +9,13 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import streamflow as sf
+from rigs.support import block, collect, tool, wait_for
 from streamflow.sinks import Live, Plot
 from streamflow.sinks.live_page import _settings
 from streamflow.sinks.panels import arrange
 from streamflow.sinks.scope import Scope, Settings, crossings
 from streamflow.sources import Replay, Signals
 from tests.sinks.test_pictures import ODD, estimates
-from tests.support import block, collect, tool, wait_for
 
 BREAKS_OUT = "</script><script>alert(1)</script>"
 

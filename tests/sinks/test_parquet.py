@@ -9,12 +9,12 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamflow as sf
+from rigs.frames import frames, values
+from rigs.support import collect, spawn, wait_for
+from rigs.terminal import Pty
 from streamflow.operators import Map, Regressor
 from streamflow.sinks import Parquet, recover
 from streamflow.sources import Replay, Signals
-from tests.support import collect, spawn, wait_for
-from tests.wire.frames import frames, values
-from tests.wire.pty import Pty
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import block, collect
 from streamflow.operators import Map
 from streamflow.sinks import Plot
 from streamflow.sinks.panels import Envelope, arrange
 from streamflow.sources import Signals
-from tests.support import block, collect
 
 ODD = "_<img src=x onerror=alert(1)> $$\\bad{ & $$"
 

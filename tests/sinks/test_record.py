@@ -10,11 +10,11 @@ import pytest
 from scipy.io import loadmat
 
 import streamflow as sf
+from rigs.support import ROOT, collect
 from streamflow.engine.arrow import arrow_schema, to_batch
 from streamflow.sinks import Parquet, Record, recover, writers
 from streamflow.sinks.journal import Journal
 from streamflow.sources import Replay
-from tests.support import ROOT, collect
 
 UNITS = {"V(a,b)": "V", "=1+1": "", "end": "°C", "V_a_b": "mAh/g", 'x;"@y': "A", "ok": ""}
 SCHEMA = sf.Schema([sf.Channel(n, u, dtype=bool if n == "ok" else float) for n, u in UNITS.items()], 3000, 1.7e9)

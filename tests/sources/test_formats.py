@@ -21,9 +21,9 @@ import pytest
 from scipy.io import savemat
 
 import streamflow as sf
+from rigs.support import ROOT, tool
 from streamflow.sources import Replay
 from tests.sources.test_binary_files import T, X, assert_whole
-from tests.support import ROOT, tool
 
 TABLE = "Time (ms),x (V)\n" + "".join(f"{1e3 * t:.1f},{x}\n" for t, x in zip(T, X, strict=True))
 RC = """rc

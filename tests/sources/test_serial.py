@@ -13,11 +13,11 @@ import pytest
 import serial.rfc2217
 
 import streamflow as sf
+from rigs.frames import frames, values
+from rigs.support import spawn, wait_for
+from rigs.terminal import Pty
 from streamflow.sinks import Collect
 from streamflow.sources import Serial, watch
-from tests.support import spawn, wait_for
-from tests.wire.frames import frames, values
-from tests.wire.pty import Pty
 
 ROWS = values(2000)
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from rigs.support import ROOT, shared
 from streamflow.sources import Replay
-from tests.support import ROOT, shared
 
 README = ROOT.parent / "shared" / "data" / "README.md"
 ENTRY = r"\*\*(\S+)\*\*.*\n.*\n.*reading: .*n=(\d+), t0=(\S+) s, (?:dt=(\S+) s|non-uniform).*first row=\[(.*?)\]"

@@ -9,14 +9,14 @@ import pytest
 from paho.mqtt.publish import multiple
 
 import streamflow as sf
+from rigs.mosquitto import Forwarder, Listener, Mosquitto
+from rigs.support import spawn, wait_for
 from streamflow.cli import status
 from streamflow.sinks import Collect, Mqtt
 from streamflow.sources import Replay, Subscribe, subscription
 from streamflow.sources.subscription import Subscription
 from streamflow.wire.broker import free_port
 from streamflow.wire.mqtt import Endpoint
-from tests.support import spawn, wait_for
-from tests.wire.mosquitto import Forwarder, Listener, Mosquitto
 
 
 @pytest.fixture

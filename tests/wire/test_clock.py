@@ -9,12 +9,12 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
+from rigs.frames import cobs, sealed
 from streamflow.sources.watch import Watch
 from streamflow.wire.decoders import CobsDecoder, FixedDecoder
 from streamflow.wire.frames import Body, cobs_body
 from streamflow.wire.lines import LinesDecoder
 from streamflow.wire.receiver import Piece, Receiver
-from tests.wire.frames import cobs, sealed
 
 # For each kind of board: its decoder, and its frame for a count and a sample's true number.
 KINDS = {

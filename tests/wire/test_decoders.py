@@ -10,20 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamflow.wire.decoders import CobsDecoder, FixedDecoder
+from rigs.frames import DECODERS, frames, values
+from rigs.support import ROOT, tool
+from streamflow.wire.decoders import CobsDecoder
 from streamflow.wire.frames import Body, cobs_body, encode
-from streamflow.wire.lines import LinesDecoder
 from streamflow.wire.receiver import Piece, Receiver
-from tests.support import ROOT, tool
-from tests.wire.frames import frames, values
 
-FLOATS, ROWS = ["float32"] * 3, values(300)
-DECODERS = {
-    "simulink": lambda counts: FixedDecoder(counts, Body(FLOATS), b"S", b"E"),
-    "checked": lambda counts: FixedDecoder(counts, Body(FLOATS, "uint16", "crc16"), b"\xaa\x55", b""),
-    "cobs": lambda counts: CobsDecoder(counts, cobs_body(FLOATS)),
-    "lines": lambda counts: LinesDecoder(counts, ["k", "x", "v"], 0),
-}
+ROWS = values(300)
 FRAMINGS, CUTS = st.sampled_from(list(DECODERS)), st.lists(st.integers(0, 9000), max_size=30).map(sorted)
 
 

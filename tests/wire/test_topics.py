@@ -3,9 +3,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import streamflow as sf
+from rigs.mosquitto import Listener, Mosquitto
+from rigs.support import wait_for
 from streamflow.wire.mqtt import Endpoint, topic_level
-from tests.support import wait_for
-from tests.wire.mosquitto import Listener, Mosquitto
 
 AWKWARD = ["run#2", "+12V", "12V@2A", "why?", "%41", "a/b", "$SYS", " a\tb\n ", "\x85\uffff\udc80", "", "~", "~23", "#"]
 names = st.text("#+@?/%$~ \n237Eµ\udc80", max_size=5) | st.text()

@@ -4,12 +4,12 @@ from functools import cache
 
 import numpy as np
 
+from rigs import learning
+from rigs.fitting import DRAWINGS, INPUTS, TRUE, bench, held
 from streamflow.circuits import Sepic
 from streamflow.learning import score
 from streamflow.workflows import train
 from streamflow.workflows.regulated import AS_BUILT
-from tests.fitting.cases import DRAWINGS, INPUTS, TRUE, bench, held
-from tests.learning import cases as learning
 
 BOOST = DRAWINGS["boost"].with_values(L=190e-6, C=250e-6, RL=0.15, RC=0.05, R_on=0.06, diode_drop=0.5)
 CONVERTERS = {"buck": (TRUE, DRAWINGS["buck"]), "boost": (BOOST, DRAWINGS["boost"]), "sepic": (AS_BUILT, Sepic())}

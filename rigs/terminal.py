@@ -2,14 +2,13 @@
 
 import os
 import sys
-
-import pytest
+from unittest import SkipTest
 
 
 class Pty:
     def __init__(self):
         if sys.platform == "win32":
-            pytest.skip("Windows has no pseudo-terminals")
+            raise SkipTest("Windows has no pseudo-terminals")
         import tty
 
         self.master, self._slave = os.openpty()

@@ -8,7 +8,7 @@ import numpy as np
 import unicorn
 from unicorn import arm_const as arm
 
-from tests.support import tool
+from rigs.support import tool
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wpedantic", "-Wdouble-promotion", "-Werror"]
 CORTEX = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 import streamflow as sf
+from rigs.spice import period_means
+from rigs.support import block, shared, tool
 from streamflow.circuits import Boost, Buck, Circuit, DiodeBuck, Sensor, Sepic, load_circuit
 from streamflow.learning import score
 from streamflow.operators import DirectFilter, Plant
 from streamflow.sources import Replay
-from tests.circuits.spice import period_means
-from tests.support import block, shared, tool
 
 INPUTS = ["duty", "v_out", "v_in"]
 TRUE = DiodeBuck(v_in=24, load=6, frequency=50e3, L=88e-6, C=262e-6, RL=0.12, RC=0.06, R_on=0.08, diode_drop=0.45)

@@ -1,4 +1,4 @@
-"""Helpers that several test files share."""
+"""Small helpers. What needs an absent data set or tool is skipped, with the reason."""
 
 import os
 import runpy
@@ -8,9 +8,9 @@ import sys
 import time
 from functools import cache
 from pathlib import Path
+from unittest import SkipTest
 
 import numpy as np
-import pytest
 
 import streamflow as sf
 from streamflow.sinks import Collect
@@ -22,14 +22,14 @@ COMMAND = [sys.executable, "-m", "streamflow"]
 def shared(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
-        pytest.skip(f"the shared data set is absent: {name}")
+        raise SkipTest(f"../shared/data/{name} is absent: CONTRIBUTING.md says where such data comes from")
     return path
 
 
 def tool(name):
     found = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
     if found is None:
-        (pytest.fail if os.environ.get("STREAMFLOW_REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")
+        raise (RuntimeError if os.environ.get("STREAMFLOW_REQUIRE_TOOLS") else SkipTest)(f"{name} is not installed")
     return found
 
 

@@ -5,6 +5,18 @@ import struct
 
 import numpy as np
 
+from streamflow.wire.decoders import CobsDecoder, FixedDecoder
+from streamflow.wire.frames import Body, cobs_body
+from streamflow.wire.lines import LinesDecoder
+
+FLOATS = ["float32"] * 3
+DECODERS = {
+    "simulink": lambda counts: FixedDecoder(counts, Body(FLOATS), b"S", b"E"),
+    "checked": lambda counts: FixedDecoder(counts, Body(FLOATS, "uint16", "crc16"), b"\xaa\x55", b""),
+    "cobs": lambda counts: CobsDecoder(counts, cobs_body(FLOATS)),
+    "lines": lambda counts: LinesDecoder(counts, ["k", "x", "v"], 0),
+}
+
 
 def values(count):
     return np.column_stack([np.arange(count), np.sin(np.arange(count)), np.full(count, 20.0)]).astype(np.float32)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rigs.support import shared
 from streamflow.learning import score
 from streamflow.sources import Replay
 from streamflow.workflows import train
 from streamflow.workflows.captures import prepare
-from tests.support import shared
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import paho.mqtt.client as paho
 
+from rigs.support import tool, wait_for
 from streamflow.wire.broker import free_port
-from tests.support import tool, wait_for
 
 
 class Mosquitto:

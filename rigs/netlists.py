@@ -1,8 +1,8 @@
 """Converters that are known by a netlist whose values are 20 % off. The benchmarks use them too."""
 
+from rigs.converters import GATE, write
+from rigs.fitting import Spiced
 from streamflow.circuits import load_circuit
-from tests.fitting.cases import Spiced
-from tests.netlists.converters import GATE, write
 
 # The parts with their true values, the load, and the same parts as they were drawn.
 CUK = "R1 e a {}\nL1 a sw {}u\nS1 sw 0 g 0 SW\nC1 sw k {}u\nD1 k 0 DI\nL2 k b {}u\nR2 b out {}\nRC out c {}\nC2 c 0 {}u"

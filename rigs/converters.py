@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from rigs.spice import period_means
+from rigs.support import tool
 from streamflow.circuits import load_circuit
 from streamflow.sources import Simulate
-from tests.circuits.spice import period_means
-from tests.support import tool
 
 PERIOD, PERIODS = 20e-6, 300
 MODELS = """.model SW SW(Ron=30m Roff=1Meg Vt=0.5)
