@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import best_times, faster, show, the_time
 from rigs.learning import INPUTS, TARGET, prepared, rows, sepic
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels import BoundsIndex, gamma_star
 from streamflow.kernels.gpu import BackendError
 from streamflow.learning import Model

@@ -10,9 +10,9 @@ from filterpy.kalman import ExtendedKalmanFilter
 from benchmarks.measure import best_times, faster, show
 from rigs import fitting as cases
 from rigs.support import shared
+from streamflow.arrays import Array
 from streamflow.circuits import DiodeBuck
 from streamflow.circuits.family import family
-from streamflow.engine.block import Array
 from streamflow.kernels.family import assemble
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.switching import MEAN, clear_totals, new_work, period, reading

@@ -7,7 +7,7 @@ from filterpy.kalman import KalmanFilter as TheirKf
 from benchmarks.measure import best_times, faster, show
 from rigs.filters import as_block, linear_problem
 from rigs.support import block
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels import arx
 from streamflow.operators import Arx, KalmanFilter
 

@@ -15,8 +15,9 @@ from benchmarks.measure import best_times, show
 from rigs.measured import SETS, Measured
 from rigs.support import ROOT
 from streamflow import Block
+from streamflow.arrays import Array
 from streamflow.cli.console import print_table
-from streamflow.engine.block import Array, stack
+from streamflow.engine.block import stack
 from streamflow.learning import score
 from streamflow.operators import DirectFilter, Regressor
 from streamflow.workflows import train

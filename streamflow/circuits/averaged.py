@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.continuous import check_averages, guard_margins
 from streamflow.circuits.dynamics import Discrete, Dynamics, StateSpace, hold
 from streamflow.circuits.switched import Circuit, output_numbers
 from streamflow.circuits.tables import build, load_voltage
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of, positive
+from streamflow.engine.checks import one_of, positive
 from streamflow.kernels.dynamics import DUTY_REACH
 
 

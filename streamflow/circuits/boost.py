@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.switched import Circuit, Mode, terms
 from streamflow.engine import Channel
-from streamflow.engine.block import Array
-from streamflow.engine.errors import positive, whole
+from streamflow.engine.checks import integer, positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +109,7 @@ class BoostPfc(_BoostStage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole("the harmonic's order", self.harmonic[0], 2)
+        integer("the harmonic's order", self.harmonic[0], 2)
         positive("the harmonic's share", abs(self.harmonic[1]), zero=True)
 
     def at_rest(self) -> list[float]:

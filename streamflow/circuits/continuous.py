@@ -4,10 +4,10 @@ from itertools import product
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.switched import Circuit
 from streamflow.circuits.tables import Tables, build, laid_out
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 
 STEPS = 16
 

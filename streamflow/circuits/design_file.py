@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.tables import STIFFEST
 from streamflow.circuits.tracker import MOST_PERIODS, MOST_TRACKED, Design
 from streamflow.engine import Channel
-from streamflow.engine.block import Array
 from streamflow.kernels.family import Ratios
 from streamflow.kernels.switching import Net
 from streamflow.kernels.tracking import HISTORY, SETTINGS, Prior

@@ -7,37 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamflow.arrays import Array
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import positive
-
-
-def matrix(name: str, value: ArrayLike, *shape: int) -> Array:
-    """`value` as a finite array of that shape. A single row or column may be given flat."""
-    try:
-        array = np.array(value, float)
-    except (TypeError, ValueError) as error:
-        raise StreamflowError(f"{name} must be an array of numbers: {error}") from error
-    if array.squeeze().shape != tuple(size for size in shape if size != 1):
-        raise StreamflowError(f"{name} must have shape {shape}, not {array.shape}")
-    if not np.isfinite(array).all():
-        raise StreamflowError(f"{name} must be finite")
-    return np.ascontiguousarray(array.reshape(shape))
-
-
-def covariance(name: str, value: ArrayLike, size: int, *, definite: bool = False) -> Array:
-    """A symmetric matrix with no negative eigenvalue, from itself, its diagonal or one variance for all."""
-    if np.ndim(value) < 2:
-        value = np.diag(matrix(name, np.full(size, value) if np.ndim(value) == 0 else value, size))
-    array = matrix(name, value, size, size)
-    spread = np.sqrt(np.abs(np.diag(array)))
-    spread[spread == 0] = 1.0
-    scaled = array / np.outer(spread, spread)
-    if not np.allclose(scaled, scaled.T, rtol=0, atol=1e-9) or np.linalg.eigvalsh(scaled)[0] < (
-        1e-14 if definite else -1e-9
-    ):
-        raise StreamflowError(f"{name} must be symmetric and positive {'definite' if definite else 'semi-definite'}")
-    return (array + array.T) / 2
+from streamflow.engine.checks import matrix, positive
 
 
 def hold(A: Array, B: Array, step: float) -> Array:

@@ -10,10 +10,10 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamflow.arrays import Array
 from streamflow.circuits.dynamics import Discrete, Dynamics
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 from streamflow.kernels.dynamics import SIGNATURE
 
 log = logging.getLogger("streamflow")

@@ -10,10 +10,10 @@ from itertools import product
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.switched import Circuit
 from streamflow.circuits.tables import GROWING, Tables, build
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.kernels.family import Ratios
 
 NODES = (0.0, -0.5, 1.0)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.family import Family
 from streamflow.circuits.tables import recover
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.kernels.family import DRIVE, START, STOP, LoadLaw, run_segments
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.switching import DELAY, GROWTH, MEAN, SAMPLE, new_work

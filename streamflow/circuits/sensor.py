@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import positive, whole
+from streamflow.engine.checks import integer, positive
 from streamflow.kernels.plant import SENSOR
 
 
@@ -30,7 +30,7 @@ class Sensor:
         if (self.bits is None) != (self.span is None):
             raise StreamflowError("an ADC needs both bits and span=(low, high)")
         if self.span is not None:
-            whole("bits", self.bits, most=52)
+            integer("bits", self.bits, maximum=52)
             positive("the width of span", self.span[1] - self.span[0])
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.switched import Circuit, Mode, terms
 from streamflow.engine import Channel
-from streamflow.engine.block import Array
 
 # A time constant below this many periods counts as none.
 TIED = 5e-4

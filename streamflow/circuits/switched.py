@@ -9,9 +9,10 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of, positive, unknown
+from streamflow.engine.checks import one_of, positive
+from streamflow.engine.errors import unknown
 
 UNITS = {"L": "H", "C": "F", "R": "ohm"}
 

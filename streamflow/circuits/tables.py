@@ -7,10 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.switched import Circuit, GatedMode, Mode, output_numbers
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 from streamflow.kernels.switching import CHATTERS, Net, Size
 
 # A mode may be this many times faster than the switching.

@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.family import HEAVIEST, family
 from streamflow.circuits.runs import periods, run, steady_state
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit, output_numbers
 from streamflow.circuits.tables import Chatter, build, recover
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import unknown, whole
+from streamflow.engine.checks import integer
+from streamflow.engine.errors import unknown
 from streamflow.kernels.family import Ratios
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.machine import Machine, Step, cells, drain, new_row
@@ -71,7 +72,7 @@ def periods_a_row(circuit: Circuit, rate: float) -> int:
             f"a row at {rate:g} Sa/s is {count:.4g} periods of {circuit.frequency:g} Hz, and must be a whole number: "
             f"check the circuit's frequency, or average over one period and resample to {nearest:g} Sa/s"
         )
-    return whole("the number of periods in a row", round(count), most=MOST_PERIODS)
+    return integer("the number of periods in a row", round(count), maximum=MOST_PERIODS)
 
 
 def tracked_names(circuit: Circuit, track: str | Sequence[str]) -> list[str]:

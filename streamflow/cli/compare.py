@@ -12,7 +12,7 @@ from streamflow.cli.console import print_table, tell
 from streamflow.cli.options import Backend, Lags, PlotFile, Scheduler, Seed, items, number_option, text_option
 from streamflow.cli.reading import Preparing, expanded
 from streamflow.engine import Source
-from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.checks import integer, one_of, positive
 
 
 def _open(reading: Preparing, files: list[str]) -> Source:
@@ -67,8 +67,8 @@ def compare(
     chosen = [one_of("an estimator", name, known) for name in items(estimators)]
     chosen = chosen or [name for name in known if files or name != "linear"]
     settings = (
-        None if lags is None else whole("lags", lags),
-        whole("seed", seed, 0),
+        None if lags is None else integer("lags", lags),
+        integer("seed", seed, 0),
         one_of("backend", backend, BACKENDS),
     )
     table = Study("compare", out, plot, [*(files or ()), *map(str, model or ())])
@@ -81,7 +81,7 @@ def compare(
         jobs = []
     else:
         names = [one_of("a data set", name.upper(), reference.DWELLS) for name in items(data_sets)]
-        jobs = study.paper_jobs(names, chosen, whole("runs", runs), positive("seconds", seconds), *settings)
+        jobs = study.paper_jobs(names, chosen, integer("runs", runs), positive("seconds", seconds), *settings)
     for path, capture in product(model or (), reading.captures(files or ())):
         jobs.append(study.model_job(path, capture, partial(_open, reading, capture), backend))
     rows = table.run(jobs, scheduler)

@@ -9,7 +9,7 @@ from streamflow.cli.circuits import CIRCUIT, Changes, chosen_circuit
 from streamflow.cli.console import conclude, run_graph, tell
 from streamflow.cli.options import Seed, Speed, TracesFile, flag, items, number, number_option, pairs, text_option
 from streamflow.engine import Graph
-from streamflow.engine.errors import whole
+from streamflow.engine.checks import integer
 
 
 def _waveform(text: str | None, seconds: float, seed: int) -> Any:
@@ -90,7 +90,7 @@ def simulate(
     source = Simulate(
         plant,
         seconds=seconds,
-        duty=_waveform(None if own_duty else duty, seconds, whole("seed", seed, 0)),
+        duty=_waveform(None if own_duty else duty, seconds, integer("seed", seed, 0)),
         v_in=_waveform(v_in, seconds, seed + 10**6),
         load=_waveform(load, seconds, seed + 2 * 10**6),
         rate=usual_rate if serial else rate,

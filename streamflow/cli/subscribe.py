@@ -14,7 +14,7 @@ import typer
 from streamflow.cli.console import conclude, run_graph, say
 from streamflow.cli.options import flag, text_option
 from streamflow.engine import Block, Graph, Operator
-from streamflow.engine.errors import one_of, whole
+from streamflow.engine.checks import integer, one_of
 
 
 class First(Operator):
@@ -46,7 +46,7 @@ def subscribe(
     from streamflow.sinks.record import recorder
     from streamflow.sources import Subscribe
 
-    limit = sys.maxsize if count is None else whole("count", count)
+    limit = sys.maxsize if count is None else integer("count", count)
     if out is None:
         return _print_rows(url, limit, once, one_of("qos", qos, (0, 1)), client_id)
     graph, recording = Graph(), recorder(out)

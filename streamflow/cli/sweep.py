@@ -8,12 +8,12 @@ import typer
 from streamflow.cli.console import print_table, tell
 from streamflow.cli.options import Backend, PlotFile, Scheduler, Seed, items, number, text_option
 from streamflow.cli.reading import Captures, Preparing
-from streamflow.engine.errors import one_of, whole
+from streamflow.engine.checks import integer, one_of
 
 
 def _count(name: str, text: str) -> int:
     value = number(text)
-    return whole(name, int(value) if value.is_integer() else value)
+    return integer(name, int(value) if value.is_integer() else value)
 
 
 def sweep(
@@ -49,7 +49,7 @@ def sweep(
     pcas = [None if item.lower() == "none" else _count("pca", item) for item in items(pca)]
     if not (windows and sizes and pcas):
         raise typer.BadParameter("--lags, --regressors and --pca each need at least one value.")
-    settings = whole("seed", seed, 0), one_of("backend", backend, BACKENDS)
+    settings = integer("seed", seed, 0), one_of("backend", backend, BACKENDS)
     table = Study("sweep", out, plot, files)
     captures = table.read(files, reading, inputs, target)
     split = Split(captures[:-1], captures[-1:]) if len(captures) > 1 else splits(captures)[0]

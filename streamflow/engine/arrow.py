@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamflow.engine.block import Array, Block, describe, frozen, labelled
-from streamflow.engine.errors import StreamflowError, positive
+from streamflow.arrays import Array, frozen
+from streamflow.engine.block import Block, describe, labelled
+from streamflow.engine.checks import positive
+from streamflow.engine.errors import StreamflowError
 from streamflow.engine.names import folded, spelling
 from streamflow.engine.schema import Channel, Schema
 from streamflow.engine.timebase import confirm_rate

@@ -8,8 +8,9 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from streamflow.arrays import Array, frozen
 from streamflow.engine.display import html_table
 from streamflow.engine.errors import StreamflowError, import_extra
 from streamflow.engine.names import spelled
@@ -19,16 +20,9 @@ from streamflow.engine.timebase import confirm_rate, fit_grid
 if TYPE_CHECKING:
     import pyarrow as pa
 
-Array = NDArray[Any]
 # Readers and operators that multiply data keep a block to about this many bytes.
 BLOCK_BYTES = 16 << 20
 SHOWN_CHANNELS = 30
-
-
-def frozen(array: Array) -> Array:
-    """Give up an array that nobody else holds, so that a block takes it without a copy."""
-    array.setflags(write=False)
-    return array
 
 
 def _column(name: str, values: ArrayLike, size: int | None) -> Array:

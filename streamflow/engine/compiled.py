@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamflow.engine.block import Array, Block, assemble
+from streamflow.arrays import Array
+from streamflow.engine.block import Block, assemble
 from streamflow.engine.errors import StreamflowError
 from streamflow.engine.operator import SampleOperator
 from streamflow.engine.schema import Schema

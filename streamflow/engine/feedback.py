@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamflow.engine.block import Block
+from streamflow.engine.checks import integer
 from streamflow.engine.compiled import CompiledOperator, is_compiled
-from streamflow.engine.errors import StreamflowError, whole
+from streamflow.engine.errors import StreamflowError
 from streamflow.engine.operator import Operator, SampleOperator
 from streamflow.engine.report import NOTE, NodeReport
 from streamflow.engine.schema import Channel, Schema
@@ -44,7 +45,7 @@ class Feedback(CompiledOperator):
             raise StreamflowError(f"{self.name}: a cycle with no delay cannot be computed; give delay=1 or more")
         if not math.isfinite(initial):
             raise StreamflowError(f"{self.name}: initial must be a finite number, not {initial!r}")
-        self.delay, self.initial = whole("delay", delay, most=1 << 24), float(initial)
+        self.delay, self.initial = integer("delay", delay, maximum=1 << 24), float(initial)
         self.writes = [Channel(channel, unit)]
         self.initial_state = {"values": np.full(self.delay, self.initial), "oldest": 0}
 

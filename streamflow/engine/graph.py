@@ -8,8 +8,9 @@ from concurrent import futures
 from typing import Any
 
 from streamflow.engine.block import Block
+from streamflow.engine.checks import integer, one_of
 from streamflow.engine.display import svg_graph
-from streamflow.engine.errors import StreamflowError, blaming, one_of, whole
+from streamflow.engine.errors import StreamflowError, blaming
 from streamflow.engine.feedback import Feedback
 from streamflow.engine.join import Join
 from streamflow.engine.nodes import FunctionSink, IterableSource, Node, Sink, Source
@@ -146,7 +147,7 @@ class Stream:
             name = self._graph._name(node)
             with blaming(name):
                 one_of("overflow", node.overflow, ("block", "drop_oldest", "auto"))
-                whole("capacity", node.capacity)
+                integer("capacity", node.capacity)
                 node.schema = self.schema
                 node.start(self.schema)
             self._graph._add(Vertex(name, node, self.schema, [self._vertex]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 
 
 def interpolate(values: Array, before: Array, after: Array, share: Array) -> Array:

@@ -8,8 +8,10 @@ from time import monotonic, perf_counter
 
 import numpy as np
 
-from streamflow.engine.block import Block, assemble, frozen
-from streamflow.engine.errors import StreamflowError, one_of, positive
+from streamflow.arrays import frozen
+from streamflow.engine.block import Block, assemble
+from streamflow.engine.checks import one_of, positive
+from streamflow.engine.errors import StreamflowError
 from streamflow.engine.interpolation import interpolate, locate
 from streamflow.engine.nodes import Node
 from streamflow.engine.report import NodeReport

@@ -7,7 +7,8 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from streamflow.engine.block import Array, Block, assemble, block_rows, frozen
+from streamflow.arrays import Array, frozen
+from streamflow.engine.block import Block, assemble, block_rows
 from streamflow.engine.interpolation import interpolate
 from streamflow.engine.schema import GAP_STEPS, Schema
 

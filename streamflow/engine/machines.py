@@ -10,9 +10,9 @@ import numpy as np
 from numba import types
 from numba.core import ir
 
+from streamflow.arrays import Array
 from streamflow.engine.errors import StreamflowError
 from streamflow.kernels.fields import Fields, FieldsType
-from streamflow.kernels.jit import Array
 from streamflow.kernels.machine import Machine, Row, Step, cells, drain, new_row, restore
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.engine.block import Array, Block, as_block, assemble, describe, labelled, stack, unstack
+from streamflow.arrays import Array
+from streamflow.engine.block import Block, as_block, assemble, describe, labelled, stack, unstack
 from streamflow.engine.errors import StreamflowError, blaming
 from streamflow.engine.lost_rows import Treatment
 from streamflow.engine.nodes import Node

@@ -3,7 +3,8 @@
 from importlib.metadata import EntryPoints, entry_points
 from typing import Any
 
-from streamflow.engine.errors import blaming, one_of, unknown
+from streamflow.engine.checks import one_of
+from streamflow.engine.errors import blaming, unknown
 
 
 def installed(kind: str) -> EntryPoints:

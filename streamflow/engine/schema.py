@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from streamflow.engine.errors import StreamflowError, one_of, positive, unknown, whole
+from streamflow.engine.checks import integer, one_of, positive
+from streamflow.engine.errors import StreamflowError, unknown
 from streamflow.engine.names import is_heading_of, spelling
 
 GAP_STEPS = 1.5
@@ -33,7 +34,7 @@ class Channel:
         if not isinstance(self.name, str) or self.name in ("", "time"):
             raise StreamflowError(f"{self.name!r} cannot name a channel: use any text but 'time'")
         if self.width is not None:
-            whole("a channel's width", self.width)
+            integer("a channel's width", self.width)
         one_of("a channel's dtype", self.dtype, (float, bool))
 
     @property

@@ -10,7 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from streamflow.engine.block import Array, Block, assemble, block_rows, check_block, conforms
+from streamflow.arrays import Array
+from streamflow.engine.block import Block, assemble, block_rows, check_block, conforms
 from streamflow.engine.errors import NODE_FAILURES, StreamflowError, blame, blaming
 from streamflow.engine.lost_rows import LostRows, Processor
 from streamflow.engine.report import NodeReport

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamflow.engine.errors import StreamflowError, positive
+from streamflow.engine.checks import positive
+from streamflow.engine.errors import StreamflowError
 from streamflow.engine.schema import GAP_STEPS, Schema, same_rate
 
 JITTER = 0.01

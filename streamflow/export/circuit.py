@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.tracker import Design, Tracker
-from streamflow.engine.block import Array
 from streamflow.export.layout import Layout, cones_values
 from streamflow.export.points import fewer_cones
 from streamflow.export.text import Field, Terminal

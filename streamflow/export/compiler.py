@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.kernels.dynamics import step_in_c
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.machine import Machine, Step, cells, new_row

@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.tracker import Tracker
-from streamflow.engine.block import Array
 from streamflow.learning import Model
 from streamflow.learning.physics import Physics
 

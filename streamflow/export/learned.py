@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.export.layout import Layout, cones_values
 from streamflow.export.linear import BLOCK, LinearMap, cheapest
 from streamflow.export.points import Familiar, fewer_cones

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.learning.pca import eigen_directions
 
 # The C multiplies this many rows at a time, by four columns.

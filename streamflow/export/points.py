@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels import BoundsIndex
 from streamflow.learning.cones import Cones, combine
 

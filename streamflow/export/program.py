@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.export.circuit import CircuitExport
 from streamflow.export.compiler import Loaded, own_compiler
 from streamflow.export.example import made_up, run

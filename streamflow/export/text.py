@@ -9,8 +9,8 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array
 
 WIDTH = 120
 # What a file of ours or of the C library is called, and the words of C and C++ that are likely as a model's name.

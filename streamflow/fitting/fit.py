@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from streamflow.arrays import Array
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
-from streamflow.engine.block import Array
 from streamflow.fitting.problem import Problem
 from streamflow.fitting.records import Record
 from streamflow.fitting.result import Fit, Residual, Trace, Value, quantity

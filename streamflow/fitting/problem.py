@@ -8,13 +8,13 @@ from typing import Literal
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.family import Family, family
 from streamflow.circuits.runs import RESISTOR, periods, run, steady_state
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
 from streamflow.circuits.tables import Chatter, load_voltage
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.fitting.records import Record
 from streamflow.fitting.response import respond
 from streamflow.kernels.family import LoadLaw

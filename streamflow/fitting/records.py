@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from streamflow.arrays import Array
 from streamflow.engine import Block, StreamflowError
-from streamflow.engine.block import Array
 
 # A fit simulates at most this many periods and compares at most this many rows, in at most so many stretches a capture.
 MOST_PERIODS, MOST_ROWS, MOST_STRETCHES = 16_000, 24_000, 4

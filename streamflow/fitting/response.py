@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.family import Family
 from streamflow.circuits.runs import RESISTOR, periods, run
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
-from streamflow.engine.block import Array
 from streamflow.fitting.records import Record
 from streamflow.kernels.family import START, STOP, LoadLaw
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from streamflow.arrays import Array
 from streamflow.circuits.catalogue import fit_header
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
 from streamflow.engine import Channel
-from streamflow.engine.block import Array
 from streamflow.engine.display import html_table, remarks_of
 from streamflow.engine.output import replacing
 from streamflow.engine.text import one_line

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.fitting.problem import Problem
 
 NUDGE, FINE_NUDGE = 1e-6, 1e-4

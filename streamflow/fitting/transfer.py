@@ -10,7 +10,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 
 # These delays of the input, in samples, are tried first.
 DELAYS = (0, 1, 2)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.sparse.csgraph import connected_components
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 
 # An unknown whose standard deviation is over this share of its size is not determined.
 UNDETERMINED = 0.2

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.evidence import are_determined, are_touched, note
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import REORDER, Array, fill, inline, push, routine
+from streamflow.kernels.jit import REORDER, fill, inline, push, routine
 
 # What a phase of the schedule updates.
 FULL, M_MAX, M_MIN, HOLD = range(4)

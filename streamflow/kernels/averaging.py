@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamflow.kernels.jit import REORDER, Array, inline, kernel
+from streamflow.arrays import Array
+from streamflow.kernels.jit import REORDER, inline, kernel
 
 
 @kernel

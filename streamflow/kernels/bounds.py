@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamflow.arrays import Array
 from streamflow.kernels import gpu
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array
 from streamflow.kernels.machine import Step, new_row
 from streamflow.kernels.search import dense_bounds, new_room, pruned_bounds, search, steepest_pair
 from streamflow.kernels.tree import build_tree

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamflow.kernels.jit import Array, inline, kernel
+from streamflow.arrays import Array
+from streamflow.kernels.jit import inline, kernel
 
 # A gate's `state`: its level (NaN until known); the last finite sample and its time; when it last passed the
 # threshold; and when this period began (NaN if that was not seen), when its gate fell, and its deadline.

@@ -7,8 +7,9 @@ import numba
 from llvmlite import ir
 from numba import types
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import WORD, Fields
-from streamflow.kernels.jit import Array, intrinsic, kernel, routine
+from streamflow.kernels.jit import intrinsic, kernel, routine
 
 CALL = [(name, "i8") for name in ("function", "settings", "state", "u", "y", "moves_end", "nanoseconds")]
 """A step. Before it come the moves up to `moves_end`. A `function` of 0 stands for a step in Python."""

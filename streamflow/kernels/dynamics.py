@@ -11,8 +11,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, fill, flat_rows, inline, intrinsic, routine
+from streamflow.kernels.jit import fill, flat_rows, inline, intrinsic, routine
 
 # A measured duty can overshoot 0 and 1 a little; the table spans 0.5 +- this.
 DUTY_REACH = 0.55

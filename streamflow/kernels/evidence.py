@@ -1,7 +1,8 @@
 """Whether the data has determined an identified model's coefficients."""
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, routine
+from streamflow.kernels.jit import routine
 
 # Running means, over the updates of all coefficients.
 NO_EVIDENCE = {

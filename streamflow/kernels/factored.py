@@ -6,7 +6,8 @@ of very different size, cost no digits.
 
 import numpy as np
 
-from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine
+from streamflow.arrays import Array
+from streamflow.kernels.jit import REORDER, inline, kernel, routine
 
 # An entry for each row. Their number is then a constant, and the compiler unrolls the loops; or it is empty.
 Size = tuple[int, ...]

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import REORDER, Array, flat_rows, kernel, routine
+from streamflow.kernels.jit import REORDER, flat_rows, kernel, routine
 from streamflow.kernels.switching import Size, clear_totals, gated, period, reading
 
 # The columns of a run's segments. DRIVE is a period's duty, or the pattern of the gates from START to STOP.

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.kernels.jit import Array, inline, kernel
+from streamflow.arrays import Array
+from streamflow.kernels.jit import inline, kernel
 
 CONFIRM, DEEPEST = 4, 256
 NEW, SEARCHING, LOCKED = range(3)

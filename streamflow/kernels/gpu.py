@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.kernels.jit import Array
+from streamflow.arrays import Array
 
 log = logging.getLogger("streamflow")
 THREADS, TILE, CHUNK = 128, 8, 64

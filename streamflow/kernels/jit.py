@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numba
 import numba.extending
 from numba.core import event
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from streamflow.arrays import Array
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any
 """One entry of a structured array, whose fields a kernel reads by name."""

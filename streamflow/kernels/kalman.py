@@ -6,10 +6,11 @@ correct:  K = P H' (H P H' + R)^-1    x = x + K (z - h(x, u))    P = (I - K H) P
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels import dynamics as dyn
 from streamflow.kernels.factored import absorb, expand, factor, orthogonalise
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, copy, inline, routine
+from streamflow.kernels.jit import copy, inline, routine
 from streamflow.kernels.linearising import differentiate, hold, unscented
 from streamflow.kernels.smoothing import FILTERED, record_step
 

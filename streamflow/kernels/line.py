@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, inline, routine
+from streamflow.kernels.jit import inline, routine
 from streamflow.kernels.mains import correct
 
 INITIAL_STATE = {

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.dynamics import call, wrapped
 from streamflow.kernels.factored import divide_by
-from streamflow.kernels.jit import Array, kernel
+from streamflow.kernels.jit import kernel
 
 # A difference is taken over this share of a state. An output that then moves by under the share LOST of its own size
 # has lost most of its digits, and is tried again over the share WIDE of the state's standard deviation.

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.driver import CALL, IN_PYTHON, MOVE, TIMED, driver
 from streamflow.kernels.fields import Fields, address_of
-from streamflow.kernels.jit import Array
 
 Row = Sequence[str | tuple[str, int]]
 """The names of a row's fields, in the order of its columns. A name with a length is an array of so many columns."""

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.control import clip
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, fill, inline, routine
+from streamflow.kernels.jit import fill, inline, routine
 
 # The bus filter's states.
 RIPPLE, PHASE, LEVEL = range(3)

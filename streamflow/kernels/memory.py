@@ -10,8 +10,9 @@ The numbers are means of ever older samples, and their impulse responses are ort
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, inline, push, routine
+from streamflow.kernels.jit import inline, push, routine
 
 
 @inline

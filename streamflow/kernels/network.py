@@ -5,8 +5,9 @@ The slope is ramp(a)/sqrt(a^2 + 1). It needs only a square root, so it vectorise
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine
+from streamflow.kernels.jit import REORDER, inline, kernel, routine
 
 f32 = np.float32
 # The network has half of its say where its units are, rms, this share of their spans outside them.

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels import dynamics as dyn
 from streamflow.kernels.factored import factor
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, copy, fill, inline, kernel, routine
+from streamflow.kernels.jit import copy, fill, inline, kernel, routine
 from streamflow.kernels.linearising import hold
 
 # A cloud has collapsed when fewer particles than this count, or when this share of the weight is on copies of one.

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, Record, inline, kernel, routine
+from streamflow.kernels.jit import Record, inline, kernel, routine
 from streamflow.kernels.switching import clear_totals, interval, period, reading
 
 SENSOR = np.dtype([(name, float) for name in ("noise", "low", "step", "top")])

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import REORDER, Array, kernel, push, routine
+from streamflow.kernels.jit import REORDER, kernel, push, routine
 
 
 @kernel

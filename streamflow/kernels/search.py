@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine, shared
+from streamflow.kernels.jit import REORDER, inline, kernel, routine, shared
 from streamflow.kernels.simd import LANES, Lanes, at_most, first_lane, larger, least, load, root, smaller, splat, store
 from streamflow.kernels.tree import STRIDE
 

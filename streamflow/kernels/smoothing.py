@@ -7,8 +7,9 @@ and a filter records those three for each row. Going back then only adds varianc
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.factored import divide_by, expand, orthogonalise
-from streamflow.kernels.jit import Array, inline, kernel
+from streamflow.kernels.jit import inline, kernel
 
 # A row's record holds these square matrices. The first row of LEVEL is the level, and FILTERED is P after the row.
 GAIN, LEFT, LEVEL, FILTERED = range(4)

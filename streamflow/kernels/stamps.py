@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamflow.kernels.jit import Array, kernel
+from streamflow.arrays import Array
+from streamflow.kernels.jit import kernel
 
 # What is remembered, in periods: how far the last stamp lay from its smoothed place, and from the time given to it.
 JITTER, ERROR = range(2)

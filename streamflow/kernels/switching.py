@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import REORDER, Array, inline, kernel, routine
+from streamflow.kernels.jit import REORDER, inline, kernel, routine
 
 TERMS = 40
 TOLERANCE = 1e-9

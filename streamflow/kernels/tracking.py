@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.family import Ratios, assemble
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import REORDER, Array, fill, inline, push, routine
+from streamflow.kernels.jit import REORDER, fill, inline, push, routine
 from streamflow.kernels.switching import Size, clear_totals, enter, period, reading
 
 # The duties of this many rows are kept, which bounds the delay.

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.kernels.jit import Array, kernel, routine
+from streamflow.arrays import Array
+from streamflow.kernels.jit import kernel, routine
 from streamflow.kernels.simd import LANES
 
 # Coordinates are screened this many at a time; boxes span only the leading principal axes.

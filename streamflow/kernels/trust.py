@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Array, inline, kernel, routine
+from streamflow.kernels.jit import inline, kernel, routine
 
 # What `judge` finds. Where several tests fail, it names the first. The last two are about one target's estimate.
 FAMILIAR, NO_WINDOW, OUT_OF_RANGE, DRIFT, JUMP, FAR, FILLING, FADED, CROSSED = range(9)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.machine import Step, new_row
 from streamflow.kernels.network import respond, responses

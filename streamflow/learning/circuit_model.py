@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from streamflow.arrays import Array
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit, output_numbers
 from streamflow.circuits.tracker import Design, Tracker
 from streamflow.engine import Block, Channel, StreamflowError
-from streamflow.engine.block import Array, stack
+from streamflow.engine.block import stack
 from streamflow.engine.schema import GAP_STEPS
 from streamflow.fitting.fit import Posterior
 from streamflow.fitting.result import Fit, quantity

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels import BoundsIndex
 from streamflow.kernels.estimates import corrected
 from streamflow.kernels.regression import affine

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Block, StreamflowError
-from streamflow.engine.block import Array, stack
+from streamflow.engine.block import stack
 from streamflow.engine.schema import GAP_STEPS
 from streamflow.learning.memory import COARSE, Ladder, Memory, Recall, owners, span
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from streamflow.arrays import Array
 from streamflow.circuits.tracker import Design, Tracker
-from streamflow.engine.block import Array
 from streamflow.fitting.fit import Posterior
 from streamflow.fitting.records import Record
 from streamflow.fitting.result import Fit

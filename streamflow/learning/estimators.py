@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.tracker import Tracker
 from streamflow.engine import Channel
-from streamflow.engine.block import Array
 from streamflow.engine.compiled import columns_for
 from streamflow.kernels import BoundsIndex, estimates, trust
 from streamflow.kernels.bounds import Search

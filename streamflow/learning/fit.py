@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from streamflow.arrays import Array
 from streamflow.engine import Channel
-from streamflow.engine.block import Array
 from streamflow.kernels.regression import affine
 from streamflow.learning import paper
 from streamflow.learning.baseline import Baseline

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.machine import Machine, Step, cells, new_row
 from streamflow.kernels.memory import recall

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from streamflow.arrays import Array
 from streamflow.engine import Block, Channel
-from streamflow.engine.block import Array
 from streamflow.engine.display import html_table
 from streamflow.engine.schema import same_rate
 from streamflow.learning.estimators import Estimator, Learned, OnCircuit

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.design_file import design_arrays, design_header, read_design
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import positive, whole
+from streamflow.engine.checks import integer, positive
 from streamflow.engine.output import replacing
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import Cones
@@ -123,7 +123,7 @@ def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
 
 
 def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
-    inputs, lags = [Channel(*pair) for pair in header["inputs"]], whole("lags", header["lags"])
+    inputs, lags = [Channel(*pair) for pair in header["inputs"]], integer("lags", header["lags"])
     memory = _memory(arrays, len(inputs)) if "memory.poles" in arrays and "circuit" not in header else None
     window = (2 if "circuit" in header else len(inputs)) * lags
     d = window + (len(inputs) * len(memory.poles) if memory else 0)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.kernels import gamma_star
 from streamflow.kernels.regression import affine
 from streamflow.learning.baseline import Baseline

@@ -4,8 +4,8 @@ import numbers
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 
 
 def eigen_directions(moments: Array) -> tuple[Array, Array]:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.tracker import Design
-from streamflow.engine.block import Array
 from streamflow.kernels.estimates import with_margin
 from streamflow.kernels.regression import lagged
 from streamflow.learning.cones import HeldOut

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels.network import descend
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset, inverse

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Channel
-from streamflow.engine.block import Array
 from streamflow.engine.display import html_table, remarks_of
 from streamflow.engine.text import one_line
 from streamflow.fitting.result import Fit

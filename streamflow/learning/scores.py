@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 
 
 @dataclass(frozen=True)

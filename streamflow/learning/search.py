@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.learning.baseline import Baseline, mean_of
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.problem import Problem

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels import BoundsIndex
 from streamflow.kernels.regression import affine
 from streamflow.kernels.trust import CLIP, running_means

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamflow.circuits.dynamics import matrix
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
-from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.checks import integer, matrix, one_of, positive
 from streamflow.engine.nodes import advise
 from streamflow.kernels import arx
 from streamflow.kernels.evidence import NO_EVIDENCE, PASSING
@@ -98,12 +97,12 @@ class Arx(CompiledOperator):
         self._constant = update == "full" if constant is None else bool(constant)
         if self._constant and update != "full":
             raise StreamflowError('a constant term needs update="full": the partial updates choose by size')
-        n = whole("na", na, most=1000) + whole("nb", nb, most=1000)
+        n = integer("na", na, maximum=1000) + integer("nb", nb, maximum=1000)
         self._update = update if isinstance(update, Schedule) else one_of("update", update, KINDS)
-        if partial is not None and whole("partial", partial) > n:
+        if partial is not None and integer("partial", partial) > n:
             raise StreamflowError(f"partial is {partial}, but there are only {n} coefficients")
         guess = np.zeros(n) if initial is None else matrix("initial", initial, n)
-        delay, prefilter = whole("delay", delay, 0, 1 << 20), whole("prefilter", prefilter, most=1 << 20)
+        delay, prefilter = integer("delay", delay, 0, 1 << 20), integer("prefilter", prefilter, maximum=1 << 20)
         self.settings = {
             **dict(na=int(na), nb=int(nb), delay=delay, constant=self._constant, partial=int(partial or n // 2)),
             **dict(g=positive("g", g), r=positive("r", r)),

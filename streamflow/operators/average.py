@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamflow.arrays import Array, frozen
 from streamflow.engine import Block, Schema, StreamflowError
-from streamflow.engine.block import Array, frozen
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 from streamflow.kernels.averaging import mean_over_time, sliding_mean
 from streamflow.operators.centred import Centred, chosen_floats
 

@@ -7,7 +7,7 @@ from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.switched import output_numbers
 from streamflow.circuits.tracker import Tracker, design, tracked_names
 from streamflow.engine import CompiledOperator, Schema, StreamflowError
-from streamflow.engine.errors import one_of, positive
+from streamflow.engine.checks import one_of, positive
 from streamflow.fitting.result import Fit
 from streamflow.kernels.tracking import HISTORY
 

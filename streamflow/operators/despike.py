@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamflow.arrays import frozen
 from streamflow.engine import Block, Schema, StreamflowError
-from streamflow.engine.block import frozen
-from streamflow.engine.errors import positive, whole
+from streamflow.engine.checks import integer, positive
 from streamflow.kernels.conditioning import hampel
 from streamflow.operators.centred import Centred, chosen_floats
 
@@ -31,7 +31,7 @@ class Despike(Centred):
         threshold: float = 4.0,
         least: float = 0.0,
     ) -> None:
-        if whole("window", window, 3, most=100_001) % 2 == 0:
+        if integer("window", window, 3, maximum=100_001) % 2 == 0:
             raise StreamflowError(f"window must be an odd number of samples, not {window}")
         self._channels, self._reach = channels, window // 2
         self._limits = positive("threshold", threshold, zero=True), positive("least", least, zero=True)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 from streamflow.kernels.conditioning import measure_gate
 
 

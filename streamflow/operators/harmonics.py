@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 
 ORDERS = np.arange(1, 41)
 # The frequency is measured on means of the voltage, about this many to a cycle.

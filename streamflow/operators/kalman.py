@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamflow.arrays import Array
 from streamflow.circuits import StateSpace
 from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine import Block, Schema, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 from streamflow.kernels.factored import expand, factor
 from streamflow.kernels.kalman import kalman, new_room
 from streamflow.operators.state_filter import StateFilter

@@ -5,9 +5,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_are
 
 from streamflow.circuits import StateSpace
-from streamflow.circuits.dynamics import covariance
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
-from streamflow.engine.errors import interval, positive
+from streamflow.engine.checks import covariance, interval, positive
 from streamflow.kernels.control import lqi
 
 

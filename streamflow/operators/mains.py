@@ -6,7 +6,7 @@ import numpy as np
 
 from streamflow.circuits import BoostPfc
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 from streamflow.kernels import line, mains
 
 # The paper's tuning is for this line peak and this angle a sample; others are scaled from it.

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.dynamics import Dynamics
-from streamflow.engine.block import Array
-from streamflow.engine.errors import whole
+from streamflow.engine.checks import integer
 from streamflow.kernels.dynamics import NO_NOISE
 from streamflow.kernels.particles import new_room, particle_filter
 from streamflow.operators.state_filter import StateFilter
@@ -38,7 +38,7 @@ class ParticleFilter(StateFilter):
 
     def __init__(self, model: Dynamics, *, particles: int = 50, seed: int = 0, **settings: Any) -> None:
         super().__init__(model, **settings)
-        self._count, self._seed = whole("particles", particles, 2, 1 << 24), whole("seed", seed, 0)
+        self._count, self._seed = integer("particles", particles, 2, 1 << 24), integer("seed", seed, 0)
 
     def _add_own_values(self) -> None:
         count, n = self._count, len(self._x0)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamflow.arrays import frozen
 from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
-from streamflow.engine.block import frozen
 from streamflow.kernels.regression import affine
 from streamflow.learning.pca import principal_axes
 

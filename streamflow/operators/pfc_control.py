@@ -3,9 +3,8 @@
 import math
 
 from streamflow.circuits import BoostPfc
-from streamflow.circuits.dynamics import matrix
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
-from streamflow.engine.errors import one_of, positive
+from streamflow.engine.checks import matrix, one_of, positive
 from streamflow.kernels.pfc import INITIAL_STATE, control
 
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.circuits.dynamics import matrix
 from streamflow.engine import Channel, CompiledOperator, Schema
-from streamflow.engine.errors import interval, positive, whole
+from streamflow.engine.checks import integer, interval, matrix, positive
 from streamflow.kernels.control import dither, pid, self_tuning_pid
 
 
@@ -78,7 +77,7 @@ class SelfTuningPid(Pid):
         super().__init__(q, p, **pid)
         self.settings = {
             **self.settings,
-            "dead_time": whole("dead_time", dead_time),
+            "dead_time": integer("dead_time", dead_time),
             "kd": positive("kd", kd, zero=True),
         }
         self.reads = [*self.reads, "a1", "a2", "b1", "b2", "settled"]

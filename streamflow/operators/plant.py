@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits import Sensor
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.sensor import pack_sensors
 from streamflow.circuits.switched import check_supply
 from streamflow.circuits.tables import initial_state, recover, tables
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import unknown, whole
+from streamflow.engine.checks import integer
+from streamflow.engine.errors import unknown
 from streamflow.kernels import switching
 from streamflow.kernels.machine import restore
 from streamflow.kernels.plant import BAD_INPUT, NEW_LOAD, NO_MODE, step_plant
@@ -60,7 +61,7 @@ class Plant(CompiledOperator):
     ) -> None:
         circuit = circuit_and_sensing(circuit)[0]
         check_supply(circuit, v_in)
-        self.circuit, self._averaged, self._seed = circuit, averaged, whole("seed", seed, 0)
+        self.circuit, self._averaged, self._seed = circuit, averaged, integer("seed", seed, 0)
         self._initial = initial_state(circuit, initial)
         self.reads = [name for name in (duty, v_in, load) if name is not None]
         self.input_fields = ["duty", ("supply", int(v_in is not None)), ("load", int(load is not None))]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
-from streamflow.engine.block import Array, stack
-from streamflow.engine.errors import positive, whole
+from streamflow.engine.block import stack
+from streamflow.engine.checks import integer, positive
 from streamflow.engine.nodes import advise
 from streamflow.operators.harmonics import HIGHEST_TURN, ORDERS, measure_turn, phasors
 
@@ -48,7 +49,7 @@ class PowerQuality(Operator):
         self._voltage, self._current, self._current_rms = voltage, current, current_rms
         self._nominal = 50.0 if frequency is None else positive("frequency", frequency)
         self._band = MAINS if frequency is None else (BAND[0] * frequency, BAND[1] * frequency)
-        self._cycles = None if cycles is None else whole("cycles", cycles, most=10_000)
+        self._cycles = None if cycles is None else integer("cycles", cycles, maximum=10_000)
 
     @staticmethod
     def class_d_limits(power: float) -> Array:

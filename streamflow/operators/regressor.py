@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamflow.arrays import frozen
 from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
-from streamflow.engine.block import frozen, stack
-from streamflow.engine.errors import whole
+from streamflow.engine.block import stack
+from streamflow.engine.checks import integer
 from streamflow.kernels.regression import lagged
 
 
@@ -25,7 +26,7 @@ class Regressor(Operator):
         self._names = [channels] if isinstance(channels, str) else list(channels)
         if not self._names:
             raise StreamflowError("a regressor needs at least one channel")
-        self._history, self._output = np.empty((len(self._names), whole("lags", lags, most=1 << 20))), output
+        self._history, self._output = np.empty((len(self._names), integer("lags", lags, maximum=1 << 20))), output
 
     def start(self, schema: Schema) -> Schema:
         schema.require(*self._names)

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from streamflow.arrays import Array, frozen
 from streamflow.engine import Block, Schema, StreamflowError
-from streamflow.engine.block import Array, assemble, frozen
-from streamflow.engine.errors import positive
+from streamflow.engine.block import assemble
+from streamflow.engine.checks import positive
 from streamflow.engine.interpolation import interpolate, locate
 from streamflow.engine.nodes import advise
 from streamflow.kernels.averaging import mean_at

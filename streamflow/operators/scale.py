@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamflow.arrays import frozen
 from streamflow.engine import Block, Operator, Schema, StreamflowError
-from streamflow.engine.block import frozen
 
 
 class Scale(Operator):

@@ -4,9 +4,10 @@ from collections import Counter
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Block, Operator, Schema, StreamflowError
-from streamflow.engine.block import Array, stack
-from streamflow.engine.errors import positive
+from streamflow.engine.block import stack
+from streamflow.engine.checks import positive
 from streamflow.kernels.smoothing import smooth
 from streamflow.operators.kalman import ExtendedKalmanFilter
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamflow.circuits.dynamics import Dynamics, covariance, matrix
+from streamflow.arrays import Array
+from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine import Block, Channel, CompiledOperator, Schema, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import positive, unknown
+from streamflow.engine.checks import covariance, matrix, positive
+from streamflow.engine.errors import unknown
 from streamflow.engine.nodes import advise
 from streamflow.engine.report import NOTE
 from streamflow.kernels import dynamics as dyn

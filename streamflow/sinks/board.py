@@ -6,7 +6,7 @@ import sys
 
 from streamflow.engine import Block, Sink, StreamflowError
 from streamflow.engine.block import stack
-from streamflow.engine.errors import one_of
+from streamflow.engine.checks import one_of
 from streamflow.wire.frames import FRAMINGS, encode
 
 # What a transmit buffer holds before it loses samples.

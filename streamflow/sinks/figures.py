@@ -8,7 +8,7 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
-from streamflow.engine.errors import one_of
+from streamflow.engine.checks import one_of
 from streamflow.engine.output import replacing
 from streamflow.engine.text import shown
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from streamflow.engine import Block, RunContext, Schema, Sink, StreamflowError
-from streamflow.engine.errors import import_extra, positive, whole
+from streamflow.engine.checks import integer, positive
+from streamflow.engine.errors import import_extra
 from streamflow.sinks.page import layout
 from streamflow.sinks.panels import arrange
 from streamflow.sinks.scope import Scope
@@ -61,7 +62,7 @@ class Live(Sink):
         window: float = 2.0,
     ) -> None:
         import_extra("bokeh", "live")
-        self._channels, self._host, self._port = channels, host, whole("port", port, 0)
+        self._channels, self._host, self._port = channels, host, integer("port", port, 0)
         self._window = positive("window", window)
 
     @property

@@ -14,7 +14,7 @@ import aiomqtt
 
 from streamflow.engine import Block, RunContext, Schema, Sink, StreamflowError
 from streamflow.engine.block import flat_schema, flatten
-from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.checks import integer, one_of, positive
 from streamflow.wire.mqtt import TIMEOUT, Endpoint, Link, client_name
 from streamflow.wire.mqtt_client import Client, Refused
 from streamflow.wire.payload import RESERVED, encode_meta, encode_rows, encode_status, longest_row
@@ -87,7 +87,7 @@ class Mqtt(Sink):
         ca_file: str | Path | None = None,
     ) -> None:
         self._endpoint, self._qos = Endpoint(url, username, password, ca_file), one_of("qos", qos, (0, 1))
-        self._batch, self._backlog = whole("batch", batch), whole("backlog", backlog)
+        self._batch, self._backlog = integer("batch", batch), integer("backlog", backlog)
         self.linger, self._patience = positive("linger", linger, zero=True), positive("patience", patience)
 
     def start(self, schema: Schema) -> None:

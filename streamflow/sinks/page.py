@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Schema
-from streamflow.engine.block import Array
 from streamflow.engine.text import one_line
 from streamflow.sinks.panels import UNTRUSTED, Envelope, Panel, channels_of
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Block, Schema, StreamflowError
-from streamflow.engine.block import Array
 from streamflow.engine.names import folded
 
 MOST_PANELS = 12

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamflow.engine import Block, RunContext, Schema, Sink, StreamflowError
-from streamflow.engine.errors import one_of
+from streamflow.engine.checks import one_of
 from streamflow.engine.output import check_writable, replacing
 from streamflow.engine.report import NOTE
 from streamflow.sinks.figures import figure, legend

@@ -12,7 +12,7 @@ import numpy as np
 from streamflow.engine import Block, RunContext, Schema, Sink, StreamflowError
 from streamflow.engine.arrow import arrow_schema, to_batch
 from streamflow.engine.block import flat_schema, flatten
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 from streamflow.engine.output import KeptElsewhere, check_writable, put_in_place, scratch_beside, unused_name
 from streamflow.engine.report import NOTE
 from streamflow.sinks.journal import SUFFIX, Journal, journal_of, refuse_pending, restore, unfinished_of

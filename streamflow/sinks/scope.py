@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Block
-from streamflow.engine.block import Array
 from streamflow.sinks.page import packed
 from streamflow.sinks.panels import Envelope, Panel
 

@@ -3,8 +3,8 @@
 from collections import Counter, deque
 from dataclasses import dataclass
 
+from streamflow.arrays import Array
 from streamflow.engine import Channel, Schema
-from streamflow.engine.block import Array
 from streamflow.sources.runs import Change, Device, Run, Tally, is_unix, origin_of
 from streamflow.wire.payload import Batch, Row, decode_batch, decode_meta, decode_status
 

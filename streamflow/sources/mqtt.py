@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Block, Channel, Source, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of, positive
+from streamflow.engine.checks import one_of, positive
 from streamflow.engine.schema import same_rate
 from streamflow.engine.timebase import GapFinder
 from streamflow.sources.ledger import Delivery

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamflow.engine import Block, Source
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 
 # Paced blocks span about this much wall-clock time, in seconds.
 TICK = 0.01

@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from streamflow.arrays import frozen
 from streamflow.engine import Block, Schema, StreamflowError
-from streamflow.engine.block import frozen
-from streamflow.engine.errors import interval, one_of, positive, whole
+from streamflow.engine.checks import integer, interval, one_of, positive
 from streamflow.sources.files.capture import Capture
 from streamflow.sources.files.cells import DELIMITERS
 from streamflow.sources.files.columnar import parquet_files
@@ -85,12 +85,12 @@ class Replay(PacedSource):
         stop: float | None = None,
     ) -> None:
         super().__init__(speed)
-        self._block_size = None if block_size is None else whole("block_size", block_size)
+        self._block_size = None if block_size is None else integer("block_size", block_size)
         options = ReadOptions(
             None if rate is None else positive("rate", rate),
             time,
             time_unit,
-            None if run is None else whole("run", run),
+            None if run is None else integer("run", run),
             duplicates and one_of("duplicates", duplicates, ("mean", "first", "last")),
             uneven,
             None if max_gap is None else positive("max_gap", max_gap),
@@ -99,7 +99,7 @@ class Replay(PacedSource):
             variable,
             names,
             delimiter and one_of("delimiter", {"\t": "tab", " ": "space"}.get(delimiter, delimiter), DELIMITERS),
-            None if header is None else whole("header", header, 0),
+            None if header is None else integer("header", header, 0),
             date_order and one_of("date_order", date_order, ORDERS),
             *interval(
                 "the span from start to stop",

@@ -9,9 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamflow.arrays import frozen
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
-from streamflow.engine.block import assemble, frozen, unstack
-from streamflow.engine.errors import one_of, positive, unknown, whole
+from streamflow.engine.block import assemble, unstack
+from streamflow.engine.checks import integer, one_of, positive
+from streamflow.engine.errors import unknown
 from streamflow.sources.port import Port, now, without_password
 from streamflow.sources.watch import Watch
 from streamflow.wire.decoders import CobsDecoder, Decoder, FixedDecoder
@@ -102,7 +104,11 @@ class Serial(Source):
                 raise StreamflowError(f"the scale and offset of {name!r} must be finite numbers, not {value!r}")
         self._scale = np.array([scale.get(name, 1.0) for name in names], float)
         self._offset = np.array([offset.get(name, 0.0) for name in names], float)
-        self._url, self._baud, self._rate = without_password(str(port)), whole("baud", baud), self.schema.require_rate()
+        self._url, self._baud, self._rate = (
+            without_password(str(port)),
+            integer("baud", baud),
+            self.schema.require_rate(),
+        )
         if self._baud > MOST_BAUD:
             raise StreamflowError(f"baud must be at most {MOST_BAUD:,} bits a second")
         if not LEAST_RATE <= self._rate <= MOST_RATE:

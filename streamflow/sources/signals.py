@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from streamflow.arrays import frozen
 from streamflow.engine import Block, Channel, Schema, StreamflowError
-from streamflow.engine.block import frozen
-from streamflow.engine.errors import positive
+from streamflow.engine.checks import positive
 from streamflow.sources.pacing import PacedSource
 from streamflow.sources.waveforms import Waveform, evaluate
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from streamflow.arrays import Array, frozen
 from streamflow.circuits import Sensor
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.sensor import pack_sensors
@@ -13,8 +14,7 @@ from streamflow.circuits.spice.netlist import Netlist
 from streamflow.circuits.switched import check_supply
 from streamflow.circuits.tables import initial_state, recover, tables
 from streamflow.engine import Block, Channel, Schema, StreamflowError
-from streamflow.engine.block import Array, frozen
-from streamflow.engine.errors import whole
+from streamflow.engine.checks import integer
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.plant import sense_all
 from streamflow.kernels.switching import new_work, sample_periods
@@ -73,7 +73,7 @@ class Simulate(PacedSource):
                 f"{seconds:g} s of switching at {circuit.frequency:g} Hz, sampled at {rate:g} Sa/s, is over "
                 f"the limit of {MOST_A_PERIOD:,} samples a period or of {MOST_SAMPLES:.0e} periods"
             )
-        self._initial, self._seed = initial_state(circuit, initial), whole("seed", seed, 0)
+        self._initial, self._seed = initial_state(circuit, initial), integer("seed", seed, 0)
         self._drives: dict[str, Waveform] = {
             "duty": duty,
             "v_in": self._initial[-2] if v_in is None else v_in,

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.checks import integer, one_of, positive
 
 Waveform: TypeAlias = float | Callable[[Array], Array]
 # An edge that falls on a sample belongs to that sample, whichever way its time was rounded.
@@ -53,7 +53,7 @@ class Aprbs:
         if not (low <= high and positive("dwell", dwell[0]) <= positive("dwell", dwell[1])):
             raise StreamflowError(f"give the smaller number first, not levels {low}, {high} and dwell {dwell}")
         self._bounds = (low, dwell[0]), (high, dwell[1])
-        self._random = np.random.default_rng(whole("seed", seed, 0))
+        self._random = np.random.default_rng(integer("seed", seed, 0))
         self._ends, self._levels = np.zeros(1), np.full(1, float(low))
 
     def __call__(self, time: Array) -> Array:
@@ -98,7 +98,7 @@ class Prbs:
         taps: Sequence[int] | None = None,
     ) -> None:
         self._levels = centre + amplitude * _sequence(one_of("bits", bits, range(2, 21)), tuple(taps) if taps else None)
-        self._bit_time, self._phase = positive("bit_time", bit_time), whole("phase", phase, 0)
+        self._bit_time, self._phase = positive("bit_time", bit_time), integer("phase", phase, 0)
 
     def __call__(self, time: Array) -> Array:
         bit = np.floor(time / self._bit_time + 1e-6).astype(int) + self._phase

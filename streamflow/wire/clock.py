@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.engine.schema import GAP_STEPS
 from streamflow.wire.pace import Pace
 

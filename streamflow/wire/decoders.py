@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels.framing import COUNTER, MODE, NEW, SKIPPED, TIED, Fixed, scan_cobs, scan_fixed
 from streamflow.wire.frames import COBS_VERSION, Body
 

@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of
+from streamflow.engine.checks import one_of
 from streamflow.kernels.framing import Crc, seal, stuff
 
 FRAMINGS = ("fixed", "lines", "cobs")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.kernels.framing import LONGEST_LINE, scan_lines
 from streamflow.wire.decoders import Decoder, Frames
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 
 # The promptest frame of each such stretch of seconds is remembered; the last few stretches tell the present.
 STRETCH, RECENT = 0.25, 8

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import orjson
 
+from streamflow.arrays import Array
 from streamflow.engine import Block, Channel, Schema, StreamflowError
-from streamflow.engine.block import Array
 
 VERSION = 1
 RESERVED = ("time", "seq", "timestamp")

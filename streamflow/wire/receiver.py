@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.wire.clock import Arrivals, Clock
 from streamflow.wire.decoders import Decoder, FixedDecoder, Frames
 from streamflow.wire.stamps import Stamps

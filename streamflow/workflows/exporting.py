@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array, stack
-from streamflow.engine.errors import blaming, whole
+from streamflow.engine.block import stack
+from streamflow.engine.checks import integer
+from streamflow.engine.errors import blaming
 from streamflow.engine.operator import run_whole
 from streamflow.engine.output import check_writable, file_keys, replacing
 from streamflow.export.example import made_up
@@ -64,7 +66,7 @@ def export(
     out, inputs = Path(out), [] if isinstance(model, Model) else [Path(model)]
     as_fmu = out.suffix.lower() == ".fmu"
     stem = out.stem if as_fmu else next((path.stem for path in inputs), "estimator")
-    name, budget = default_name(stem) if name is None else check_name(name), whole("max_flash", max_flash)
+    name, budget = default_name(stem) if name is None else check_name(name), integer("max_flash", max_flash)
     if not as_fmu and (out.is_file() or (not out.is_dir() and out.suffix.lower() in (".c", ".h", ".zip"))):
         raise StreamflowError(f"{out} must be a folder, which will hold {name}.c and {name}.h, or end in .fmu")
     loaded = model if isinstance(model, Model) else Model.load(model)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.learning import Fit, TrainingReport
 from streamflow.learning.report import TargetReport
 from streamflow.sinks.figures import figure, legend, log_axis

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamflow.arrays import Array
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array, stack
-from streamflow.engine.errors import blaming, whole
+from streamflow.engine.block import stack
+from streamflow.engine.checks import integer
+from streamflow.engine.errors import blaming
 from streamflow.engine.text import one_line
 from streamflow.fitting.transfer import fit_response
 from streamflow.learning.dataset import liveliest_run
@@ -99,7 +101,7 @@ def identify(
     source, names = as_sources(capture)[0], [input, output]
     if input == output:
         raise StreamflowError(f"the input and the output are both {input!r}")
-    whole_capture, order = prepare(source, names, average, rate), whole("order", order, most=8)
+    whole_capture, order = prepare(source, names, average, rate), integer("order", order, maximum=8)
     rate = whole_capture.schema.require_rate()
     usable = whole_capture[np.isfinite(whole_capture[input] + whole_capture[output])]
     with blaming(label(source)):

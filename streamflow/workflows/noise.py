@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.circuits.dynamics import Dynamics, covariance
+from streamflow.arrays import Array
+from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
+from streamflow.engine.checks import covariance
 from streamflow.operators import ExtendedKalmanFilter
 from streamflow.workflows.captures import as_sources
 

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits import Equations, Sensor, Sepic
-from streamflow.engine.block import Array
 from streamflow.sources import Aprbs, Simulate
 from streamflow.sources.waveforms import Waveform
 

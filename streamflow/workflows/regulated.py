@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+from streamflow.arrays import Array
 from streamflow.circuits import Sensor, Sepic
 from streamflow.engine import Feedback, Graph, Stream
-from streamflow.engine.block import Array
 from streamflow.operators import Pid, Plant, Rename, Select
 from streamflow.sources import Aprbs, Signals, Steps
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamflow.engine.block import Array
+from streamflow.arrays import Array
 from streamflow.sinks.figures import figure, legend, log_axis
 from streamflow.sinks.panels import ESTIMATE, TRUTH
 from streamflow.workflows.identifying import TransferFunction

@@ -10,7 +10,7 @@ import numpy as np
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import stack
-from streamflow.engine.errors import one_of, positive, whole
+from streamflow.engine.checks import integer, one_of, positive
 from streamflow.engine.names import spelling
 from streamflow.engine.operator import run_blocks
 from streamflow.engine.schema import same_rate
@@ -94,7 +94,7 @@ def train(
     if not input_names or not target_names:
         raise StreamflowError("give at least one input and one target")
     _check_distinct(names)
-    remembers, lags = lags is None and method != "paper", WINDOW if lags is None else whole("lags", lags)
+    remembers, lags = lags is None and method != "paper", WINDOW if lags is None else integer("lags", lags)
     if (dimension := lags * len(input_names)) > LONGEST_REGRESSOR:
         raise StreamflowError(
             f"{lags:,} lags of {len(input_names)} input(s) are over the limit of {LONGEST_REGRESSOR:,} in all: "
@@ -131,12 +131,12 @@ def train(
     channels = [_shared_channel(name, sources) for name in names]
     build = partial(build_dataset, prepared, input_names, target_names, lags)
     build(FEWEST_ROWS, 0)  # so that captures that cannot be learned from are refused before a circuit is fitted
-    most = whole("max_regressors", max_regressors, FEWEST_ROWS)
+    most = integer("max_regressors", max_regressors, FEWEST_ROWS)
 
     epsilons = [epsilon] * len(target_names)
     if method == "paper" and epsilon is None and average:
         epsilons = [ripple(sources, name, average) or None for name in target_names]
-    settings = Settings(method, coverage or 0.99, pca, epsilons, whole("seed", seed, 0), backend, most, remembers)
+    settings = Settings(method, coverage or 0.99, pca, epsilons, integer("seed", seed, 0), backend, most, remembers)
     given, wanted = channels[: len(input_names)], channels[len(input_names) :]
     slowest, model_rate = min(source.schema.rate or np.inf for source in sources), rate or rates[0]
 

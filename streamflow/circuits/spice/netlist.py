@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.family import family
 from streamflow.circuits.runs import periods, run, steady_state
 from streamflow.circuits.spice.cards import Deck, add_text, read_deck
@@ -16,8 +17,8 @@ from streamflow.circuits.spice.stage import LARGEST_OFF, Stage, channel_name
 from streamflow.circuits.switched import Circuit, GatedMode, Mode
 from streamflow.circuits.tables import load_voltage
 from streamflow.engine import Channel, StreamflowError
-from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of, positive, unknown
+from streamflow.engine.checks import one_of, positive
+from streamflow.engine.errors import unknown
 
 ROLES = ("supply", "load", "output")
 MOST_MODES = 2000

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.circuits.spice.elements import GROUND
 from streamflow.circuits.spice.stage import Branch, Stage
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 
 # What decays, or rings, this many times faster than the switching is taken to be over at once.
 FAST_DECAY, FAST_RING = 60.0, 200.0

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.engine.errors import import_extra
 from streamflow.engine.names import spelled
 from streamflow.sources.files.labels import is_time_name, tidy_unit

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamflow.arrays import frozen
 from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.arrow import clock_seconds, clock_zero, is_clock, to_numpy
-from streamflow.engine.block import frozen
 from streamflow.engine.schema import same_rate
 from streamflow.engine.timebase import Grid, fit_grid, uneven_grid
 from streamflow.sources.files import columnar

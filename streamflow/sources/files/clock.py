@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
 from streamflow.engine.arrow import clock_seconds, clock_zero, is_clock, to_numpy
-from streamflow.engine.block import Array
-from streamflow.engine.errors import one_of
+from streamflow.engine.checks import one_of
 from streamflow.engine.timebase import EPOCH
 from streamflow.sources.files.dates import SECOND, WrittenTime
 from streamflow.sources.files.labels import A_SECOND, is_index_name, is_time_name, is_total_time, tidy_unit, words

@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pyarrow as pa
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 
 ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

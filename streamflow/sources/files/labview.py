@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.sources.files.labels import split_label, tidy_unit
 from streamflow.sources.files.raw import RawTable, ReadOptions, damaged
 from streamflow.sources.files.signals import Signal, from_signals

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import Channel, Schema, StreamflowError
 from streamflow.engine.arrow import FORMAT_VERSION, newer_format
-from streamflow.engine.block import Array
 from streamflow.engine.errors import import_extra
 from streamflow.sources.files.arrays import NoArrays, from_arrays, is_real, vectors_of
 from streamflow.sources.files.labels import A_SECOND, is_time_name, tidy_unit

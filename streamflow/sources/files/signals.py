@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.engine.errors import unknown
 from streamflow.engine.names import spelling
 from streamflow.sources.files.raw import Column, RawTable, table_batches

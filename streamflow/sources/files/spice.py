@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.engine.names import spelled
 from streamflow.sources.files.labels import split_label
 from streamflow.sources.files.raw import Batch, Column, RawTable, ReadOptions, batch_rows, damaged

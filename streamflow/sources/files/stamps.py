@@ -6,8 +6,8 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.engine.block import Array
 from streamflow.engine.schema import GAP_STEPS
 from streamflow.engine.timebase import rounding_error
 from streamflow.sources.files.raw import RawTable, ReadOptions
