@@ -11,7 +11,7 @@ from rigs.frames import DECODERS, frames, values
 from streamflow.sinks import Parquet
 from streamflow.sources import Replay, Serial
 from streamflow.sources.port import MOST_TAKEN
-from streamflow.wire.receiver import Piece, Receiver
+from streamflow.wire.receiver import Chunk, Receiver
 
 ROWS = 200_000
 
@@ -27,7 +27,7 @@ def backlog(data: bytes) -> None:
     counts = Counter[str]()
     receiver = Receiver(counts, DECODERS["cobs"](counts), 1000)
     for start in range(0, len(data), MOST_TAKEN):
-        receiver.receive([Piece(0.0, 1.0, data[start : start + MOST_TAKEN])], 1.0)
+        receiver.receive([Chunk(0.0, 1.0, data[start : start + MOST_TAKEN])], 1.0)
     assert counts["lost frames"] > 0
 
 

@@ -6,13 +6,13 @@ import struct
 import numpy as np
 
 from streamflow.wire.decoders import CobsDecoder, FixedDecoder
-from streamflow.wire.frames import Body, cobs_body
+from streamflow.wire.frames import FrameBody, cobs_body
 from streamflow.wire.lines import LinesDecoder
 
 FLOATS = ["float32"] * 3
 DECODERS = {
-    "simulink": lambda counts: FixedDecoder(counts, Body(FLOATS), b"S", b"E"),
-    "checked": lambda counts: FixedDecoder(counts, Body(FLOATS, "uint16", "crc16"), b"\xaa\x55", b""),
+    "simulink": lambda counts: FixedDecoder(counts, FrameBody(FLOATS), b"S", b"E"),
+    "checked": lambda counts: FixedDecoder(counts, FrameBody(FLOATS, "uint16", "crc16"), b"\xaa\x55", b""),
     "cobs": lambda counts: CobsDecoder(counts, cobs_body(FLOATS)),
     "lines": lambda counts: LinesDecoder(counts, ["k", "x", "v"], 0),
 }

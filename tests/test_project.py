@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -26,6 +28,15 @@ LAYERS = [
 ]
 # Block.plot and Model.predict only hand over to a higher package, when they are called.
 SHORTCUTS = {("block.py", "sinks"), ("model.py", "workflows")}
+
+
+@cache
+def trees():
+    """Each module's syntax, by its name."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "streamflow").rglob("*.py")
+    }
+    return {name.removesuffix(".__init__"): ast.parse(path.read_text("utf-8")) for name, path in paths.items()}
 
 
 def imports(path):
@@ -115,3 +126,8 @@ def test_inspecting_a_file_imports_nothing_heavy():
 def test_benchmarks_import_nothing_from_the_tests():
     for path in [*(ROOT / "benchmarks").glob("*.py"), *(ROOT / "rigs").glob("*.py")]:
         assert not re.search(r"^\s*(from|import) (tests|pytest)\b", path.read_text("utf-8"), re.MULTILINE), path
+
+
+def test_no_two_classes_have_one_name():
+    names = Counter(node.name for tree in trees().values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []

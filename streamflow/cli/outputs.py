@@ -14,7 +14,7 @@ from streamflow.engine.schema import same_rate
 
 if TYPE_CHECKING:
     from streamflow.learning import Model
-    from streamflow.sinks.scoring import Summary
+    from streamflow.sinks.scoring import Scorer
 
 
 def scheme_of(url: str) -> str | None:
@@ -81,7 +81,7 @@ class Outputs:
             )
         return averaged
 
-    def graph(self, source: Source, journal: bool = True) -> tuple[Graph, list["Summary"]]:
+    def graph(self, source: Source, journal: bool = True) -> tuple[Graph, list["Scorer"]]:
         """The graph, and a score for each target that the source holds."""
         from streamflow.operators import DirectFilter
         from streamflow.sinks import Live, Mqtt, Plot
@@ -90,7 +90,7 @@ class Outputs:
 
         self.check()
         graph = Graph()
-        scores: list[Summary] = []
+        scores: list[Scorer] = []
         stream = graph.source(source)
         shown: Any = None
         if self.model:

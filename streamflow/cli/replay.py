@@ -16,7 +16,7 @@ from streamflow.cli.reading import Captures, Reading
 from streamflow.engine import Report, Source, plugin
 
 if TYPE_CHECKING:
-    from streamflow.sinks.scoring import Summary
+    from streamflow.sinks.scoring import Scorer
 
 
 def replay(
@@ -49,7 +49,7 @@ def replay(
     conclude(report, _findings(report, scores), endless=source.live)
 
 
-def _findings(report: Report, scores: Sequence["Summary"]) -> list[str]:
+def _findings(report: Report, scores: Sequence["Scorer"]) -> list[str]:
     if any(node.counts.get("no estimate") == node.samples_in for node in report.nodes):
         return ["warning: no estimates: the capture is shorter than the model's window, or broken by gaps and NaN"]
     return [score.summary() for score in scores]

@@ -19,7 +19,7 @@ from streamflow.engine.schema import Schema
 from streamflow.engine.timebase import GapFinder
 
 
-class Port(Protocol):
+class Consumer(Protocol):
     def push(self, block: Block) -> None: ...
     def gap(self) -> None: ...
     def end(self) -> None: ...
@@ -30,11 +30,11 @@ class Stage:
 
     def __init__(self, report: NodeReport, schema: Schema) -> None:
         self.report, self.schema = report, schema
-        self.ports: list[Port] = []
+        self.ports: list[Consumer] = []
         self.clock = GapFinder(schema)
         self._unbroken = False  # samples have gone out since the last gap
 
-    def connect(self, port: Port) -> None:
+    def connect(self, port: Consumer) -> None:
         self.ports.append(port)
 
     def push(self, block: Block) -> None:

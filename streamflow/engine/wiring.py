@@ -14,7 +14,7 @@ from streamflow.engine.operator import Operator, started
 from streamflow.engine.output import file_keys
 from streamflow.engine.report import NodeReport
 from streamflow.engine.schema import Schema
-from streamflow.engine.stages import Inlet, OperatorStage, Port, Stage
+from streamflow.engine.stages import Consumer, Inlet, OperatorStage, Stage
 
 
 @dataclass(eq=False)
@@ -71,7 +71,7 @@ def loops(vertices: Sequence[Vertex]) -> list[list[Vertex]]:
 def wire(
     vertices: Sequence[Vertex],
     reports: dict[Vertex, NodeReport],
-    outlet: Callable[[Vertex], Port],
+    outlet: Callable[[Vertex], Consumer],
     origin: Callable[[Vertex], float | None],
 ) -> dict[Vertex, Stage]:
     """Start every operator afresh and connect the stages. `origin` gives a stream's origin once it has begun."""

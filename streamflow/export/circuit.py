@@ -17,7 +17,7 @@ from streamflow.kernels import tracking
 from streamflow.kernels.regression import affine
 from streamflow.learning import Model
 from streamflow.learning.head import Head
-from streamflow.learning.physics import Filtered, Physics, Reading, movement
+from streamflow.learning.physics import Filtered, Physics, Readout, movement
 
 # The series may be off by this share of a state's distance from its mode's equilibrium, in a period.
 TRUNCATION = 1e-4
@@ -87,7 +87,7 @@ def _filter(design: Design, readings: Sequence[int], states: int) -> dict[str, A
     }
 
 
-def _bounds(head: Head, reading: Reading) -> dict[str, Any]:
+def _bounds(head: Head, reading: Readout) -> dict[str, Any]:
     baseline, cones = head.baseline, head.cones
     levels = np.append(baseline.biases - baseline.weights @ baseline.centre, -cones.metric @ cones.centre)
     lower = np.tril_indices(reading.doubts.shape[1])

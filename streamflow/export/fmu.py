@@ -13,8 +13,8 @@ import streamflow
 from streamflow.engine.output import replacing
 from streamflow.engine.text import one_line
 from streamflow.export.compiler import SUFFIX, WINDOWS_FROM_ELSEWHERE, build_library, own_compiler
-from streamflow.export.program import Program
-from streamflow.export.text import Writer
+from streamflow.export.program import CProgram
+from streamflow.export.text import CWriter
 
 PLATFORM = {"win32": "win", "darwin": "darwin"}.get(sys.platform, "linux") + str(8 * struct.calcsize("P"))
 
@@ -50,7 +50,7 @@ WORKING = [
 ]
 
 
-def _description(program: Program, guid: str) -> bytes:
+def _description(program: CProgram, guid: str) -> bytes:
     name, ports, add = program.values["name"], program.values["ports"], ElementTree.SubElement
     tool = f"streamflow {streamflow.__version__}"
     root = ElementTree.Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid, generationTool=tool)
@@ -78,11 +78,11 @@ def _description(program: Program, guid: str) -> bytes:
     return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True))
 
 
-def write_fmu(program: Program, path: Path) -> list[str]:
+def write_fmu(program: CProgram, path: Path) -> list[str]:
     """Write the unit, with a binary for each platform that has a compiler here. Returns notes on those."""
     name, files = program.values["name"], program.files
     guid = str(uuid.uuid5(uuid.NAMESPACE_OID, files[f"{name}.c"]))
-    wrapper = Writer()("fmu.c", **program.values, guid=guid, idle=IDLE, functions=[*WORKING, *IDLE])
+    wrapper = CWriter()("fmu.c", **program.values, guid=guid, idle=IDLE, functions=[*WORKING, *IDLE])
     compilers = {f"{PLATFORM}/{name}{SUFFIX}": own_compiler()}
     if PLATFORM != "win64":
         compilers[f"win64/{name}.dll"] = [found] if (found := shutil.which(WINDOWS_FROM_ELSEWHERE)) else None

@@ -20,7 +20,7 @@ from streamflow.export.layout import Layout
 from streamflow.export.learned import LearnedExport
 from streamflow.export.manifest import MARK, Manifest
 from streamflow.export.summary import AGREEING, CLOSE, Summary, TargetSummary
-from streamflow.export.text import Writer, terminals
+from streamflow.export.text import CWriter, terminals
 from streamflow.learning import Model, score
 from streamflow.learning.physics import Physics
 
@@ -31,7 +31,7 @@ TRACKED_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
-class Program:
+class CProgram:
     """`files` holds the text of each by its name, and `values` what every template may use."""
 
     files: dict[str, str]
@@ -108,7 +108,7 @@ def _gate_levels(model: Model) -> tuple[float, float] | None:
     return -settings["duty_offset"] / settings["duty_gain"] + 0.0, (1 - settings["duty_offset"]) / settings["duty_gain"]
 
 
-def make_program(model: Model, name: str, max_flash: int, example: Array, judged_on: str) -> Program:
+def make_program(model: Model, name: str, max_flash: int, example: Array, judged_on: str) -> CProgram:
     """`example` has a row of the inputs and the targets for each sample."""
     own = made_up(model) if model._example is None else model._example
     is_own, example = example is own, np.where(np.isfinite(example), example, np.nan)
@@ -137,7 +137,7 @@ def make_program(model: Model, name: str, max_flash: int, example: Array, judged
     )
 
     def written(spare: int) -> tuple[Layout, str, int]:
-        layout, write = source.layout(spare, ports["inputs"]), Writer()
+        layout, write = source.layout(spare, ports["inputs"]), CWriter()
         return layout, write(layout.template, **values, **layout.values), write.table_bytes
 
     smallest, _, tables = written(spare=0)
@@ -148,12 +148,12 @@ def make_program(model: Model, name: str, max_flash: int, example: Array, judged
         )
     layout, text, tables = written(spare=max_flash - least)
     files = {
-        f"{name}.h": Writer()("model.h", **values, state=layout.state, gate=_gate_levels(model)),
+        f"{name}.h": CWriter()("model.h", **values, state=layout.state, gate=_gate_levels(model)),
         f"{name}.c": text,
     }
     execute, notes = _executor(layout, name, files, len(writes))
-    files[f"{name}_selftest.c"] = Writer()("selftest.c", **values, **_selftest(model, inputs, execute, ranges))
+    files[f"{name}_selftest.c"] = CWriter()("selftest.c", **values, **_selftest(model, inputs, execute, ranges))
     files[f"{name}.json"] = Manifest(name, model.rate, isinstance(basis, Physics), model.inputs, writes).text()
     sizes = tables, layout.code_bytes, 4 * sum(math.prod(field.shape) for field in layout.state), layout.stack_bytes
     targets = _compared(model, layout, truth, (full, execute(inputs)), ranges)
-    return Program(files, values, Summary(name, *sizes, layout.operations, judged_on, targets, notes=notes))
+    return CProgram(files, values, Summary(name, *sizes, layout.operations, judged_on, targets, notes=notes))

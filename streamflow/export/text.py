@@ -95,7 +95,7 @@ class Field:
     shape: tuple[int, ...] = ()
 
 
-class Writer:
+class CWriter:
     """Fills in templates, and adds up the bytes of the tables that they hold."""
 
     def __init__(self) -> None:

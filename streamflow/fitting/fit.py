@@ -10,7 +10,7 @@ from streamflow.arrays import Array
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
 from streamflow.fitting.problem import Problem
-from streamflow.fitting.records import Record
+from streamflow.fitting.records import Recording
 from streamflow.fitting.result import Fit, Residual, Trace, Value, quantity
 from streamflow.fitting.search import Search, Solution, leftover, new_pool
 from streamflow.fitting.uncertainty import confounded, covariance
@@ -113,7 +113,7 @@ def _used(sensing: Sensing) -> Sensing:
 
 def fit_records(
     circuit: Circuit,
-    records: Sequence[Record],
+    records: Sequence[Recording],
     labels: Sequence[str],
     fixed: Sequence[str],
     *,

@@ -15,7 +15,7 @@ from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
 from streamflow.circuits.tables import Chatter, load_voltage
 from streamflow.engine import StreamflowError
-from streamflow.fitting.records import Record
+from streamflow.fitting.records import Recording
 from streamflow.fitting.response import respond
 from streamflow.kernels.family import LoadLaw
 
@@ -74,7 +74,7 @@ def _value_term(circuit: Circuit, name: str, start: float) -> Term:
 class Problem:
     """`causal` keeps the duty's delay from being negative, as a filter needs."""
 
-    def __init__(self, circuit: Circuit, records: Sequence[Record], fixed: Sequence[str], causal: bool) -> None:
+    def __init__(self, circuit: Circuit, records: Sequence[Recording], fixed: Sequence[str], causal: bool) -> None:
         self.circuit, self.records = circuit, records
         self.sampling: Literal["mean", "instant"] = "mean"
         found = {name for record in records for name, x in record.measured.items() if np.isfinite(x).sum() > 2}
@@ -156,7 +156,7 @@ class Problem:
     def _make_family(self, values: tuple[tuple[str, float], ...], varying: bool) -> Family:
         return family(self.circuit.unchecked(dict(values)), ["load"] * varying)
 
-    def _setting(self, guess: Guess, record: Record) -> tuple[Family, Circuit]:
+    def _setting(self, guess: Guess, record: Recording) -> tuple[Family, Circuit]:
         """The circuit for that record, and its family."""
         load = guess.loads.get(record.capture, self.circuit.load) if record.load is None else np.median(record.load)
         values = {**guess.circuit.component_values(), "load": float(load)}
@@ -181,7 +181,7 @@ class Problem:
         except StreamflowError:  # these values are absurd, and the search is sent back from them
             return np.full((len(record.rows), len(self.names)), np.nan)
 
-    def imagine(self, x: Array, record: Record, names: Sequence[str]) -> Array:
+    def imagine(self, x: Array, record: Recording, names: Sequence[str]) -> Array:
         """What the outputs `names` would read under a made-up record's drive, from the steady state."""
         guess = self.guess(x)
         made, circuit = self._setting(guess, record)
@@ -225,7 +225,7 @@ class Problem:
             x[places] /= [self.terms[i].scale for i in places]
         return x
 
-    def _first_misfit(self, made: Family, circuit: Circuit, record: Record, states: Array) -> float:
+    def _first_misfit(self, made: Family, circuit: Circuit, record: Recording, states: Array) -> float:
         outputs = [channel.name for channel in circuit.outputs]
         try:
             values = run(made, states, periods(made, np.array([_first_duty(record)]), circuit.v_in))[:, 1]
@@ -239,7 +239,7 @@ class Problem:
         return float(np.nansum(np.square(first)))
 
 
-def _first_duty(record: Record) -> float:
+def _first_duty(record: Recording) -> float:
     if record.edges is None:
         return float(np.clip(record.drive[0], 0.02, 0.9))
     spans = np.diff(record.edges[:7])

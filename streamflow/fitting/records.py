@@ -18,7 +18,7 @@ BRIDGED = 3
 
 
 @dataclass(frozen=True)
-class Record:
+class Recording:
     """One stretch. `drive` is the duty at each of `time`, or the gate's level from each of `edges` on."""
 
     capture: int
@@ -97,7 +97,7 @@ def _check(block: Block, drive: str) -> None:
 
 def records_of(
     number: int, capture: Block, outputs: Sequence[str], frequency: float, share: float
-) -> tuple[list[Record], str | None]:
+) -> tuple[list[Recording], str | None]:
     """A capture's stretches, within that `share` of the fit's budget, and a note if any of it is left out."""
     drive, rate = "gate" if "gate" in capture else "duty", capture.schema.rate
     given = [name for name in (drive, "v_in", "load") if name in capture]
@@ -119,7 +119,7 @@ def records_of(
         supply, load = (part.columns.get(name) for name in ("v_in", "load"))
         supply = None if supply is None else _calmed(supply)
         measured = {name: np.asarray(part[name], float)[rows] for name in names}
-        records.append(Record(number, part.time, levels, edges, supply, load, rows, measured))
+        records.append(Recording(number, part.time, levels, edges, supply, load, rows, measured))
     if sum(len(record.time) for record in records) >= 0.98 * len(capture):
         return records, None
     return records, "only " + ", ".join(f"{r.time[0]:.6g} to {r.time[-1]:.6g} s" for r in records) + " is fitted"

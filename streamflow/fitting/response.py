@@ -9,7 +9,7 @@ from streamflow.circuits.family import Family
 from streamflow.circuits.runs import RESISTOR, periods, run
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
-from streamflow.fitting.records import Record
+from streamflow.fitting.records import Recording
 from streamflow.kernels.family import START, STOP, LoadLaw
 
 Simulate = Callable[[float], Array]
@@ -24,7 +24,9 @@ def _held_means(ends: Array, values: Array, first: float, bounds: Array) -> Arra
     return values[0] + np.diff(np.interp(bounds, knots, areas)) / np.diff(bounds)
 
 
-def _by_duty(made: Family, circuit: Circuit, sensing: Sensing, record: Record, states: Array, law: LoadLaw) -> Simulate:
+def _by_duty(
+    made: Family, circuit: Circuit, sensing: Sensing, record: Recording, states: Array, law: LoadLaw
+) -> Simulate:
     """A row's duty holds over the time since the row before. Periods are laid so that one ends at the first stamp."""
     period = 1 / circuit.frequency
     time = record.time - record.time[0] + period
@@ -40,7 +42,9 @@ def _by_duty(made: Family, circuit: Circuit, sensing: Sensing, record: Record, s
     return lambda delay: np.array([np.interp(time[record.rows] - delay, stamps, row) for row in outputs])
 
 
-def _by_gate(made: Family, circuit: Circuit, sensing: Sensing, record: Record, states: Array, law: LoadLaw) -> Simulate:
+def _by_gate(
+    made: Family, circuit: Circuit, sensing: Sensing, record: Recording, states: Array, law: LoadLaw
+) -> Simulate:
     assert record.edges is not None
     period, time, edges = 1 / circuit.frequency, record.time - record.time[0], record.edges - record.time[0]
     late = np.where(record.drive, 0.0, sensing.duty_offset * period) * (edges > 0)
@@ -63,7 +67,7 @@ def respond(
     made: Family,
     circuit: Circuit,
     sensing: Sensing,
-    record: Record,
+    record: Recording,
     states: Array,
     names: Sequence[str],
     law: LoadLaw = RESISTOR,

@@ -151,7 +151,7 @@ class BoundsIndex:
         return lower, upper
 
 
-class Search:
+class BoundsSearch:
     """An index at work on `u.place`: by its `step` for one sample, or by `index.bounds` for `batch` samples or more,
     which then gain from threads or a GPU."""
 

@@ -66,7 +66,7 @@ def follow(reading: Fields, state: Fields, u: Fields, y: Fields) -> None:
 
 @routine
 def doubt(reading: Fields, room: Fields, u: Fields, y: Fields) -> None:
-    """One target as the circuit's filter sees it, and the margin for that filter's doubts. See `physics.Reading`."""
+    """One target as the circuit's filter sees it, and the margin for that filter's doubts. See `physics.Readout`."""
     f, n = room.point, reading.output
     f[0], f[1] = 1.0, u.filtered.estimate[n]
     copy(u.inputs.values, f[2:])

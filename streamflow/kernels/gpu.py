@@ -62,7 +62,7 @@ def require_cupy() -> Any:
     return cupy
 
 
-class Device:
+class GpuData:
     """A data set resident on the GPU, with pinned buffers for queries and results."""
 
     def __init__(self, points: Array, targets: Array, precision: str) -> None:
@@ -121,14 +121,14 @@ class Device:
         return gamma
 
 
-def open_device(backend: str, points: Array, targets: Array, precision: str) -> Device | None:
+def open_device(backend: str, points: Array, targets: Array, precision: str) -> GpuData | None:
     """The data on a GPU; None for `cpu`, and for `auto` on a machine with no usable device."""
     if backend not in BACKENDS:
         raise ValueError(f"backend must be auto, cpu or gpu, not {backend!r}")
     if precision not in C_TYPES:
         raise ValueError(f"precision must be float64 or float32, not {precision!r}")
     with attempting(backend):
-        return None if backend == "cpu" else Device(points, targets, precision)
+        return None if backend == "cpu" else GpuData(points, targets, precision)
     return None
 
 
@@ -149,7 +149,7 @@ def break_even(on_cpu: Callable[[Array], Any], on_gpu: Callable[[Array], Any], p
     return smallest
 
 
-def wins_gamma(device: Device, epsilon: float, on_cpu: Callable[[], Any], cpu_rows: int) -> bool:
+def wins_gamma(device: GpuData, epsilon: float, on_cpu: Callable[[], Any], cpu_rows: int) -> bool:
     """Whether the GPU takes less time a point. Its first rows are its longest: twice the average."""
     rows = min(LAUNCH, device.count)
     return seconds(partial(device.gamma_star, epsilon, rows)) / rows / 2 < seconds(on_cpu) / cpu_rows

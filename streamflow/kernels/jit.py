@@ -15,7 +15,7 @@ from numba.core import event
 from streamflow.arrays import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Record = Any
+Entry = Any
 """One entry of a structured array, whose fields a kernel reads by name."""
 # Enough freedom to vectorise sums. NaN and infinity still spread, but np.isfinite of a sum may be optimised away.
 REORDER = {"reassoc", "contract", "nsz"}

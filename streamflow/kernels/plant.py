@@ -4,7 +4,7 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Record, inline, kernel, routine
+from streamflow.kernels.jit import Entry, inline, kernel, routine
 from streamflow.kernels.switching import clear_totals, interval, period, reading
 
 SENSOR = np.dtype([(name, float) for name in ("noise", "low", "step", "top")])
@@ -15,7 +15,7 @@ BAD_INPUT, NO_MODE, NEW_LOAD, NO_NOISE = range(1, 5)
 
 
 @inline
-def sense(value: float, sensor: Record, noise: float) -> float:
+def sense(value: float, sensor: Entry, noise: float) -> float:
     """A reading with unit `noise` scaled and added, then rounded and clipped by the sensor's ADC, if it has one."""
     if sensor.noise:
         value += sensor.noise * noise

@@ -22,10 +22,10 @@ from streamflow.learning.cones import HeldOut, calibrate, calibration_level, lea
 from streamflow.learning.dataset import FEWEST_ROWS, Dataset
 from streamflow.learning.doubts import learn_doubts
 from streamflow.learning.head import Head
-from streamflow.learning.physics import Filtered, Physics, Reading, movement, widened
+from streamflow.learning.physics import Filtered, Physics, Readout, movement, widened
 from streamflow.learning.report import TargetReport
 from streamflow.learning.scores import score
-from streamflow.learning.search import Mapper, Search, fold_errors
+from streamflow.learning.search import BaselineSearch, Mapper, fold_errors
 
 DUTY_NOISES = (2e-4, 1e-3, 3e-3, 1e-2)
 MISFIT_LIMITS = (3.0, 4.5, 7.0)
@@ -55,7 +55,7 @@ def stretches_of(captures: Sequence[Block], reads: Sequence[str], targets: Seque
     return found
 
 
-def _correction(data: Dataset, residual: Array, search: Search) -> tuple[Baseline, Sequence[Baseline]]:
+def _correction(data: Dataset, residual: Array, search: BaselineSearch) -> tuple[Baseline, Sequence[Baseline]]:
     """A linear map of the last changes, on all rows and by fold, if it clearly helps; otherwise just a level."""
     (linear,), whole = search.candidates([0.0], depth=0), search.refit(0.0, depth=0)
     helped = fold_errors(data, residual, linear.held_out) / fold_errors(data, residual, 0 * residual + residual.mean())
@@ -169,13 +169,13 @@ class CircuitTrainer:
         for number, (target, filtered) in enumerate(zip(self._targets, self._run(self.design), strict=True)):
             data, rows = self._dataset(number, filtered, lags)
             residual, truth = np.ascontiguousarray(data.targets[:, 0]), self._truth[rows, number]
-            search = Search(data, residual, 0, spread)
+            search = BaselineSearch(data, residual, 0, spread)
             baseline, by_fold = _correction(data, residual, search)
             metric = learn_metric(data, baseline, search.whole.whitening(depth=0))
             cones, held = calibrate(data, residual, by_fold, baseline, metric, coverage, spread)
             scale = sensing.gains.get(target.name, 1.0), sensing.offsets.get(target.name, 0.0)
             usual, sigmas = float(np.median(filtered.std[rows])), float(ndtri((1 + calibration_level(coverage)) / 2))
-            readings.append(Reading(self._outputs[number], *scale, usual, doubts[number], sigmas))
+            readings.append(Readout(self._outputs[number], *scale, usual, doubts[number], sigmas))
             heads.append(Head(target, baseline, cones))
 
             part = Filtered(*(values[rows] for values in vars(filtered).values()))

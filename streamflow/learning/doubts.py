@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter1d
 from streamflow.arrays import Array
 from streamflow.circuits.tracker import Design, Tracker
 from streamflow.fitting.fit import Posterior
-from streamflow.fitting.records import Record
+from streamflow.fitting.records import Recording
 from streamflow.fitting.result import Fit
 from streamflow.learning.physics import Filtered, operating_points
 from streamflow.learning.search import Mapper
@@ -27,7 +27,7 @@ HIDDEN = 2.0
 LARGEST_MOVE = 0.3
 
 
-def _tour(fit: Fit, record: Record, design: Design, rate: float) -> Record:
+def _tour(fit: Fit, record: Recording, design: Design, rate: float) -> Recording:
     """Duties somewhat beyond those of the record, supplies within 15 %, and if it is tracked loads within 2 times."""
     random = np.random.default_rng(0)
 
@@ -39,7 +39,7 @@ def _tour(fit: Fit, record: Record, design: Design, rate: float) -> Record:
     duty = levels(max(low - 0.1, min(low, 0.1)), min(high + 0.1, max(high, 0.7)), DWELL // 4)
     supply = fit.circuit.v_in * levels(0.85, 1.15, DWELL // 4) if design.settings["measures_supply"] else None
     load = fit.circuit.load * 2 ** levels(-1, 1, 1) if design.settings["tracks_load"] else None
-    return Record(record.capture, np.arange(len(duty)) / rate, duty, None, supply, load, np.arange(len(duty)), {})
+    return Recording(record.capture, np.arange(len(duty)) / rate, duty, None, supply, load, np.arange(len(duty)), {})
 
 
 def _directions(fit: Fit, posterior: Posterior, measured: Sequence[str]) -> Iterator[Array]:
@@ -83,7 +83,7 @@ def _form(points: Array, errors: Array) -> Array:
 def learn_doubts(
     fit: Fit, posterior: Posterior, design: Design, targets: Sequence[int], rate: float, spread: Mapper
 ) -> list[Array]:
-    """`Reading.doubts` for each of the outputs `targets`."""
+    """`Readout.doubts` for each of the outputs `targets`."""
     problem, settings = posterior.problem, design.settings[0]
     measured = [design.outputs[number].name for number in design.prior.measured]
     tour, names = _tour(fit, problem.records[0], design, rate), [*measured, *(design.outputs[t].name for t in targets)]

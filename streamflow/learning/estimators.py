@@ -16,7 +16,7 @@ from streamflow.circuits.tracker import Tracker
 from streamflow.engine import Channel
 from streamflow.engine.compiled import columns_for
 from streamflow.kernels import BoundsIndex, estimates, trust
-from streamflow.kernels.bounds import Search
+from streamflow.kernels.bounds import BoundsSearch
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.machine import Cell, Machine, Program, Step, cells, new_row
 from streamflow.kernels.tracking import SETTLING
@@ -49,7 +49,7 @@ class Estimator(Machine):
     ) -> None:
         self._names, self._counts = [channel.name for channel in inputs], counts
         self._before: list[Step] = []
-        self._searches: list[Search] = []
+        self._searches: list[BoundsSearch] = []
         self._after: list[Step] = []
         self._carried: list[Cell] = []  # from the first run to the last
         self._y = new_row([*((part, len(heads)) for part in PARTS), ("tracked", len(tracked))])
@@ -63,7 +63,7 @@ class Estimator(Machine):
 
     def _search(self, index: BoundsIndex, place: Step) -> Fields:
         self._before.append(place)
-        self._searches.append(Search(index, place.y))
+        self._searches.append(BoundsSearch(index, place.y))
         return self._searches[-1].step.y
 
     def _lead_up(self, head: Head, window: Fields, backend: str, threads: int | None) -> dict[str, Fields]:

@@ -26,10 +26,10 @@ from streamflow.learning.cones import (
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.head import Head
 from streamflow.learning.memory import COARSE, FINE, Ladder, Memory, span
-from streamflow.learning.problem import Problem
+from streamflow.learning.problem import Regression
 from streamflow.learning.report import TargetReport, TrainingReport, importance, remarks
 from streamflow.learning.scores import score
-from streamflow.learning.search import SHARES, Mapper, Search, loss
+from streamflow.learning.search import SHARES, BaselineSearch, Mapper, loss
 from streamflow.learning.support import Support, learn_support
 
 METHODS = ("auto", "paper", "network", "linear")
@@ -71,7 +71,7 @@ def _kind(baseline: Baseline) -> str:
 
 
 def _auto(
-    data: Dataset, target: Array, search: Search, depth: int, coverage: float, spread: Mapper
+    data: Dataset, target: Array, search: BaselineSearch, depth: int, coverage: float, spread: Mapper
 ) -> tuple[Baseline, Baseline, Cones, HeldOut]:
     """The baseline, a smooth stand-in for it where there is none, the direct filter, and their held-out estimates."""
     best = search.best(SHARES, depth)
@@ -107,7 +107,7 @@ def _without_false_starts(data: Dataset) -> Dataset:
     if full.all():
         return data
     for target in np.ascontiguousarray(data.targets.T):
-        every, later = (Problem(data, target, rows) for rows in (slice(None), np.flatnonzero(full)))
+        every, later = (Regression(data, target, rows) for rows in (slice(None), np.flatnonzero(full)))
         fitted = [problem.ridges(data.depth)[:, LIGHT_PENALTY] for problem in (every, later)]
         errors = target - every.level - (data.regressors - every.centre) @ fitted[0]
         if np.sqrt(np.mean(errors[full] ** 2)) > SPOILT_BY_STARTS * later.errors(fitted[1][:, None])[0]:
@@ -125,7 +125,7 @@ def choose_memory(build: Builder, settings: Settings, spread: Mapper) -> tuple[D
         """Also the held-out and fitted errors, as logarithms of a share of the target's spread."""
         data = _without_false_starts(build(min(settings.most, SCOUTING_ROWS), depth, ladder))
         targets = np.ascontiguousarray(data.targets.T)
-        found = [Search(data, x, settings.seed, spread, effort=SCOUTING_EFFORT).depth(shares) for x in targets]
+        found = [BaselineSearch(data, x, settings.seed, spread, effort=SCOUTING_EFFORT).depth(shares) for x in targets]
         errors = np.array([own for _, own in found]) - np.log(targets.std(axis=1)[:, None] + 1e-300)
         return [depth for depth, _ in found], errors, data
 
@@ -151,7 +151,7 @@ def fit_head(
 ) -> tuple[Head, TargetReport]:
     target, dimension = np.ascontiguousarray(data.targets[:, column]), data.regressors.shape[1]
     # The paper's method wants only gradients, and a briefly trained network has smoother ones.
-    search = Search(data, target, settings.seed, spread, effort=0.1 if settings.method == "paper" else 1.0)
+    search = BaselineSearch(data, target, settings.seed, spread, effort=0.1 if settings.method == "paper" else 1.0)
     if settings.method == "auto":
         baseline, smooth, cones, held_out = _auto(data, target, search, depth, settings.coverage, spread)
     elif settings.method == "paper":

@@ -20,7 +20,7 @@ from streamflow.learning.cones import Cones
 from streamflow.learning.head import Head
 from streamflow.learning.memory import Memory
 from streamflow.learning.model import Model
-from streamflow.learning.physics import Physics, Reading
+from streamflow.learning.physics import Physics, Readout
 from streamflow.learning.support import Support
 
 FORMAT, VERSION = "streamflow-model", 3
@@ -30,7 +30,7 @@ MOST_INFLATION = 20
 SHAPES: dict[type, dict[str, str]] = {
     Baseline: {"centre": "d", "weights": "ud", "biases": "u", "outer": "h", "middle": "h", "narrowness": "h"},
     Cones: {"centre": "d", "metric": "kd", "points": "nk", "values": "n", "gamma": "", "epsilon": "", "blend": ""},
-    Reading: {"doubts": "2ff", **dict.fromkeys(("output", "gain", "offset", "usual_std", "sigmas"), "")},
+    Readout: {"doubts": "2ff", **dict.fromkeys(("output", "gain", "offset", "usual_std", "sigmas"), "")},
     Support: {
         **{"low": "d", "high": "d", "centre": "d", "axes": "kd", "points": "nk", "radius": ""},
         **{"watched": "w", "usual": "w", "limits": "3w", "memory": "", "slow_memory": "", "widening": ""},
@@ -113,7 +113,7 @@ def _upgraded(arrays: Mapping[str, Array]) -> dict[str, Array]:
 
 def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
     design, reads = read_design(header["circuit"], arrays), np.array(header["circuit"]["reads"], np.int64)
-    readings = [_part(Reading, f"reading{i}", arrays, 0) for i in range(len(header["targets"]))]
+    readings = [_part(Readout, f"reading{i}", arrays, 0) for i in range(len(header["targets"]))]
     count = 1 + design.settings["measures_supply"][0] + len(design.prior.measured)
     if sorted(reads) != list(range(count)) or count != len(header["inputs"]):
         raise ValueError("the circuit's inputs are malformed")

@@ -12,7 +12,7 @@ from streamflow.learning.cones import HeldOut
 
 
 @dataclass(frozen=True)
-class Reading:
+class Readout:
     """How one target follows from the filter's `output`: as gain*output + offset, like the probe that it replaces."""
 
     output: float
@@ -32,7 +32,7 @@ class Physics:
     design: Design
     reads: Array
     """The places among the model's inputs of the filter's."""
-    readings: list[Reading]
+    readings: list[Readout]
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def operating_points(u: Array, estimate: Array) -> Array:
     return np.column_stack([np.ones(len(u)), estimate, u])
 
 
-def widened(residual: HeldOut, reading: Reading, filtered: Filtered, u: Array) -> HeldOut:
+def widened(residual: HeldOut, reading: Readout, filtered: Filtered, u: Array) -> HeldOut:
     """The filter's estimate plus the direct filter's of what it leaves, with bounds for the doubts of both."""
     points, estimate = operating_points(u, filtered.estimate), reading.gain * filtered.estimate + reading.offset
     forms = [((points @ doubts) * points).sum(axis=1) for doubts in reading.doubts]

@@ -40,7 +40,7 @@ def prior_root(lags: int, poles: tuple[float, ...], smoothness: float) -> Array:
     return axes.T * np.sqrt(values / values[0])
 
 
-class Problem:
+class Regression:
     """Some of a data set's rows, and the statistics that every fit to them needs. `hidden` columns are not used.
 
     A fit uses the first `depth` sections of the memory, and has weights of 0 for the others.

@@ -34,7 +34,7 @@ class Scores:
     trusted_coverage: float = float("nan")
 
 
-class Tally:
+class ScoreTally:
     """Adds up the scores block by block, in bounded memory.
 
     RAE needs each true value's distance from their final mean. Past `most` samples, that one sum is taken from a
@@ -100,6 +100,6 @@ def score(
     x, guess = np.asarray(truth, float), np.asarray(estimate, float)
     if x.shape != guess.shape or x.ndim != 1:
         raise StreamflowError(f"truth and estimate must be equally long, not of shapes {x.shape} and {guess.shape}")
-    tally = Tally()
+    tally = ScoreTally()
     tally.add(x, guess, *(np.broadcast_to(np.asarray(bound, float), x.shape) for bound in (lower, upper, trusted)))
     return tally.scores()

@@ -11,7 +11,7 @@ import numpy as np
 from streamflow.arrays import Array
 from streamflow.learning.baseline import Baseline, mean_of
 from streamflow.learning.dataset import Dataset
-from streamflow.learning.problem import Problem
+from streamflow.learning.problem import Regression
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
@@ -52,7 +52,7 @@ def loss(errors: Array) -> Array:
     return (np.log(errors.mean(axis=0)) + np.log(errors).mean(axis=0)) / 2
 
 
-class Search:
+class BaselineSearch:
     """Fits baselines for one target on every fold. `hidden` columns are not used; `effort` scales a network's steps."""
 
     def __init__(
@@ -63,7 +63,7 @@ class Search:
         self._steps = int(effort * np.clip(2 * len(target), 4_000, 60_000))
         self._floor = 1e-9 * float(np.abs(target).max()) + 1e-300
         rows = [*(fold.train for fold in data.folds), slice(None)]
-        self._problems: list[Problem] = spread(lambda some: Problem(data, target, some, hidden), rows)
+        self._problems: list[Regression] = spread(lambda some: Regression(data, target, some, hidden), rows)
         self.whole = self._problems[-1]
         self._ridges: dict[int, tuple[list[Array], Array]] = {}
 
@@ -124,7 +124,7 @@ class Search:
         chosen = int((np.median(self._gains(found), axis=0) - NETWORK_GAIN * np.array(shares)).argmax())
         if chosen == 0 and len(found) > 1 and self._data.by_capture:
             # Captures at different operating points ask the network to extrapolate; their stretches do not.
-            split = Search(replace(self._data, split_captures=True), self._target, *self._settings)
+            split = BaselineSearch(replace(self._data, split_captures=True), self._target, *self._settings)
             least = split._gains(split.candidates(shares, depth)).min(axis=0)
             chosen = int(least.argmax()) if least.max() > DECISIVE else 0
         return found[chosen]

@@ -12,8 +12,8 @@ from streamflow.kernels.trust import CLIP, running_means
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.pca import eigen_directions
-from streamflow.learning.problem import Problem
-from streamflow.learning.search import SHARES, Mapper, Search
+from streamflow.learning.problem import Regression
+from streamflow.learning.search import SHARES, BaselineSearch, Mapper
 
 QUICK, SLOW = 64.0, 512.0
 WIDENING = 2.0
@@ -64,7 +64,7 @@ def nearest(points: Array, threads: int | None = None) -> BoundsIndex:
     return BoundsIndex(points, np.zeros(len(points)), gamma=1.0, epsilon=0.0, threads=threads, backend="cpu")
 
 
-def _companions(whole: Problem, first: int, lags: int) -> Array:
+def _companions(whole: Regression, first: int, lags: int) -> Array:
     """The regressor's columns for the input that begins at `first`, and for those that go with it most closely."""
     closeness = np.abs(whole.covariance[first]).reshape(-1, lags).max(axis=1)
     closeness[first // lags] = np.inf
@@ -92,7 +92,7 @@ def learn_support(data: Dataset, seed: int, widens: bool, spread: Mapper) -> Sup
     low, high = windows.min(axis=(0, 2)), windows.max(axis=(0, 2))
     margin = RANGE_MARGIN * (high - low) + 1e-3 * np.maximum(np.abs(low), np.abs(high))
 
-    whole = Problem(data, data.targets[:, 0], slice(None))
+    whole = Regression(data, data.targets[:, 0], slice(None))
     axes = eigen_directions(whole.covariance * np.outer(whole.trust, whole.trust))[1][:AXES] * whole.scale * whole.trust
     points = affine(data.regressors, whole.centre, axes)
     distances = np.concatenate([nearest(points[fold.train]).bounds(points[fold.held])[1] for fold in data.folds])
@@ -103,7 +103,7 @@ def learn_support(data: Dataset, seed: int, widens: bool, spread: Mapper) -> Sup
         newest, columns = data.regressors[:, c * lags], _companions(whole, c * lags, lags)
         few = replace(data, regressors=data.regressors.take(columns, axis=1))
         own = int(np.searchsorted(columns, c * lags))
-        search = Search(few, newest, seed, spread, hidden=np.arange(own, own + lags - 1), effort=0.4)
+        search = BaselineSearch(few, newest, seed, spread, hidden=np.arange(own, own + lags - 1), effort=0.4)
         best = search.best(SHARES, depth=0)
         errors = newest - best.held_out
         if np.quantile(np.abs(errors), 0.68) < UNPREDICTABLE * data.spreads[c]:

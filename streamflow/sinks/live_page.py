@@ -8,7 +8,7 @@ from typing import Any
 from bokeh.models import ColumnDataSource, CustomJS
 
 from streamflow.sinks.page import as_script, asset
-from streamflow.sinks.scope import Scope, Settings
+from streamflow.sinks.scope import Scope, ScopeSettings
 
 REFRESH_MS = 200
 TEMPLATE = """
@@ -18,10 +18,10 @@ TEMPLATE = """
 RECEIVE = "receiveLive(JSON.parse(layout), JSON.parse(cb_obj.tags[0]), (s) => (asked.tags = [JSON.stringify(s)]))"
 
 
-def _settings(text: str, channels: list[str]) -> Settings | None:
+def _settings(text: str, channels: list[str]) -> ScopeSettings | None:
     """None for what the page would not send."""
     try:
-        settings = Settings(**json.loads(text))
+        settings = ScopeSettings(**json.loads(text))
         usable = math.isfinite(settings.stop - settings.start + settings.level) and settings.start < settings.stop
     except (ValueError, TypeError):
         return None

@@ -18,7 +18,7 @@ HYSTERESIS = 0.1
 
 
 @dataclass(frozen=True)
-class Settings:
+class ScopeSettings:
     """As the page sends them. `start` and `stop` are seconds from the trigger, or else from the newest sample.
     `arming` goes up whenever the page wants a new trigger."""
 
@@ -65,12 +65,12 @@ class Scope:
         self, panels: Sequence[Panel], longest_step: float, recent: Callable[[float], Block | None], span: float
     ) -> None:
         self._panels, self._longest_step, self._recent = panels, longest_step, recent
-        self.settings = Settings(-span, 0.0)
+        self.settings = ScopeSettings(-span, 0.0)
         self._shown: Block | None = None
         self._zero = 0.0  # the time from which the page counts
         self._searched = -math.inf  # no crossing up to this time is new
         self._arming, self._triggered, self._held = 0, False, False
-        self._answered: Settings | None = None
+        self._answered: ScopeSettings | None = None
 
     @property
     def caught(self) -> int | None:

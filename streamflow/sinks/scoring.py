@@ -4,10 +4,10 @@ import numpy as np
 
 from streamflow.engine import Block, RunContext, Sink
 from streamflow.engine.block import stack
-from streamflow.learning.scores import Scores, Tally
+from streamflow.learning.scores import Scores, ScoreTally
 
 
-class Summary(Sink):
+class Scorer(Sink):
     """Has a line to say after the run."""
 
     linger = 0.2
@@ -16,7 +16,7 @@ class Summary(Sink):
         raise NotImplementedError
 
 
-class Score(Summary):
+class Score(Scorer):
     """After the run, `scores` compares `target` with its estimate."""
 
     def __init__(self, target: str) -> None:
@@ -24,7 +24,7 @@ class Score(Summary):
         self._names = [target + end for end in ("", "_est", "_lower", "_upper", "_trusted")]
 
     def open(self, context: RunContext) -> None:
-        self._tally = Tally(most=1 << 20)
+        self._tally = ScoreTally(most=1 << 20)
 
     def write(self, block: Block) -> None:
         self._tally.add(*stack(block, self._names).T)
@@ -44,7 +44,7 @@ class Score(Summary):
         )
 
 
-class TrackingScore(Summary):
+class TrackingScore(Scorer):
     """The median relative error of a tracked value, from a histogram, since a step costs a few large errors."""
 
     EDGES = np.geomspace(1e-5, 1e3, 2001)

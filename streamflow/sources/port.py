@@ -11,7 +11,7 @@ import serial
 
 from streamflow.engine import StreamflowError
 from streamflow.sources.rfc2217 import Rfc2217
-from streamflow.wire.receiver import Piece
+from streamflow.wire.receiver import Chunk
 
 log = logging.getLogger("streamflow")
 
@@ -40,10 +40,10 @@ def without_password(url: str) -> str:
     return PASSWORD.sub("", url) if "://" in url else url
 
 
-class Port:
+class SerialPort:
     def __init__(self, url: str, baud: int, counts: Counter[str]) -> None:
         self._url, self._baud, self._counts = url, baud, counts
-        self._pieces: deque[Piece] = deque()
+        self._pieces: deque[Chunk] = deque()
         self._size = self._dropped = 0
         self._emptied = now()  # whatever came before this has been read
         self._lock, self._closing, self.arrived = threading.Lock(), threading.Event(), threading.Event()
@@ -88,7 +88,7 @@ class Port:
         began, data = now(), port.read(1 << 16)
         if data:
             boundary = None if self._opened is None else self._emptied - self._opened > QUIET
-            self._keep(Piece(self._emptied, now(), data, boundary))
+            self._keep(Chunk(self._emptied, now(), data, boundary))
             self._opened = None
         if len(data) < FULL_READ:
             self._emptied = began
@@ -120,7 +120,7 @@ class Port:
             return port
         return None
 
-    def _keep(self, piece: Piece) -> None:
+    def _keep(self, piece: Chunk) -> None:
         with self._lock:
             self._pieces.append(piece)
             self._size += len(piece.data) + OVERHEAD
@@ -128,11 +128,11 @@ class Port:
                 self._dropped += len(self._pop().data)
         self.arrived.set()
 
-    def _pop(self) -> Piece:
+    def _pop(self) -> Chunk:
         self._size -= len(self._pieces[0].data) + OVERHEAD
         return self._pieces.popleft()
 
-    def take(self) -> tuple[list[Piece], float]:
+    def take(self) -> tuple[list[Chunk], float]:
         """The oldest reads that wait, and a time before which everything has now been taken."""
         with self._lock:
             emptied, pieces, rest = self._emptied, [], self._size - MOST_TAKEN

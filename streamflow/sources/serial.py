@@ -14,12 +14,12 @@ from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import assemble, unstack
 from streamflow.engine.checks import integer, one_of, positive
 from streamflow.engine.errors import unknown
-from streamflow.sources.port import Port, now, without_password
+from streamflow.sources.port import SerialPort, now, without_password
 from streamflow.sources.watch import Watch
 from streamflow.wire.decoders import CobsDecoder, Decoder, FixedDecoder
-from streamflow.wire.frames import COUNTERS, FRAMINGS, Body, cobs_body, marker
+from streamflow.wire.frames import COUNTERS, FRAMINGS, FrameBody, cobs_body, marker
 from streamflow.wire.lines import LinesDecoder
-from streamflow.wire.receiver import Piece, Receiver
+from streamflow.wire.receiver import Chunk, Receiver
 from streamflow.wire.stamps import TICKS_A_SECOND, Stamps
 
 MOST_BAUD, LEAST_RATE, MOST_RATE = 10**9, 1e-6, 1e9
@@ -114,7 +114,7 @@ class Serial(Source):
         if not LEAST_RATE <= self._rate <= MOST_RATE:
             raise StreamflowError(f"rate must be from {LEAST_RATE:g} to {MOST_RATE:g} frames a second, not {rate:g}")
         self._end = math.inf if seconds is None else positive("seconds", seconds) * self._rate - 1e-6
-        self._port: Port | None = None
+        self._port: SerialPort | None = None
         self._watch: Watch | None = None
 
         dtypes = [dtype] * len(channels) if isinstance(dtype, str) else list(dtype)
@@ -133,7 +133,9 @@ class Serial(Source):
         if framing == "lines":
             self._modulus = 2 ** int(one_of("counter", counter, COUNTERS)[4:]) if counter else 0
         else:
-            self._body = cobs_body(dtypes) if framing == "cobs" else Body(dtypes, counter, crc, byte_order, word_order)
+            self._body = (
+                cobs_body(dtypes) if framing == "cobs" else FrameBody(dtypes, counter, crc, byte_order, word_order)
+            )
 
     def _new_receiver(self) -> Receiver:
         decoder: Decoder
@@ -153,7 +155,7 @@ class Serial(Source):
     def open(self) -> None:
         """Start listening now, so that nothing is missed while the rest of the graph is prepared. Optional."""
         if self._port is None:
-            self._port = Port(self._url, self._baud, self.counts)
+            self._port = SerialPort(self._url, self._baud, self.counts)
             self._compile()
 
     def _compile(self) -> None:
@@ -195,7 +197,7 @@ class Serial(Source):
                 yield from self._receive([], math.inf)
             watch.close()
 
-    def _receive(self, pieces: Sequence[Piece], until: float) -> Iterator[Block]:
+    def _receive(self, pieces: Sequence[Chunk], until: float) -> Iterator[Block]:
         places, rows = self._receiver.receive(pieces, until)
         if not len(places):
             return

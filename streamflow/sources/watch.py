@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from streamflow.engine import StreamflowError
 from streamflow.engine.report import NOTE
-from streamflow.wire.receiver import Piece, Receiver
+from streamflow.wire.receiver import Chunk, Receiver
 
 log = logging.getLogger("streamflow")
 
@@ -21,7 +21,7 @@ class Watch:
         self._url, self._counts, self._rate, self._receiver = url, counts, rate, receiver
         self._since, self._recent, self._frames, self._said = now, b"", 0, set[str]()
 
-    def see(self, pieces: Sequence[Piece], now: float) -> None:
+    def see(self, pieces: Sequence[Chunk], now: float) -> None:
         """Call this once the receiver has had `pieces`."""
         if self._receiver.frames > self._frames:
             self._since, self._recent, self._frames = now, b"", self._receiver.frames

@@ -72,7 +72,7 @@ class Doubt(NamedTuple):
     announced: bool
 
 
-class Clock:
+class FrameClock:
     """Numbers frames in sample periods from the first, so that each one lost leaves a hole.
 
     `modulus` is the periods after which the counter or stamp wraps, or 0 if there is none.

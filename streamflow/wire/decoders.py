@@ -7,7 +7,7 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.kernels.framing import COUNTER, MODE, NEW, SKIPPED, TIED, Fixed, scan_cobs, scan_fixed
-from streamflow.wire.frames import COBS_VERSION, Body
+from streamflow.wire.frames import COBS_VERSION, FrameBody
 
 
 class Frames(NamedTuple):
@@ -52,7 +52,7 @@ class Decoder:
 
 
 class FixedDecoder(Decoder):
-    def __init__(self, counts: Counter[str], body: Body, header: bytes, terminator: bytes) -> None:
+    def __init__(self, counts: Counter[str], body: FrameBody, header: bytes, terminator: bytes) -> None:
         markers = (np.frombuffer(part, np.uint8).copy() for part in (header, terminator))
         self._body, self._frame = body, Fixed(next(markers), next(markers), body.size, body.counter, body.check)
         self.modulus, self.length = body.modulus, len(header) + body.size + len(terminator)
@@ -81,7 +81,7 @@ class FixedDecoder(Decoder):
 
 
 class CobsDecoder(Decoder):
-    def __init__(self, counts: Counter[str], body: Body) -> None:
+    def __init__(self, counts: Counter[str], body: FrameBody) -> None:
         self._body, self.modulus = body, body.modulus
         self.length = body.size + 2 + body.size // 254
         self.wanted = f"cobs frames of {self.length} bytes"

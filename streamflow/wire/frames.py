@@ -55,7 +55,7 @@ def marker(text: str | bytes | None) -> bytes:
         ) from None
 
 
-class Body:
+class FrameBody:
     """[version] [counter] channels [CRC]. `byte_order` is that within a 16-bit word, `word_order` that of the words."""
 
     def __init__(
@@ -116,8 +116,8 @@ class Body:
         return bodies
 
 
-def cobs_body(dtypes: Sequence[str]) -> Body:
-    return Body(dtypes, "uint16", "crc16", versioned=True)
+def cobs_body(dtypes: Sequence[str]) -> FrameBody:
+    return FrameBody(dtypes, "uint16", "crc16", versioned=True)
 
 
 def encode(framing: str, values: Array, first: int) -> bytes:
@@ -127,4 +127,4 @@ def encode(framing: str, values: Array, first: int) -> bytes:
         return bytes(stuff(cobs_body(dtypes).pack(values, first)))
     if framing == "lines":
         return "".join(",".join(f"{value:.6g}" for value in row) + "\n" for row in values.tolist()).encode()
-    return b"".join(b"S" + bytes(body) + b"E" for body in Body(dtypes).pack(values, first))
+    return b"".join(b"S" + bytes(body) + b"E" for body in FrameBody(dtypes).pack(values, first))

@@ -26,7 +26,7 @@ class Mark(NamedTuple):
     when: float
 
 
-class Stretch(NamedTuple):
+class Interval(NamedTuple):
     first: Mark
     promptest: Mark
 
@@ -38,7 +38,7 @@ class Pace:
         """Seconds between frames: as measured, if that is sure and near the rate given."""
         self.wrong_rate: float | None = None
         """The frames a second that really come, if that is surely not the rate given."""
-        self._recent: deque[Stretch] = deque(maxlen=RECENT)
+        self._recent: deque[Interval] = deque(maxlen=RECENT)
         self._marks: list[Mark] = []
         self._stretches, self._stride = 0, 1
         self._last = Mark(0.0, 0.0)
@@ -48,9 +48,9 @@ class Pace:
             mark = self._last = Mark(numbers.item(at), when.item(at))
             if not self._recent or mark.when - self._recent[-1].first.when > STRETCH:
                 self._keep()
-                self._recent.append(Stretch(mark, mark))
+                self._recent.append(Interval(mark, mark))
             elif mark.when < self._projected(self._recent[-1].promptest, mark.number):
-                self._recent[-1] = Stretch(self._recent[-1].first, mark)
+                self._recent[-1] = Interval(self._recent[-1].first, mark)
 
     def taken(self, number: float) -> float:
         """When a recent frame would have arrived with the least delay."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.wire.clock import Arrivals, Clock
+from streamflow.wire.clock import Arrivals, FrameClock
 from streamflow.wire.decoders import Decoder, FixedDecoder, Frames
 from streamflow.wire.stamps import Stamps
 
@@ -19,7 +19,7 @@ log = logging.getLogger("streamflow")
 MOST_READS = 4096
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """One read: its bytes reached this computer between `since` and `when`, in seconds."""
 
     since: float
@@ -41,7 +41,7 @@ class Receiver:
         simulink: FixedDecoder | None = None,
     ) -> None:
         self._counts, self.decoder, self.stamps, self._simulink = counts, decoder, stamps, simulink
-        self.clock = Clock(counts, rate, stamps.modulus if stamps else decoder.modulus)
+        self.clock = FrameClock(counts, rate, stamps.modulus if stamps else decoder.modulus)
         self.frames = 0
         """How many have been decoded, with those that the clock still holds."""
         self._reads = np.empty((0, 3))  # since, when, and the bytes fed up to the read's end
@@ -49,9 +49,9 @@ class Receiver:
         self._counter: int | None = None
         self._broken = False
 
-    def receive(self, pieces: Sequence[Piece], now: float) -> tuple[Array, Array]:
+    def receive(self, pieces: Sequence[Chunk], now: float) -> tuple[Array, Array]:
         """Rows whose time is settled, and their numbers. `pieces` is all that came before `now`; infinity ends it."""
-        found, run = [], list[Piece]()
+        found, run = [], list[Chunk]()
         for piece in pieces:
             if piece.boundary is not None:
                 found.append(self._decode(run, final=True))
@@ -63,7 +63,7 @@ class Receiver:
         joined = Arrivals(*map(np.concatenate, zip(*found, strict=True))) if len(found) > 1 else found[0]
         return self.clock.number(joined, now)
 
-    def _decode(self, pieces: list[Piece], final: bool) -> Arrivals:
+    def _decode(self, pieces: list[Chunk], final: bool) -> Arrivals:
         reads = []
         for piece in pieces:
             self._fed += len(piece.data)

@@ -13,7 +13,7 @@ from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.engine.errors import blaming, unknown
 from streamflow.engine.operator import run_whole
 from streamflow.fitting.fit import Posterior, fit_records
-from streamflow.fitting.records import Record, gate_edges, records_of
+from streamflow.fitting.records import Recording, gate_edges, records_of
 from streamflow.fitting.result import Fit, quantity
 from streamflow.operators import Resample, Select
 from streamflow.workflows.captures import as_names, as_sources, blocks_of, label
@@ -95,7 +95,7 @@ def fit_blocks(
         raise unknown("value to fix called", name, known)
     if isinstance(circuit, Netlist) and any("gate" in capture for capture in captures):
         check_one_phase(circuit.gates())
-    records: list[Record] = []
+    records: list[Recording] = []
     notes, outputs = list(settings.pop("notes", ())), [channel.name for channel in circuit.outputs]
     for number, (capture, name) in enumerate(zip(captures, labels, strict=True)):
         with blaming(name):

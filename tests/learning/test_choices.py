@@ -10,8 +10,8 @@ from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import calibrate
 from streamflow.learning.dataset import build_dataset
 from streamflow.learning.memory import COARSE
-from streamflow.learning.problem import Problem
-from streamflow.learning.search import Search
+from streamflow.learning.problem import Regression
+from streamflow.learning.search import BaselineSearch
 
 
 def in_turn(work, items):
@@ -31,7 +31,7 @@ def test_no_memory_is_offered_that_spans_over_a_fifth_of_the_capture(size, depth
 def test_a_memory_that_helps_on_held_out_rows_alone_is_luck(monkeypatch):
     data = noise(500, depth=8)
     target = data.targets[:, 0]
-    search = Search(data, target, 0, in_turn)
+    search = BaselineSearch(data, target, 0, in_turn)
     honest = search.candidates
 
     def lucky(shares, depth):
@@ -45,7 +45,7 @@ def test_a_network_does_not_learn_from_rows_whose_memory_is_filling():
     data = noise(500, depth=15)
     flat = Baseline.linear(data.regressors.mean(axis=0), np.zeros(data.regressors.shape[1]), 0.0)
     target = np.where(data.age < 73, 1.0, 0.0)
-    network = Problem(data, target, slice(None)).network(flat, 15, 500, [0])
+    network = Regression(data, target, slice(None)).network(flat, 15, 500, [0])
     assert np.abs(network(data.regressors)).max() < 0.01
 
 

@@ -9,7 +9,7 @@ import streamflow as sf
 from rigs.support import block, brute_bounds, brute_gamma
 from streamflow.learning import Model, score
 from streamflow.learning.dataset import build_dataset
-from streamflow.learning.scores import Tally
+from streamflow.learning.scores import ScoreTally
 from streamflow.operators import DirectFilter, Scale
 from streamflow.workflows import train
 
@@ -35,7 +35,7 @@ def test_scores_by_hand():
 
 def test_a_long_run_is_scored_in_bounded_memory():
     x = 1e6 + np.sin(np.arange(200_000) / 300) + np.arange(200_000) / 1e5
-    error, tally = np.random.default_rng(0).normal(0, 0.1, len(x)), Tally(most=20_000)
+    error, tally = np.random.default_rng(0).normal(0, 0.1, len(x)), ScoreTally(most=20_000)
     for part in np.array_split(np.arange(len(x)), 1500):
         tally.add(x[part], (x + error)[part], x[part], x[part], x[part] > 0)
     rae, rrse, rwce = (100 * np.linalg.norm(error, n) / np.linalg.norm(x - x.mean(), n) for n in (1, 2, np.inf))

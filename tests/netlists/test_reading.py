@@ -12,7 +12,7 @@ from rigs.converters import netlist, write
 from streamflow import StreamflowError
 from streamflow.circuits import load_circuit
 from streamflow.circuits.spice.cards import Card, Deck, add_text
-from streamflow.circuits.spice.expressions import Scope
+from streamflow.circuits.spice.expressions import Namespace
 from streamflow.circuits.spice.reading import stage_of
 from streamflow.sources import Replay, Simulate
 
@@ -313,7 +313,7 @@ def test_arithmetic_is_pythons(text):
         expected = eval(text)
     except ZeroDivisionError:
         return
-    assert Scope().value(f"{{{text}}}", Card("", "")) == pytest.approx(expected)
+    assert Namespace().value(f"{{{text}}}", Card("", "")) == pytest.approx(expected)
 
 
 WORDS = changed(*SAME["a subcircuit"], *SAME["a vendor's MOSFET"], *SAME["parameters"]).replace("\n", " \n ").split(" ")

@@ -13,7 +13,7 @@ from rigs.support import block, collect, tool, wait_for
 from streamflow.sinks import Live, Plot
 from streamflow.sinks.live_page import _settings
 from streamflow.sinks.panels import arrange
-from streamflow.sinks.scope import Scope, Settings, crossings
+from streamflow.sinks.scope import Scope, ScopeSettings, crossings
 from streamflow.sources import Replay, Signals
 from tests.sinks.test_pictures import ODD, estimates
 
@@ -188,7 +188,7 @@ def test_a_single_trigger_takes_the_first_new_edge_however_late_the_page_asks():
         return data[:now][data.time[:now] >= data.time[now - 1] - seconds - 0.001]
 
     scope = Scope(arrange(data.schema, None), 0.0015, recent, 1.0)
-    scope.settings = Settings(-0.05, 0.05, arming=1, channel="x", level=0.5, once=True)
+    scope.settings = ScopeSettings(-0.05, 0.05, arming=1, channel="x", level=0.5, once=True)
     scope.frame()
     assert (scope.state, scope.caught) == ("waiting for the trigger", None)
     now = 5000

@@ -6,7 +6,7 @@ import pytest
 import serial
 
 from streamflow.sources import port as module
-from streamflow.sources.port import Port
+from streamflow.sources.port import SerialPort
 
 
 class Driver(serial.SerialBase):
@@ -25,7 +25,7 @@ class Driver(serial.SerialBase):
 def closed(monkeypatch, reads):
     driver, counts = Driver(reads), Counter()
     monkeypatch.setattr(serial, "serial_for_url", lambda *_, **__: driver)
-    driver.owner = port = Port("board", 9600, counts)
+    driver.owner = port = SerialPort("board", 9600, counts)
     port.close()
     return port, counts
 

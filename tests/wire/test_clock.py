@@ -12,9 +12,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from rigs.frames import cobs, sealed
 from streamflow.sources.watch import Watch
 from streamflow.wire.decoders import CobsDecoder, FixedDecoder
-from streamflow.wire.frames import Body, cobs_body
+from streamflow.wire.frames import FrameBody, cobs_body
 from streamflow.wire.lines import LinesDecoder
-from streamflow.wire.receiver import Piece, Receiver
+from streamflow.wire.receiver import Chunk, Receiver
 
 # For each kind of board: its decoder, and its frame for a count and a sample's true number.
 KINDS = {
@@ -23,11 +23,11 @@ KINDS = {
         lambda count, k: cobs(sealed(struct.pack("<BHI", 1, count % 65536, k))),
     ),
     "uint8": (
-        lambda counts: FixedDecoder(counts, Body(["uint32"], "uint8", "crc16"), b"\xaa", b""),
+        lambda counts: FixedDecoder(counts, FrameBody(["uint32"], "uint8", "crc16"), b"\xaa", b""),
         lambda count, k: b"\xaa" + sealed(struct.pack("<BI", count % 256, k)),
     ),
     "confirmed by the next": (
-        lambda counts: FixedDecoder(counts, Body(["uint32"], "uint8"), b"\xaa\xbb", b""),
+        lambda counts: FixedDecoder(counts, FrameBody(["uint32"], "uint8"), b"\xaa\xbb", b""),
         lambda count, k: b"\xaa\xbb" + struct.pack("<BI", count % 256, k),
     ),
     "counted lines": (
@@ -63,7 +63,7 @@ class Bench:
         since = max(self.looked, now - 0.003) if watched else self.looked
         data, self.waiting = self.waiting[:most], self.waiting[most:] if most else b""
         if data:
-            self.unread.append(Piece(since, now, data, self.boundary))
+            self.unread.append(Chunk(since, now, data, self.boundary))
             self.boundary = None
         self.looked = now
         if decode:

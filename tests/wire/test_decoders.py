@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from rigs.frames import DECODERS, frames, values
 from rigs.support import ROOT, tool
 from streamflow.wire.decoders import CobsDecoder
-from streamflow.wire.frames import Body, cobs_body, encode
-from streamflow.wire.receiver import Piece, Receiver
+from streamflow.wire.frames import FrameBody, cobs_body, encode
+from streamflow.wire.receiver import Chunk, Receiver
 
 ROWS = values(300)
 FRAMINGS, CUTS = st.sampled_from(list(DECODERS)), st.lists(st.integers(0, 9000), max_size=30).map(sorted)
@@ -25,7 +25,7 @@ def decode(framing, data, cuts=(), counts=None):
     counts = Counter() if counts is None else counts
     decoder = DECODERS[framing](counts)
     receiver, numbers, rows = Receiver(counts, decoder, 1000), [], []
-    pieces = [[Piece(0, 0, data[a:b], None if k else True)] for k, (a, b) in enumerate(pairwise([0, *cuts, None]))]
+    pieces = [[Chunk(0, 0, data[a:b], None if k else True)] for k, (a, b) in enumerate(pairwise([0, *cuts, None]))]
     for piece in [*pieces, []]:
         numbered, found = receiver.receive(piece, 0 if piece else np.inf)
         assert len(decoder.buffer) < 8192
@@ -96,7 +96,7 @@ def test_boot_messages_between_rows_leave_no_hole():
 
 @pytest.mark.parametrize(("order", "prefix"), [("little", "<"), ("big", ">")])
 def test_every_type_in_both_byte_orders(order, prefix):
-    body = Body(["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "iq24"], byte_order=order)
+    body = FrameBody(["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "iq24"], byte_order=order)
     numbers = [-5, 200, -300, 60_000, -70_000, 4_000_000_000, 1.5]
     data = struct.pack(f"{prefix}bBhHiIfi", *numbers, -3 * 2**22)
     assert body.unpack(np.frombuffer(data, np.uint8)[None])[0].tolist() == [[*numbers, -0.75]]
@@ -104,7 +104,7 @@ def test_every_type_in_both_byte_orders(order, prefix):
 
 def test_word_order():
     data = np.frombuffer(struct.pack("<HH", 1, 2), np.uint8)[None]
-    assert Body(["uint32"], word_order="big").unpack(data)[0].item() == 0x10002
+    assert FrameBody(["uint32"], word_order="big").unpack(data)[0].item() == 0x10002
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_word_order():
     ],
 )
 def test_each_crc_has_its_catalogue_check_value(crc, check):
-    packed = Body(["uint8"] * 9, crc=crc).pack(np.array([list(b"123456789")], float), 0)
+    packed = FrameBody(["uint8"] * 9, crc=crc).pack(np.array([list(b"123456789")], float), 0)
     assert int.from_bytes(bytes(packed[0, 9:]), "little") == check
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamflow.wire.lines import LinesDecoder
-from streamflow.wire.receiver import Piece, Receiver
+from streamflow.wire.receiver import Chunk, Receiver
 from streamflow.wire.stamps import Stamps
 
 KEPT = np.delete(np.arange(1000), [100, *range(400, 450)])
@@ -16,8 +16,8 @@ PACES = pytest.mark.parametrize("live", [True, False])
 def timed(stamps, arrivals, rate, unit):
     counts = Counter()
     receiver = Receiver(counts, LinesDecoder(counts, ["t"], 0), rate, Stamps(0, unit, 2**32, rate))
-    pieces = [Piece(when - 0.003, when, b"%r\n" % float(stamp)) for stamp, when in zip(stamps, arrivals, strict=True)]
-    numbers = [receiver.receive([Piece(-1, -1, b"", True), *pieces[:300]], arrivals[299])[0]]
+    pieces = [Chunk(when - 0.003, when, b"%r\n" % float(stamp)) for stamp, when in zip(stamps, arrivals, strict=True)]
+    numbers = [receiver.receive([Chunk(-1, -1, b"", True), *pieces[:300]], arrivals[299])[0]]
     numbers.append(receiver.receive(pieces[300:], np.inf)[0])
     return np.concatenate(numbers), counts, receiver.stamps.wrong_rate
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from streamflow.circuits.spice.cards import Card, Deck, brief
-from streamflow.circuits.spice.expressions import Scope
+from streamflow.circuits.spice.expressions import Namespace
 from streamflow.engine import StreamflowError
 
 GROUND = "0"
@@ -60,7 +60,7 @@ class Definition:
 class Context:
     prefix: str
     pins: Mapping[str, str]
-    scope: Scope
+    scope: Namespace
     models: ChainMap[str, Card]
     subcircuits: ChainMap[str, Definition]
     depth: int = 0
@@ -101,7 +101,7 @@ class Flattener:
     def __init__(self, deck: Deck, given: Mapping[str, float]) -> None:
         self._deck, self._count = deck, 0
         self.top = _definitions(deck.cards)
-        self.scope = Scope(given=given)
+        self.scope = Namespace(given=given)
         self._globals = {
             name.lower(): name.lower() for c in self.top.cards if c.word == ".global" for name in c.fields[1:]
         }
@@ -217,9 +217,9 @@ class Flattener:
             raise card.error(
                 f"{brief(kind)} has {len(definition.pins)} pins, and subcircuits may go {DEEPEST} deep: check this call"
             )
-        given = Scope(context.scope)
+        given = Namespace(context.scope)
         given.define("".join(settings), card)
-        scope = Scope(context.scope, {key: context.scope.value(*entry) for key, entry in given.defined.items()})
+        scope = Namespace(context.scope, {key: context.scope.value(*entry) for key, entry in given.defined.items()})
         assert definition.card is not None
         scope.define(
             "".join(re.split(r" params?:|(?= \S+ ?=)", definition.card.text, maxsplit=1, flags=re.I)[1:]),

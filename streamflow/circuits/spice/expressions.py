@@ -32,10 +32,10 @@ FUNCTIONS: dict[str, Callable[..., float]] = {
 DEEPEST = 40
 
 
-class Scope:
+class Namespace:
     """Parameters by name, each worked out when it is first asked for, and then those of the scope outside."""
 
-    def __init__(self, outer: "Scope | None" = None, given: Mapping[str, float] | None = None) -> None:
+    def __init__(self, outer: "Namespace | None" = None, given: Mapping[str, float] | None = None) -> None:
         self._outer, self.known = outer, dict(given or {})
         self.defined: dict[str, tuple[str, Card]] = {}
         self._open: list[str] = outer._open if outer else []

@@ -17,7 +17,7 @@ SLOW = 20
 
 
 @dataclass(frozen=True)
-class Gate:
+class GateDrive:
     """Switches that turn together. `rise` and `width` are in periods, at the netlist's own duty."""
 
     switches: list[Element]
@@ -32,7 +32,7 @@ class Drive:
     """The first gate's width is the duty."""
 
     period: float
-    gates: Sequence[Gate]
+    gates: Sequence[GateDrive]
 
     @property
     def duty(self) -> float:
@@ -47,14 +47,14 @@ class Drive:
         )
 
 
-def _dead_times(main: Gate, other: Gate) -> tuple[float, float]:
+def _dead_times(main: GateDrive, other: GateDrive) -> tuple[float, float]:
     """From the main gate's fall to the other's rise, and from the other's fall to the main gate's rise."""
     gaps = other.rise - main.rise - main.width, main.rise - other.rise - other.width
     before, after = ((gap + 0.5) % 1 - 0.5 for gap in gaps)
     return before, after
 
 
-def _complement(main: Gate, other: Gate, rails: set[str]) -> Gate | None:
+def _complement(main: GateDrive, other: GateDrive, rails: set[str]) -> GateDrive | None:
     """`other` as the complement of `main`, with no overlap, if it is that and not a second phase at half duty."""
     before, after = _dead_times(main, other)
     if not (
@@ -67,13 +67,15 @@ def _complement(main: Gate, other: Gate, rails: set[str]) -> Gate | None:
     if abs(main.width - other.width) < 0.005 and not (own & theirs) - rails and main.starts_on == other.starts_on:
         return None
     before, after = (gap if gap > 1e-7 else 0.0 for gap in (before, after))
-    return Gate(other.switches, main.rise + main.width + before, 1 - main.width - before - after, other.starts_on, True)
+    return GateDrive(
+        other.switches, main.rise + main.width + before, 1 - main.width - before - after, other.starts_on, True
+    )
 
 
 def drive_of(timed: Sequence[tuple[Element, Timing]], supply: set[str], output: set[str], notes: list[str]) -> Drive:
     """`supply` and `output` are the nodes of those rails. Switches with no gate stay as they start."""
     period = min(t.period for _, t in timed if t.period)
-    gates: list[Gate] = []
+    gates: list[GateDrive] = []
     for switch, t in timed:
         if not t.period or t.period > SLOW * period:
             notes.append(f"{switch.name} does not switch with the others, and stays {'on' if t.starts_on else 'off'}")
@@ -82,7 +84,7 @@ def drive_of(timed: Sequence[tuple[Element, Timing]], supply: set[str], output: 
                 f"{brief(switch.name)} has another period than the other switches: give them all one"
             )
         else:
-            new = Gate([switch], t.rise / period % 1, t.width / period, t.starts_on)
+            new = GateDrive([switch], t.rise / period % 1, t.width / period, t.starts_on)
             same = (g for g in gates if abs(g.rise - new.rise) + abs(g.width - new.width) < 1e-7)
             if twin := next(same, None):
                 twin.switches.append(switch)
@@ -91,12 +93,12 @@ def drive_of(timed: Sequence[tuple[Element, Timing]], supply: set[str], output: 
     if len(gates) > MOST_GATES:
         raise gates[-1].switches[0].card.error(f"there are {len(gates)} gate signals, over the limit of {MOST_GATES}")
 
-    def rank(gate: Gate) -> tuple[bool, bool, bool, bool, float]:
+    def rank(gate: GateDrive) -> tuple[bool, bool, bool, bool, float]:
         """The switch that the duty is of draws on the supply, and does not feed the output."""
         nodes = {node for switch in gate.switches for node in terminals(switch)}
         return not nodes & supply, bool(nodes & output), GROUND not in nodes, gate.starts_on, gate.rise
 
-    ordered: list[Gate] = []
+    ordered: list[GateDrive] = []
     for gate in sorted(gates, key=rank):
         mains = [main for main in ordered if not main.complement]
         nodes = {node for switch in gate.switches for node in terminals(switch)} - supply - output - {GROUND}

@@ -11,9 +11,9 @@ from streamflow.arrays import Array
 from streamflow.circuits.family import family
 from streamflow.circuits.runs import periods, run, steady_state
 from streamflow.circuits.spice.cards import Deck, add_text, read_deck
-from streamflow.circuits.spice.nodal import NO_SOLUTION, Equations, Network
+from streamflow.circuits.spice.nodal import NO_SOLUTION, Network, NodalEquations
 from streamflow.circuits.spice.reading import stage_of
-from streamflow.circuits.spice.stage import LARGEST_OFF, Stage, channel_name
+from streamflow.circuits.spice.stage import LARGEST_OFF, PowerStage, channel_name
 from streamflow.circuits.switched import Circuit, GatedMode, Mode
 from streamflow.circuits.tables import load_voltage
 from streamflow.engine import Channel, StreamflowError
@@ -28,7 +28,7 @@ MOST_MODES = 2000
 class Netlist(Circuit):
     """Made by `load_circuit`. A mode is called by a number, whose bits are its diodes and then its gates."""
 
-    stage: Stage = field(repr=False)
+    stage: PowerStage = field(repr=False)
     values: Mapping[str, float]
     deck: Deck = field(repr=False)
     settings: Mapping[str, Any] = field(repr=False)
@@ -37,7 +37,7 @@ class Netlist(Circuit):
     """The modes so far, each with the size of its slow subspace. Copies with other values share it."""
     currents: bool = field(default=False, repr=False)
     """Whether the outputs are the diodes' currents instead."""
-    _solved: dict[tuple[float, int], Equations] = field(default_factory=dict, repr=False)
+    _solved: dict[tuple[float, int], NodalEquations] = field(default_factory=dict, repr=False)
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 

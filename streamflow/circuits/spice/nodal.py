@@ -12,7 +12,7 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.circuits.spice.elements import GROUND
-from streamflow.circuits.spice.stage import Branch, Stage
+from streamflow.circuits.spice.stage import Branch, PowerStage
 from streamflow.engine import StreamflowError
 
 # What decays, or rings, this many times faster than the switching is taken to be over at once.
@@ -24,7 +24,7 @@ NO_SOLUTION = "its equations have no solution: look for a loop of sources, or a 
 
 
 @dataclass(frozen=True)
-class Equations:
+class NodalEquations:
     """Rows on z. There is a guard for each diode: its current if it is on, and else its reverse voltage."""
 
     rates: Array
@@ -42,7 +42,7 @@ class Equations:
 class Network:
     """A stage at one set of values. The unknowns are the node voltages, and then every branch's current."""
 
-    def __init__(self, stage: Stage, values: Mapping[str, float], period: float, currents: bool = False) -> None:
+    def __init__(self, stage: PowerStage, values: Mapping[str, float], period: float, currents: bool = False) -> None:
         """With `currents`, the outputs are the diodes' currents."""
         self._stage, self._values, self._period = stage, {"": 0.0, **values}, period
         self._nodes = {
@@ -127,7 +127,7 @@ class Network:
         s = (1 - 1 / np.where(np.abs(mu) < 1e-14, 1e-14, mu).astype(complex)) / STEP
         return s, np.maximum(-s.real / FAST_DECAY, np.abs(s) / FAST_RING)
 
-    def equations(self, gates: int, diodes: int, slow: int | None = None) -> Equations:
+    def equations(self, gates: int, diodes: int, slow: int | None = None) -> NodalEquations:
         """The bits of `gates` and `diodes` say which are on. `slow` is kept to if it still fits, so that nearby values
         give nearby equations."""
         from scipy.linalg import schur, solve_sylvester
@@ -153,7 +153,7 @@ class Network:
             swing = 2 * self._step(gates, diodes, self._period / rings.min())[2] @ (np.eye(n) - entry)
             at_swing = (guards + swing) * np.array([not diodes >> d & 1 for d in range(len(guards))]).reshape(-1, 1)
         at_once = self._step(gates, diodes, INSTANT * self._period)[2]
-        return Equations(((entry - back) / h)[:-2], entry[:-2], outputs @ back, guards, at_once, at_swing, count)
+        return NodalEquations(((entry - back) / h)[:-2], entry[:-2], outputs @ back, guards, at_once, at_swing, count)
 
     def outputs_at_once(self) -> Array:
         """With everything off, and nothing projected."""

@@ -7,14 +7,14 @@ from streamflow.circuits.spice.cards import brief
 from streamflow.circuits.spice.controls import terminals
 from streamflow.circuits.spice.elements import GROUND, Element
 from streamflow.circuits.spice.roles import degrees
-from streamflow.circuits.spice.stage import LARGEST_OFF, Branch, Junction, Stage
+from streamflow.circuits.spice.stage import LARGEST_OFF, Branch, Junction, PowerStage
 
 THERMAL_VOLTAGE = 0.025865
 # A capacitor or inductor this much smaller than the largest is a parasitic, and is not fitted.
 PARASITIC = 1e-3
 
 
-def _diode(stage: Stage, name: str, nodes: Sequence[str], o: Mapping[str, float], fitted: bool) -> Branch:
+def _diode(stage: PowerStage, name: str, nodes: Sequence[str], o: Mapping[str, float], fitted: bool) -> Branch:
     ideal = "vfwd" in o or "ron" in o
     copies, slope = o.get("m", 1.0), abs(o.get("n", 1.0)) * THERMAL_VOLTAGE
     saturation = max(o.get("is", 1e-14), 1e-40) * copies
@@ -26,7 +26,7 @@ def _diode(stage: Stage, name: str, nodes: Sequence[str], o: Mapping[str, float]
     )
 
 
-def diode_branches(stage: Stage, element: Element, supply: float) -> Iterator[Branch]:
+def diode_branches(stage: PowerStage, element: Element, supply: float) -> Iterator[Branch]:
     options = element.options
     if element.shape == "unknown":
         schottky = re.match(r"(?i)mbr|ss\d|1n58|bat|rb|pmeg|b\d{3}|sk|stps|.*schottky", element.others[0])
@@ -44,7 +44,7 @@ def diode_branches(stage: Stage, element: Element, supply: float) -> Iterator[Br
         )
 
 
-def switch_branches(stage: Stage, element: Element, gate: int | bool, overdrive: float) -> Iterator[Branch]:
+def switch_branches(stage: PowerStage, element: Element, gate: int | bool, overdrive: float) -> Iterator[Branch]:
     o, name = element.options, element.name
     on = o.get("ron", 1.0)
     if element.kind == "m":
@@ -66,7 +66,7 @@ def switch_branches(stage: Stage, element: Element, gate: int | bool, overdrive:
     )
 
 
-def store_branches(stage: Stage, element: Element, power: Sequence[Element]) -> Iterator[Branch]:
+def store_branches(stage: PowerStage, element: Element, power: Sequence[Element]) -> Iterator[Branch]:
     """An inductor or a capacitor. One with no resistance in series gets a zero, which a fit may then find."""
     o, name, nodes, count = element.options, element.name, list(element.nodes), degrees(power)
     main = element.value >= PARASITIC * max(other.value for other in power if other.kind == element.kind)
@@ -89,7 +89,7 @@ def store_branches(stage: Stage, element: Element, power: Sequence[Element]) -> 
     yield Branch(name, element.kind, nodes, value, series, initial=o.get("ic"))
 
 
-def plain_branch(stage: Stage, element: Element, supply: Element, load: Element, ohms: float) -> Branch:
+def plain_branch(stage: PowerStage, element: Element, supply: Element, load: Element, ohms: float) -> Branch:
     name, kind, nodes = element.name, element.kind, element.nodes
     series = (
         stage.add_value(f"{name}_Rser", element.options["rser"], "ohm", True) if element.options.get("rser") else ""
@@ -103,7 +103,7 @@ def plain_branch(stage: Stage, element: Element, supply: Element, load: Element,
     return Branch(name, kind, nodes[:2], value, series, control=nodes[2:] or element.others)
 
 
-def couple(stage: Stage, element: Element) -> None:
+def couple(stage: PowerStage, element: Element) -> None:
     inductors = {branch.name.lower(): branch.name for branch in stage.branches if branch.kind == "l"}
     if strangers := [name for name in element.others if name not in inductors]:
         raise element.card.error(

@@ -19,7 +19,7 @@ from streamflow.circuits.spice.roles import (
     is_output_name,
     pins,
 )
-from streamflow.circuits.spice.stage import LARGEST_OFF, Branch, Stage, channel_name
+from streamflow.circuits.spice.stage import LARGEST_OFF, Branch, PowerStage, channel_name
 from streamflow.engine import Channel, StreamflowError
 
 MOST_STATES, MOST_DIODES = 20, 16
@@ -77,7 +77,7 @@ def _split(elements: list[Element], notes: list[str]) -> tuple[list[Element], di
     return [element for element in rest if not any(element is other for other in apart)], networks, anchors
 
 
-def _ground_islands(stage: Stage, power: Sequence[Element]) -> None:
+def _ground_islands(stage: PowerStage, power: Sequence[Element]) -> None:
     """An isolated secondary needs some potential. Any other island is a mistake."""
     joined, coupled = (
         Groups(e for e in power if e.kind not in "ifg"),
@@ -96,7 +96,7 @@ def _ground_islands(stage: Stage, power: Sequence[Element]) -> None:
 
 
 def _outputs(
-    stage: Stage, power: Sequence[Element], supply: Element, load: Element, choices: Mapping[str, str]
+    stage: PowerStage, power: Sequence[Element], supply: Element, load: Element, choices: Mapping[str, str]
 ) -> None:
     named = {element.name for element in power}
     stores = [branch for branch in stage.stores if branch.name in named]
@@ -124,7 +124,7 @@ def _outputs(
     stage.probes = {Channel(name, "A" if name[0] == "i" else "V"): where for name, where in probes.items()}
 
 
-def _directives(stage: Stage, flat: Flattener) -> tuple[float, dict[str, float]]:
+def _directives(stage: PowerStage, flat: Flattener) -> tuple[float, dict[str, float]]:
     """Read .tran and .ic. Returns the edge of a PULSE that states none, which in ngspice is the printing step, and
     the nodes' initial voltages."""
     edge, voltages = 0.0, {}
@@ -142,7 +142,7 @@ def _directives(stage: Stage, flat: Flattener) -> tuple[float, dict[str, float]]
     return edge, voltages
 
 
-def _charge(stage: Stage, voltages: Mapping[str, float]) -> None:
+def _charge(stage: PowerStage, voltages: Mapping[str, float]) -> None:
     """Start each capacitor that has no IC= from the `voltages` of its nodes."""
     for number, branch in enumerate(stage.branches):
         if branch.kind == "c" and branch.initial is None and set(branch.nodes) & set(voltages):
@@ -153,10 +153,10 @@ def _charge(stage: Stage, voltages: Mapping[str, float]) -> None:
 
 def stage_of(
     deck: Deck, name: str, parameters: Mapping[str, float], choices: Mapping[str, str]
-) -> tuple[Stage, float, float]:
+) -> tuple[PowerStage, float, float]:
     """The stage, its supply's voltage and its load's resistance. `choices` name the supply, the load or the output."""
     flat = Flattener(deck, parameters)
-    stage = Stage(name, notes=list(deck.notes), parameters=list(flat.scope.defined))
+    stage = PowerStage(name, notes=list(deck.notes), parameters=list(flat.scope.defined))
     power, networks, anchors = _split(flat.elements, stage.notes)
     edge, voltages = _directives(stage, flat)
     for source in (element for element in power if element.kind in "vi"):

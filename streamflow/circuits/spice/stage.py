@@ -45,7 +45,7 @@ class Branch:
 
 
 @dataclass
-class Stage:
+class PowerStage:
     """A branch with the value "v_in" is the supply, and one with "load" the load."""
 
     name: str

@@ -17,10 +17,10 @@ from streamflow.engine.arrow import clock_seconds, clock_zero, is_clock, to_nump
 from streamflow.engine.schema import same_rate
 from streamflow.engine.timebase import Grid, fit_grid, uneven_grid
 from streamflow.sources.files import columnar
-from streamflow.sources.files.clock import Clock
+from streamflow.sources.files.clock import TableClock
 from streamflow.sources.files.formats import open_raw
 from streamflow.sources.files.raw import MOST_CHANNELS, ReadOptions, batch_rows
-from streamflow.sources.files.stamps import Mender, Piece, snap
+from streamflow.sources.files.stamps import Mender, RowBatch, snap
 
 # The time base is judged on at least this many rows.
 HEAD_ROWS = 50_000
@@ -37,7 +37,7 @@ class Capture:
             if len(raw.columns) > MOST_CHANNELS:
                 raise StreamflowError(f"it has {len(raw.columns):,} columns, over the limit of {MOST_CHANNELS:,}")
             head = self._head()
-            self._clock = clock = Clock(raw, head, options)
+            self._clock = clock = TableClock(raw, head, options)
             self._kept = [i for i in range(len(head)) if i not in clock.used]
             if not self._kept:
                 raise StreamflowError("it holds a time column and no channel")
@@ -91,14 +91,14 @@ class Capture:
             channels.append(Channel(name, "s" if is_clock(kind) else column.unit, width, bool if flag else float))
         return channels
 
-    def _pieces(self, row: int = 0) -> Iterator[Piece]:
+    def _pieces(self, row: int = 0) -> Iterator[RowBatch]:
         for columns, share in self._raw.resume(row) if row and self._raw.resume else self._raw.batches():
             if size := len(columns[0]):
                 values = [
                     clock_seconds(columns[i], self._zeros[i]) if i in self._zeros else to_numpy(columns[i])
                     for i in self._kept
                 ]
-                yield Piece(self._clock.seconds(columns, row), values, range(row, row + size), share)
+                yield RowBatch(self._clock.seconds(columns, row), values, range(row, row + size), share)
                 row += size
 
     def _fit(self) -> Grid:
@@ -137,7 +137,7 @@ class Capture:
                 found, latest = row, time
         return found
 
-    def _in_span(self, pieces: Iterator[Piece], margin: bool) -> Iterator[Piece]:
+    def _in_span(self, pieces: Iterator[RowBatch], margin: bool) -> Iterator[RowBatch]:
         start, stop = self._options.start, self._options.stop
         # 3 * 0.1 is not 0.3, and yet that sample is meant.
         slack = 1e-6 / self.schema.rate if self.schema.rate else 0.0

@@ -43,7 +43,7 @@ def _stem(name: str) -> str:
     return "X" if name.endswith(" X") else name.rstrip("0123456789") if name[-1:].isdigit() else f" {name}"
 
 
-class Clock:
+class TableClock:
     """`column` is the time or the sample index, or None; `rate` is set where time is counted and not read."""
 
     def __init__(self, raw: RawTable, head: Sequence[pa.Array], options: ReadOptions) -> None:

@@ -14,7 +14,7 @@ from streamflow.sources.files.raw import RawTable, ReadOptions
 
 
 @dataclass(frozen=True)
-class Piece:
+class RowBatch:
     """Some rows of a file. `rows` numbers them; `clean` says that every step is known to be the usual one."""
 
     time: Array
@@ -26,13 +26,13 @@ class Piece:
     def __len__(self) -> int:
         return len(self.time)
 
-    def take(self, key: slice | Array) -> "Piece":
+    def take(self, key: slice | Array) -> "RowBatch":
         rows = self.rows[key] if isinstance(key, slice) else np.asarray(self.rows)[key]
-        return Piece(self.time[key], [x[key] for x in self.columns], rows, self.share)
+        return RowBatch(self.time[key], [x[key] for x in self.columns], rows, self.share)
 
-    def then(self, other: "Piece") -> "Piece":
+    def then(self, other: "RowBatch") -> "RowBatch":
         columns = [np.concatenate(pair) for pair in zip(self.columns, other.columns, strict=True)]
-        return Piece(np.append(self.time, other.time), columns, np.append(self.rows, other.rows), other.share)
+        return RowBatch(np.append(self.time, other.time), columns, np.append(self.rows, other.rows), other.share)
 
 
 class Mender:
@@ -57,11 +57,11 @@ class Mender:
     def _offer(self) -> str:
         return "".join(f" (to keep every row, give --time {name!r})" for name in self._raw.other_clocks[:1])
 
-    def mend(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
+    def mend(self, pieces: Iterable[RowBatch]) -> Iterator[RowBatch]:
         self._tally = {}
         return self._undouble(self._pick_run(self._repair(pieces)))
 
-    def _repair(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
+    def _repair(self, pieces: Iterable[RowBatch]) -> Iterator[RowBatch]:
         before, step = np.nan, self._step
         for piece, following in pairwise(chain(pieces, [None])):
             assert piece is not None
@@ -86,7 +86,7 @@ class Mender:
             before = time[-1]
             yield replace(piece, time=time)
 
-    def _pick_run(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
+    def _pick_run(self, pieces: Iterable[RowBatch]) -> Iterator[RowBatch]:
         wanted, run, before = None if self._raw.one_run else self._options.run, 1, -np.inf
         for piece in pieces:
             cuts = [] if piece.clean else np.flatnonzero(np.diff(piece.time, prepend=before) < 0).tolist()
@@ -104,7 +104,7 @@ class Mender:
         if run < (wanted or 1):
             raise StreamflowError(f"it holds {run} run(s), so there is no run {wanted}")
 
-    def _backwards(self, piece: Piece, cuts: list[int], before: float) -> StreamflowError:
+    def _backwards(self, piece: RowBatch, cuts: list[int], before: float) -> StreamflowError:
         at = cuts[0]
         earlier, later = piece.time[at - 1] if at else before, piece.time[at]
         if len(cuts) > 0.9 * (len(piece) - 1) > 1:
@@ -121,8 +121,8 @@ class Mender:
             f"time runs backwards at {place}, from {earlier:.9g} s to {later:.9g} s: {way}{self._offer()}"
         )
 
-    def _undouble(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
-        held: Piece | None = None
+    def _undouble(self, pieces: Iterable[RowBatch]) -> Iterator[RowBatch]:
+        held: RowBatch | None = None
         for piece in pieces:
             if held is not None and held.time[-1] == piece.time[0]:
                 cut = int(np.searchsorted(held.time, piece.time[0]))
@@ -133,7 +133,7 @@ class Mender:
         if held:
             yield self._settle(held)
 
-    def _settle(self, piece: Piece) -> Piece:
+    def _settle(self, piece: RowBatch) -> RowBatch:
         repeats = np.empty(0, int) if piece.clean else np.flatnonzero(np.diff(piece.time) == 0) + 1
         if not len(repeats):
             return piece
@@ -165,7 +165,7 @@ class Mender:
         return kept
 
 
-def snap(pieces: Iterable[Piece], raw: RawTable, rate: float, slop: float, zero: float | None) -> Iterator[Piece]:
+def snap(pieces: Iterable[RowBatch], raw: RawTable, rate: float, slop: float, zero: float | None) -> Iterator[RowBatch]:
     """Move stamps that printing has rounded back onto the even grid through `zero`, or else through the first, and
     check that the rate holds."""
     step, before = 1 / rate, np.nan

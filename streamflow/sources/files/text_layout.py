@@ -31,7 +31,7 @@ CLOSE = 1.25
 
 
 @dataclass
-class Layout:
+class TextLayout:
     dialect: Dialect
     kinds: list[str]
     """For each field of a row. A TEXT field is not read, and an EMPTY one must stay empty."""
@@ -63,7 +63,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Interpretation:
     body: Body
     heading: Heading
 
@@ -111,7 +111,7 @@ def _looks_headed(line: str) -> bool:
     return line[:1] not in "-+0123456789" and any(begins_a_table(d.split(line), d) for d in dialects)
 
 
-def _refuse_earlier_table(lines: Sequence[str], reading: Reading) -> None:
+def _refuse_earlier_table(lines: Sequence[str], reading: Interpretation) -> None:
     """What passes for a preamble may be a table of another width."""
     for number in range(reading.heading.line or 0):
         rows = lines[number + 2 : min(number + 10, reading.heading.first)]
@@ -126,7 +126,7 @@ def _refuse_earlier_table(lines: Sequence[str], reading: Reading) -> None:
             )
 
 
-def _described(reading: Reading, other: Reading) -> str:
+def _described(reading: Interpretation, other: Interpretation) -> str:
     """How to ask for a reading, and what it gives."""
     own, theirs, flags = reading.body.dialect, other.body.dialect, []
     if reading.numbers != other.numbers:
@@ -139,7 +139,7 @@ def _described(reading: Reading, other: Reading) -> str:
     return f"{' '.join(flags)} gives {names}a row such as {' | '.join(map(str, row[:4]))}"
 
 
-def _best(lines: Sequence[str], options: ReadOptions) -> Reading:
+def _best(lines: Sequence[str], options: ReadOptions) -> Interpretation:
     readings = []
     for body in bodies(lines, options):
         if options.header:
@@ -147,7 +147,7 @@ def _best(lines: Sequence[str], options: ReadOptions) -> Reading:
             found = [replace(asked, points=4.0 * asked.fits)] if asked else []
         else:
             found = [heading for heading in headings(body) if options.header is None or heading.line is None]
-        readings += [Reading(body, heading) for heading in found]
+        readings += [Interpretation(body, heading) for heading in found]
     if not readings:
         raise StreamflowError(f"no table of numbers begins in its first {MOST_PREAMBLE:,} lines")
     best = max(readings, key=lambda reading: reading.points)
@@ -161,7 +161,7 @@ def _best(lines: Sequence[str], options: ReadOptions) -> Reading:
     return best
 
 
-def _names_despite_misfit(reading: Reading, options: ReadOptions) -> list[str]:
+def _names_despite_misfit(reading: Interpretation, options: ReadOptions) -> list[str]:
     """The user names the channels. The time's heading is kept, since it may hold the unit."""
     body, names, line = reading.body, trimmed(reading.heading.names), (reading.heading.line or 0) + 1
     clock = next((i for i, name in enumerate(names) if names_time(name)), None)
@@ -181,7 +181,7 @@ def _suffix(cells: Sequence[str], dialect: Dialect) -> str:
     return units[0] if len(units) > 1 and all(units) else ""
 
 
-def _settle_kinds(layout: Layout, body: Body, options: ReadOptions) -> None:
+def _settle_kinds(layout: TextLayout, body: Body, options: ReadOptions) -> None:
     """Correct the kinds of fields that are empty further down, by their names and their first rows."""
     rows = [body.cells(n) for n in range(layout.first, min(layout.first + 200, len(body.lines)))]
     rows = [row for row in rows if len(row) >= len(layout.kinds)]
@@ -204,7 +204,7 @@ def _settle_kinds(layout: Layout, body: Body, options: ReadOptions) -> None:
             )
 
 
-def _makers_unit(layout: Layout, body: Body, above: Sequence[list[str]], fields: Sequence[int]) -> str:
+def _makers_unit(layout: TextLayout, body: Body, above: Sequence[list[str]], fields: Sequence[int]) -> str:
     """Where a scope's values are not in the unit of its settings: GW Instek's counts, and Hantek's millivolts."""
     whole = all(re.fullmatch(r"-?\d+", cells[i]) for cells in body.sample for i in fields if i < len(cells))
     if whole and any(key_of(cells) == "waveform data" for cells in above):
@@ -216,7 +216,7 @@ def _makers_unit(layout: Layout, body: Body, above: Sequence[list[str]], fields:
     return ""
 
 
-def _columns(layout: Layout, body: Body, heading: Heading) -> list[Column]:
+def _columns(layout: TextLayout, body: Body, heading: Heading) -> list[Column]:
     """Names and units from the heading, and where it gives none, from the settings."""
     above = [*(body.cells(n) for n in range(layout.first) if n != heading.units_line), *body.beside]
     fields = [i for i in body.values if i % 6 == 4] if body.beside else channel_fields(body)
@@ -238,7 +238,7 @@ def _columns(layout: Layout, body: Body, heading: Heading) -> list[Column]:
     return columns
 
 
-def _keep_chosen(layout: Layout, variable: str) -> None:
+def _keep_chosen(layout: TextLayout, variable: str) -> None:
     """Read only these channels, and the time column before each."""
     fields, names = layout.values, [column.name for column in layout.columns]
     kept = {names.index(spelled("channel", name, names)) for name in variable.split(",")}
@@ -249,7 +249,7 @@ def _keep_chosen(layout: Layout, variable: str) -> None:
     layout.columns = [layout.columns[k] for k in sorted(kept)]
 
 
-def _note_skipped(layout: Layout, reading: Reading) -> None:
+def _note_skipped(layout: TextLayout, reading: Interpretation) -> None:
     body, heading = reading.body, reading.heading
     used = (heading.line, heading.units_line)
     unused = [n for n in range(layout.first) if n not in used and body.lines[n].strip(' \t,;"-=')]
@@ -263,7 +263,7 @@ def _note_skipped(layout: Layout, reading: Reading) -> None:
         layout.notes["text"] = f"skipped the text column(s) {', '.join(words)}"
 
 
-def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
+def find_layout(lines: Sequence[str], options: ReadOptions) -> TextLayout:
     lines = _one_table(lines, options.header) if options.header else lines
     reading = _best(lines, options)
     body, heading, width = reading.body, reading.heading, len(reading.body.kinds)
@@ -272,7 +272,7 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
     names = heading.names if heading.fits else _names_despite_misfit(reading, options)
     header = [*names, *[""] * width][:width]
     cells = [] if heading.line is None else body.cells(heading.line)
-    layout = Layout(body.dialect, list(body.kinds), heading.first, header, heading.line, cells, any(names[width:]))
+    layout = TextLayout(body.dialect, list(body.kinds), heading.first, header, heading.line, cells, any(names[width:]))
     _settle_kinds(layout, body, options)
     layout.columns = _columns(layout, body, heading)
     _note_skipped(layout, reading)
