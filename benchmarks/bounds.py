@@ -16,6 +16,7 @@ from streamflow.kernels.gpu import BackendError
 from streamflow.learning import Model
 from streamflow.learning.cones import Cones
 from streamflow.learning.memory import Recall
+from streamflow.learning.model import parts_of
 from streamflow.operators import DirectFilter
 from streamflow.workflows import reference, train
 
@@ -119,14 +120,16 @@ def against_the_formula(name: str, cones: Cones, queries: Array) -> None:
 
 def places(model: Model) -> Array:
     """Where the test capture's regressors lie for the model's search."""
-    test, cones = sepic()[1], model._heads[0].cones
-    regressors = Recall(len(INPUTS), model.lags, model._memory)(np.column_stack([test[name] for name in INPUTS]))
+    test, cones = sepic()[1], parts_of(model).heads[0].cones
+    regressors = Recall(len(INPUTS), model.lags, parts_of(model).memory)(
+        np.column_stack([test[name] for name in INPUTS])
+    )
     return (regressors[np.isfinite(regressors).all(axis=1)] - cones.centre) @ cones.metric.T
 
 
 def main() -> None:
     model = train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper")
-    default, cones, queries = train(sepic()[0], INPUTS, TARGET), model._heads[0].cones, places(model)
+    default, cones, queries = train(sepic()[0], INPUTS, TARGET), parts_of(model).heads[0].cones, places(model)
     points, targets, gamma = cones.points, cones.values, cones.gamma
     more, more_targets = rows([prepared(reference.capture(2.0, seed)) for seed in (1, *range(11, 20))])
     more = (more - cones.centre) @ cones.metric.T
@@ -136,7 +139,7 @@ def main() -> None:
 
     with threadpool_limits(1):
         against_the_formula("the paper's method", cones, queries)
-        against_the_formula("the default method", default._heads[0].cones, places(default))
+        against_the_formula("the default method", parts_of(default).heads[0].cones, places(default))
         one, two = index(points, targets, gamma), index(points, targets, gamma, 2)
         many = np.tile(queries, (10, 1))
         faster(

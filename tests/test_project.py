@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import os
 import re
 import shutil
@@ -131,3 +132,37 @@ def test_benchmarks_import_nothing_from_the_tests():
 def test_no_two_classes_have_one_name():
     names = Counter(node.name for tree in trees().values() for node in tree.body if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
+
+
+def test_no_module_imports_itself_however_indirectly_or_late():
+    def needs(name):
+        nodes = [node for node in ast.walk(trees()[name]) if isinstance(node, ast.ImportFrom)]
+        found = {
+            whole if (whole := f"{node.module}.{alias.name}") in trees() else node.module
+            for node in nodes
+            for alias in node.names
+        }
+        own = f"{name.rpartition('.')[2]}.py"
+        return {other for other in found & trees().keys() if (own, [*other.split("."), ""][1]) not in SHORTCUTS}
+
+    graph = {name: needs(name) for name in trees()}
+    graph["streamflow"].remove("streamflow.sources")  # sf.read is such a shortcut too
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_package_reaches_for_anothers_private_names():
+    """A subclass may use what it inherits, through self."""
+    defined, reached = set(), set()
+    for name, tree in trees().items():
+        package = [*name.split("."), ""][1]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                defined.add((package, node.name))
+            elif isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
+                defined.add((package, getattr(node, "id", None) or node.attr))
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "super()"):
+                reached.add((package, node.attr))
+            elif isinstance(node, ast.ImportFrom):
+                assert not [alias.name for alias in node.names if re.match("_[^_]", alias.name)], name
+    ours = {name for _, name in defined if re.match("_[^_]", name)}
+    assert sorted(pair for pair in reached - defined if pair[1] in ours) == []

@@ -4,7 +4,7 @@ from streamflow.circuits.averaged import Averaged
 from streamflow.circuits.boost import Boost, BoostPfc
 from streamflow.circuits.buck import Buck, DiodeBuck
 from streamflow.circuits.catalogue import load_circuit
-from streamflow.circuits.dynamics import StateSpace
+from streamflow.circuits.dynamics import Dynamics, StateSpace
 from streamflow.circuits.equations import Equations
 from streamflow.circuits.sensor import Sensor
 from streamflow.circuits.sepic import Sepic
@@ -17,6 +17,7 @@ __all__ = [
     "Buck",
     "Circuit",
     "DiodeBuck",
+    "Dynamics",
     "Equations",
     "Mode",
     "Sensor",

@@ -124,10 +124,7 @@ class Averaged(Dynamics):
         Q[:n, :n] = (gains * self._disturbances) @ (gains * self._disturbances).T
         return Q
 
-    def _noise(self, rate: float) -> Array:
-        return self.process_noise(rate)
-
-    def _start(self) -> Array:
+    def initial_state(self) -> Array:
         return np.array([*self.circuit.at_rest(), self.circuit.v_in][: len(self.states)])
 
     def _matrix(self, duty: float, rate: float) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from streamflow.arrays import Array
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.checks import matrix, positive
+from streamflow.engine.schema import same_rate
 
 
 def hold(A: Array, B: Array, step: float) -> Array:
@@ -33,7 +34,16 @@ class Discrete:
 
 
 class Dynamics:
-    """x(k) = f(x(k-1), u), z = h(x(k), u). `inputs` and `measured` name the stream's channels for u and z."""
+    """What a filter takes as its model: x(k) = f(x(k-1), u) and z = h(x(k), u).
+
+    `StateSpace`, `Equations` and `Averaged` are such models. A class of your own defines `at_rate`, and may give the
+    filter's defaults by `initial_state` and `process_noise`.
+
+    Args:
+        states: A name for each, or a `Channel` to give its unit too.
+        inputs: The stream's channels for u.
+        measured: The stream's channels for z.
+    """
 
     rate: float | None = None
     """The one rate at which the model holds, if there is one."""
@@ -45,6 +55,28 @@ class Dynamics:
         if not self.states or not self.measured:
             raise StreamflowError("a model needs at least one state and one measured channel")
 
+    def at_rate(self, rate: float) -> "Dynamics":
+        """The `StateSpace` or `Equations` for one sample, with this model's states, inputs and measurements.
+
+        Args:
+            rate: The stream's samples a second.
+        """
+        if type(self)._discrete is Dynamics._discrete:
+            raise StreamflowError(f"{type(self).__name__} must define at_rate(rate)")
+        return self
+
+    def initial_state(self) -> Array:
+        """The states with which a filter starts, unless it is given `x0`."""
+        return np.zeros(len(self.states))
+
+    def process_noise(self, rate: float) -> Array:
+        """The covariance that the states gain in a row, unless a filter is given `Q`.
+
+        Args:
+            rate: The stream's samples a second.
+        """
+        raise StreamflowError("give the process noise Q: only an Averaged model has a default")
+
     def _discrete(self, rate: float, x0: Array) -> Discrete:
         raise NotImplementedError
 
@@ -52,11 +84,26 @@ class Dynamics:
         """The model with dx/dt in place of the next state, if it has that form."""
         return None
 
-    def _start(self) -> Array:
-        return np.zeros(len(self.states))
 
-    def _noise(self, rate: float) -> Array:
-        raise StreamflowError("give the process noise Q: only an Averaged model has a default")
+def in_discrete_time(model: Dynamics, rate: float, x0: Array) -> Discrete:
+    step = model.at_rate(rate)
+    if (
+        not isinstance(step, Dynamics)
+        or _shape(step) != _shape(model)
+        or (step.rate and not same_rate(step.rate, rate))
+    ):
+        raise StreamflowError(
+            "at_rate must return a model for that rate, with the same states, inputs and measurements"
+        )
+    return step._discrete(rate, x0)
+
+
+def in_continuous_time(model: Dynamics) -> Discrete | None:
+    return model._continuous()
+
+
+def _shape(model: Dynamics) -> tuple[list[str], ...]:
+    return [state.name for state in model.states], model.inputs, model.measured
 
 
 class StateSpace(Dynamics):
@@ -100,11 +147,8 @@ class StateSpace(Dynamics):
         point = about or (np.zeros(n), np.zeros(p), np.zeros(m))
         self.about = [matrix("about", part, size) for part, size in zip(point, (n, p, m), strict=True)]
 
-    def _transition(self, rate: float) -> Array:
-        return hold(self.A, self.B, 1 / rate) if self.continuous else np.hstack([self.A, self.B])
-
     def _discrete(self, rate: float, x0: Array) -> Discrete:
-        gains, (x, u, z) = np.vstack([self._transition(rate), np.hstack([self.C, self.D])]), self.about
+        gains, (x, u, z) = np.vstack([transition(self, rate), np.hstack([self.C, self.D])]), self.about
         return Discrete(np.column_stack([gains, np.concatenate([x, z]) - gains @ np.concatenate([x, u])])[None].copy())
 
     def _continuous(self) -> Discrete | None:
@@ -112,5 +156,10 @@ class StateSpace(Dynamics):
         table = np.column_stack([gains, np.concatenate([0 * x, z]) - gains @ np.concatenate([x, u])])
         return Discrete(table[None].copy()) if self.continuous else None
 
-    def _start(self) -> Array:
+    def initial_state(self) -> Array:
         return self.about[0]
+
+
+def transition(model: StateSpace, rate: float) -> Array:
+    """[A, B] side by side, for one sample."""
+    return hold(model.A, model.B, 1 / rate) if model.continuous else np.hstack([model.A, model.B])

@@ -10,6 +10,7 @@ import typer
 
 from streamflow.cli.console import conclude, run_graph
 from streamflow.engine import Graph, StreamflowError
+from streamflow.engine.graph import is_live
 
 
 def run(file: Annotated[Path, typer.Argument(metavar="GRAPH.py", help="A Python file that defines `graph`.")]) -> None:
@@ -27,4 +28,4 @@ def run(file: Annotated[Path, typer.Argument(metavar="GRAPH.py", help="A Python 
         raise StreamflowError(f"{file}{f', line {lines[-1]}' if lines else ''}: {kind}{error}") from error
     if not isinstance(graph, Graph):
         raise StreamflowError(f"{file} must define `graph`, as in graph = streamflow.Graph()")
-    conclude(run_graph(graph, file.name), endless=any(vertex.live for vertex in graph._vertices))
+    conclude(run_graph(graph, file.name), endless=is_live(graph))

@@ -1,15 +1,13 @@
-"""Blocks to and from Arrow tables."""
+"""Channels to and from Arrow tables. This knows nothing of `Block`, which calls it."""
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from streamflow.arrays import Array, frozen
-from streamflow.engine.block import Block, describe, labelled
 from streamflow.engine.checks import positive
 from streamflow.engine.errors import StreamflowError
 from streamflow.engine.names import folded, spelling
@@ -62,16 +60,16 @@ def unit_of(field: pa.Field, stored: Schema | None) -> str:
     return (field.metadata or {}).get(b"unit", b"").decode(errors="replace")
 
 
-def to_batch(block: Block, schema: pa.Schema) -> pa.RecordBatch:
+def to_batch(time: Array, columns: Mapping[str, Array], schema: pa.Schema) -> pa.RecordBatch:
     arrays = [
         pa.array(values) if values.ndim == 1 else pa.FixedSizeListArray.from_arrays(values.ravel(), values.shape[1])
-        for values in (block[name] for name in schema.names)
+        for values in (time, *(columns[name] for name in schema.names[1:]))
     ]
     return pa.RecordBatch.from_arrays(arrays, schema=schema)
 
 
-def to_arrow(block: Block) -> pa.Table:
-    return pa.Table.from_batches([to_batch(block, arrow_schema(block.schema))])
+def to_table(time: Array, columns: Mapping[str, Array], schema: Schema) -> pa.Table:
+    return pa.Table.from_batches([to_batch(time, columns, arrow_schema(schema))])
 
 
 def is_numeric(kind: pa.DataType) -> bool:
@@ -159,7 +157,17 @@ def _as_column(values: Any) -> Any:
     return values
 
 
-def from_arrow(data: Any, rate: float | None) -> Block:
+class Unpacked(NamedTuple):
+    """A table's contents. `stored` is the schema that this program left in it, if any."""
+
+    time: Array
+    columns: dict[str, Array]
+    units: dict[str, str]
+    stored: Schema | None
+    origin: float | None
+
+
+def unpack(data: Any, rate: float | None) -> Unpacked:
     table = as_table(data)
     stamps = [field.name for field in table.schema if is_clock(field.type)]
     if own := spelling("column", "time", table.column_names if rate is None else ()) or (
@@ -183,8 +191,5 @@ def from_arrow(data: Any, rate: float | None) -> Block:
     for field in fields:
         if not is_numeric(field.type):
             raise StreamflowError(f"column {field.name!r} holds {field.type}, not numbers: drop it first")
-    block = Block(time, {field.name: to_numpy(table[field.name]) for field in fields})
-    channels = [replace(c, unit=unit_of(field, stored)) for c, field in zip(describe(block), fields, strict=True)]
-    # The stamps outrank stored facts: a table keeps its metadata when its rows are thinned.
-    clock = block.schema if len(block) > 2 or stored is None else stored
-    return labelled(block, Schema(channels, rate or clock.rate, origin, None if rate else clock.max_gap))
+    columns = {field.name: to_numpy(table[field.name]) for field in fields}
+    return Unpacked(time, columns, {field.name: unit_of(field, stored) for field in fields}, stored, origin)

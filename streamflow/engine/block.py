@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -98,15 +99,20 @@ class Block:
             data: An Arrow table, a pandas or polars frame, or a dict of arrays.
             rate: Samples a second. Default: from its column `time`.
         """
-        from streamflow.engine.arrow import from_arrow
+        from streamflow.engine.arrow import unpack  # pyarrow is slow to import
 
-        return from_arrow(data, rate)
+        time, columns, units, stored, origin = unpack(data, rate)
+        block = Block(time, columns)
+        channels = [replace(channel, unit=units[channel.name]) for channel in describe(block)]
+        # The stamps outrank stored facts: a table keeps its metadata when its rows are thinned.
+        clock = block.schema if len(block) > 2 or stored is None else stored
+        return labelled(block, Schema(channels, rate or clock.rate, origin, None if rate else clock.max_gap))
 
     def to_arrow(self) -> pa.Table:
         """`time`, then the channels, with units and rate in the metadata."""
-        from streamflow.engine.arrow import to_arrow
+        from streamflow.engine.arrow import to_table
 
-        return to_arrow(self)
+        return to_table(self._time, self._columns, self.schema)
 
     def to_pandas(self) -> Any:
         """A frame whose index is the time in seconds. A vector `p` becomes p_0, p_1, ...; `attrs` holds the units."""
@@ -169,7 +175,11 @@ class Block:
     def __contains__(self, name: object) -> bool:
         return name in self._columns
 
-    def __getitem__(self, key: str | slice | Array) -> Any:
+    @overload
+    def __getitem__(self, key: str) -> Array: ...
+    @overload
+    def __getitem__(self, key: slice | Array) -> Block: ...
+    def __getitem__(self, key: str | slice | Array) -> Array | Block:
         if isinstance(key, str):
             try:
                 return self._time if key == "time" else self._columns[key]

@@ -103,6 +103,11 @@ class Graph:
         return Stream(self, vertex)
 
 
+def is_live(graph: Graph) -> bool:
+    """Whether it has a source that cannot wait, and so no end of its own."""
+    return any(vertex.live for vertex in graph._vertices)
+
+
 class Stream:
     """A node's output, as `Graph.source` and `stream | operator` return it. Use it more than once to fan out.
 

@@ -1,11 +1,10 @@
 """Finding the rate behind time stamps, and the gaps in them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamflow.arrays import Floats
 from streamflow.engine.checks import positive
 from streamflow.engine.errors import StreamflowError
 from streamflow.engine.schema import GAP_STEPS, Schema, same_rate
@@ -23,7 +22,7 @@ class Grid:
     max_gap: float | None = None
 
 
-def rounding_error(time: NDArray[Any], step: float) -> float:
+def rounding_error(time: Floats, step: float) -> float:
     """How far printing or single precision can have moved these stamps from an even grid, in seconds."""
     size = float(np.abs(time[[0, -1]]).max())
     ends = np.concatenate([time[:100], time[-100:]])
@@ -39,12 +38,12 @@ def rounding_error(time: NDArray[Any], step: float) -> float:
     return error
 
 
-def uneven_grid(steps: NDArray[Any]) -> Grid:
+def uneven_grid(steps: Floats) -> Grid:
     """With no rate to go by, a gap is a step ten times longer than all but the longest 1 %."""
     return Grid(max_gap=10 * float(np.quantile(steps, 0.99, method="lower")) if len(steps) else None)
 
 
-def fit_grid(time: NDArray[Any], slop: float = 0.0) -> Grid:
+def fit_grid(time: Floats, slop: float = 0.0) -> Grid:
     """Fit one rate to the stamps, allowing for gaps, for rounding, and for `slop` seconds of known error."""
     steps = np.diff(time)
     if len(steps) == 0 or not (steps > 0).all() or not np.isfinite(steps).all():
@@ -67,7 +66,7 @@ def fit_grid(time: NDArray[Any], slop: float = 0.0) -> Grid:
     return Grid(rate=_roundest_rate(step, max(doubt, 1e-12)))
 
 
-def confirm_rate(time: NDArray[Any], rate: float) -> float:
+def confirm_rate(time: Floats, rate: float) -> float:
     """Return `rate` if the stamps bear it out, allowing for jitter and gaps. Stamps outrank what a caller says."""
     steps, found = np.diff(time) * positive("rate", rate), fit_grid(time).rate
     usual = steps[steps <= GAP_STEPS]
@@ -99,7 +98,7 @@ class GapFinder:
         self._longest = schema.longest_step
         self.last: float | None = None
 
-    def find(self, time: NDArray[Any]) -> list[int]:
+    def find(self, time: Floats) -> list[int]:
         """The positions of the samples that follow a gap. `time` is not empty."""
         last, first = self.last, time.item(0)
         if len(time) == 1 and last is not None and self._shortest < first - last < self._longest:
@@ -116,7 +115,7 @@ class GapFinder:
             return []
         return (np.flatnonzero(steps > self._longest) + (last is None)).tolist()
 
-    def _fault(self, time: NDArray[Any], steps: NDArray[Any]) -> StreamflowError:
+    def _fault(self, time: Floats, steps: Floats) -> StreamflowError:
         if not np.isfinite(time).all():
             return StreamflowError("a time stamp is NaN or infinite")
         at = int(np.argmax(steps <= self._shortest))

@@ -16,7 +16,8 @@ from streamflow.export.text import Field, Terminal
 from streamflow.kernels import tracking
 from streamflow.kernels.regression import affine
 from streamflow.learning import Model
-from streamflow.learning.head import Head
+from streamflow.learning.model import parts_of, with_parts
+from streamflow.learning.parts import Head
 from streamflow.learning.physics import Filtered, Physics, Readout, movement
 
 # The series may be off by this share of a state's distance from its mode's equilibrium, in a period.
@@ -132,7 +133,7 @@ class CircuitExport:
         self._model, self._physics, self._ranges = model, physics, ranges
         design, u, self._places = physics.design, inputs.take(physics.reads, axis=1), []
         tracked = Tracker(design, Counter())(u)
-        for head, reading in zip(model._heads, physics.readings, strict=True):
+        for head, reading in zip(parts_of(model).heads, physics.readings, strict=True):
             filtered = Filtered.of(design, int(reading.output), tracked)
             moves = movement(np.full((2, model.lags + 1), np.nan), design, u, filtered.estimate)
             usual = moves[filtered.trusted & np.isfinite(moves).all(axis=1)]
@@ -145,8 +146,8 @@ class CircuitExport:
     def layout(self, spare: int, ports: Sequence[Terminal]) -> Layout:
         """With at most `spare` bytes more than one point for each target takes."""
         model, physics, design = self._model, self._physics, self._physics.design
-        heads, each = [], spare // len(model._heads)
-        for head, places, scale in zip(model._heads, self._places, self._ranges, strict=True):
+        heads, each = [], spare // len(parts_of(model).heads)
+        for head, places, scale in zip(parts_of(model).heads, self._places, self._ranges, strict=True):
             most = 1 + each // (4 * places.shape[1] + 4)
             heads.append(replace(head, cones=fewer_cones(head.cones, places, scale, most, self._enough(head, scale))))
         readings = [*design.prior.measured, *(int(reading.output) for reading in physics.readings)]
@@ -172,4 +173,4 @@ class CircuitExport:
         operations = plant["periods"] * plant["stretches"] * stretch + update + bounds
         code = 5000 + 1200 * len(heads) + 1500 * sensors + (14 * (stretch + update) if columns <= 7 else 2000)
         stack = 400 + 4 * (3 * moving * (columns + 1) + (moving + tracked + 1) ** 2 + (2 << tracked) * (tracked + 1))
-        return Layout("circuit.c", values, state, replace(model, _heads=heads), code, stack, operations)
+        return Layout("circuit.c", values, state, with_parts(model, heads=heads), code, stack, operations)

@@ -7,6 +7,7 @@ import numpy as np
 from streamflow.arrays import Array
 from streamflow.circuits.tracker import Tracker
 from streamflow.learning import Model
+from streamflow.learning.model import parts_of
 from streamflow.learning.physics import Physics
 
 ROWS = 3000
@@ -26,7 +27,7 @@ def made_up(model: Model) -> Array:
 
     With no circuit they are not those of any plant, so the estimates are not trusted. They still exercise the sums.
     """
-    random, basis = np.random.default_rng(0), model._basis
+    random, basis = np.random.default_rng(0), parts_of(model).basis
     if isinstance(basis, Physics):
         design, settings, inputs = basis.design, basis.design.settings[0], np.empty((ROWS, len(model.inputs)))
         duty, u = np.repeat(random.uniform(0.3, 0.5, ROWS // 300), 300), np.full(inputs.shape, np.nan)

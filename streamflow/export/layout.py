@@ -8,7 +8,7 @@ import numpy as np
 
 from streamflow.export.text import Field
 from streamflow.learning import Model
-from streamflow.learning.head import Head
+from streamflow.learning.parts import Head
 
 
 @dataclass(frozen=True)

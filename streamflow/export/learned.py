@@ -17,8 +17,9 @@ from streamflow.kernels.regression import affine
 from streamflow.kernels.trust import CLIP, HEAD_START
 from streamflow.learning import Model
 from streamflow.learning.baseline import Baseline
-from streamflow.learning.head import Head
 from streamflow.learning.memory import Recall, owners
+from streamflow.learning.model import parts_of, with_parts
+from streamflow.learning.parts import Head
 from streamflow.learning.support import Support
 
 # A map of lower rank may move the estimate by this share of the target's range, on all but the share RARELY of rows;
@@ -70,13 +71,13 @@ class LearnedExport:
 
     def __init__(self, model: Model, support: Support, inputs: Array, ranges: Array) -> None:
         self._model, self._support, self._ranges = model, support, ranges
-        self._depth = len(model._memory.poles) if model._memory else 0
+        self._depth = len(memory.poles) if (memory := parts_of(model).memory) else 0
         self._centres = np.float32(support.centre[:: model.lags]).astype(float)
         self._owners = owners(len(self._centres), model.lags, self._depth)
         self._origin = self._centres[self._owners]
-        made = [Recall(len(self._centres), model.lags, model._memory)(x) for x in _variations(inputs)]
+        made = [Recall(len(self._centres), model.lags, memory)(x) for x in _variations(inputs)]
         self._own, self._rows = (x[np.isfinite(x).all(axis=1)] for x in (made[0], np.vstack(made)))
-        self._maps = [self._head_map(head, scale) for head, scale in zip(model._heads, ranges, strict=True)]
+        self._maps = [self._head_map(head, scale) for head, scale in zip(parts_of(model).heads, ranges, strict=True)]
         self._monitor = self._monitor_map()
 
     def _head_map(self, head: Head, scale: float) -> LinearMap:
@@ -134,8 +135,8 @@ class LearnedExport:
         model, support, origin = self._model, self._support, self._origin
         size = 4 * support.points.shape[1]
         familiar = Familiar(support.points, support.radius).thinned(1 + int(FAMILIAR_SHARE * spare) // size)
-        each, heads = (spare - size * (len(familiar.points) - 1)) // len(model._heads), []
-        for head, stack, scale in zip(model._heads, self._maps, self._ranges, strict=True):
+        each, heads = (spare - size * (len(familiar.points) - 1)) // len(parts_of(model).heads), []
+        for head, stack, scale in zip(parts_of(model).heads, self._maps, self._ranges, strict=True):
             places = affine(self._own, head.cones.centre, head.cones.metric)
             most, spare_time = 1 + each // (4 * places.shape[1] + 4), BOUNDS_SHARE * stack.products
             cones = fewer_cones(
@@ -161,7 +162,7 @@ class LearnedExport:
                 cones_values(h) | {"map": m, "baseline": h.baseline} for h, m in zip(heads, self._maps, strict=True)
             ],
         }
-        if memory := model._memory:
+        if memory := parts_of(model).memory:
             before = np.column_stack([memory.usual - self._centres, memory.carry, memory.calm**2])
             values |= {"poles": memory.poles, "before": before}
         width = model.lags + self._depth
@@ -188,5 +189,5 @@ class LearnedExport:
             200 + 4 * sum(m.rows + m.rank for m in maps),
         )
         return Layout(
-            "learned.c", values, state, replace(model, _heads=heads, _basis=thinner), code, stack_bytes, operations
+            "learned.c", values, state, with_parts(model, heads=heads, basis=thinner), code, stack_bytes, operations
         )

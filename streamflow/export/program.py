@@ -22,6 +22,7 @@ from streamflow.export.manifest import MARK, Manifest
 from streamflow.export.summary import AGREEING, CLOSE, Summary, TargetSummary
 from streamflow.export.text import CWriter, terminals
 from streamflow.learning import Model, score
+from streamflow.learning.model import parts_of
 from streamflow.learning.physics import Physics
 
 # The self-test goes on for this many rows after the memory is full, the last so many of them with faults.
@@ -53,7 +54,7 @@ def _compared(
     model: Model, layout: Layout, truth: Array, outputs: tuple[Array, Array], ranges: Array
 ) -> list[TargetSummary]:
     found = []
-    for number, (head, kept) in enumerate(zip(model._heads, layout.reduced._heads, strict=True)):
+    for number, (head, kept) in enumerate(zip(parts_of(model).heads, parts_of(layout.reduced).heads, strict=True)):
         full, exported = (y[:, 4 * number : 4 * number + 4].T for y in outputs)
         found.append(
             TargetSummary(
@@ -73,8 +74,8 @@ def _selftest(model: Model, inputs: Array, execute: Callable[[Array], Array], ra
     """The rows end in a missing sample, and with no circuit in an input out of range, so that the flag must fall."""
     inputs = inputs[: model.memory + TESTED_ROWS].copy()
     inputs[-FAULTY_ROWS, 0] = np.nan
-    if not isinstance(model._basis, Physics):
-        inputs[-FAULTY_ROWS // 2 :, 0] += 1.01 * (model._basis.high[0] - model._basis.low[0])
+    if not isinstance(basis := parts_of(model).basis, Physics):
+        inputs[-FAULTY_ROWS // 2 :, 0] += 1.01 * (basis.high[0] - basis.low[0])
     outputs = execute(inputs)
     tracked = TRACKED_TOLERANCE * np.nanmedian(np.abs(outputs[:, 4 * len(ranges) :]), axis=0)
     tolerances = np.append([[CLOSE / 100 * scale] * 3 + [0.0] for scale in ranges], tracked)
@@ -102,18 +103,20 @@ def _executor(
 
 
 def _gate_levels(model: Model) -> tuple[float, float] | None:
-    if not isinstance(model._basis, Physics) or all(channel.name != "gate" for channel in model.inputs):
+    if not isinstance(basis := parts_of(model).basis, Physics) or all(
+        channel.name != "gate" for channel in model.inputs
+    ):
         return None
-    settings = model._basis.design.settings[0]
+    settings = basis.design.settings[0]
     return -settings["duty_offset"] / settings["duty_gain"] + 0.0, (1 - settings["duty_offset"]) / settings["duty_gain"]
 
 
 def make_program(model: Model, name: str, max_flash: int, example: Array, judged_on: str) -> CProgram:
     """`example` has a row of the inputs and the targets for each sample."""
-    own = made_up(model) if model._example is None else model._example
+    own = made_up(model) if (kept := parts_of(model).example) is None else kept
     is_own, example = example is own, np.where(np.isfinite(example), example, np.nan)
     inputs, truth = np.ascontiguousarray(example[:, : len(model.inputs)]), example[:, len(model.inputs) :]
-    full, basis = run(model, inputs), model._basis
+    full, basis = run(model, inputs), parts_of(model).basis
     ranges, writes = _ranges(model, truth, full), model.estimator(Counter(), "cpu").writes
     ports = {
         "inputs": terminals(f"{name.upper()}_IN", model.inputs),

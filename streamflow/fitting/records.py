@@ -102,7 +102,8 @@ def records_of(
     drive, rate = "gate" if "gate" in capture else "duty", capture.schema.rate
     given = [name for name in (drive, "v_in", "load") if name in capture]
     names = [name for name in outputs if name in capture]
-    known = capture[np.all([np.isfinite(capture[name]) for name in given], axis=0)]
+    usable: Array = np.all([np.isfinite(capture[name]) for name in given], axis=0)
+    known: Block = capture[usable]
     _check(known, drive)
     longest = max(capture.schema.longest_step, (BRIDGED + 1.5) / rate if rate else 0.0)
     stretches, records = _stretches(known.time, longest), []

@@ -21,7 +21,7 @@ from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import HeldOut, calibrate, calibration_level, learn_metric
 from streamflow.learning.dataset import FEWEST_ROWS, Dataset
 from streamflow.learning.doubts import learn_doubts
-from streamflow.learning.head import Head
+from streamflow.learning.parts import Head
 from streamflow.learning.physics import Filtered, Physics, Readout, movement, widened
 from streamflow.learning.report import TargetReport
 from streamflow.learning.scores import score

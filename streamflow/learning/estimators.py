@@ -21,8 +21,8 @@ from streamflow.kernels.fields import Fields
 from streamflow.kernels.machine import Cell, Machine, Program, Step, cells, new_row
 from streamflow.kernels.tracking import SETTLING
 from streamflow.learning.baseline import projection
-from streamflow.learning.head import Head
 from streamflow.learning.memory import Memory, Recall, span
+from streamflow.learning.parts import Head
 from streamflow.learning.physics import Physics
 from streamflow.learning.support import Support, nearest
 

@@ -24,8 +24,8 @@ from streamflow.learning.cones import (
     learn_metric,
 )
 from streamflow.learning.dataset import Dataset
-from streamflow.learning.head import Head
 from streamflow.learning.memory import COARSE, FINE, Ladder, Memory, span
+from streamflow.learning.parts import Head
 from streamflow.learning.problem import Regression
 from streamflow.learning.report import TargetReport, TrainingReport, importance, remarks
 from streamflow.learning.scores import score

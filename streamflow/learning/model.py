@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +13,9 @@ from streamflow.engine import Block, Channel
 from streamflow.engine.display import html_table
 from streamflow.engine.schema import same_rate
 from streamflow.learning.estimators import Estimator, Learned, OnCircuit
-from streamflow.learning.head import Head
 from streamflow.learning.memory import Memory, span
+from streamflow.learning.model_file import read_model, write_model
+from streamflow.learning.parts import Head, Parts
 from streamflow.learning.physics import Physics
 from streamflow.learning.support import Support
 
@@ -50,7 +51,6 @@ class Model:
     capture_rate: float | None = None
     _memory: Memory | None = field(default=None, repr=False)
     _example: Array | None = field(default=None, repr=False)
-    """Consecutive samples of the inputs and the targets, from training. An export is judged and tested on them."""
 
     @property
     def memory(self) -> int:
@@ -118,9 +118,7 @@ class Model:
         Args:
             path: An earlier file of this name survives if the writing fails.
         """
-        from streamflow.learning.model_file import write_model
-
-        write_model(self, Path(path))
+        write_model(vars(self), parts_of(self), Path(path))
 
     @staticmethod
     def load(path: str | Path) -> Model:
@@ -129,6 +127,14 @@ class Model:
         Args:
             path: As `streamflow train` or `save` wrote it.
         """
-        from streamflow.learning.model_file import read_model
+        facts, parts = read_model(Path(path))
+        return Model(**facts, _heads=parts.heads, _basis=parts.basis, _memory=parts.memory, _example=parts.example)
 
-        return read_model(Path(path))
+
+def parts_of(model: Model) -> Parts:
+    return Parts(model._heads, model._basis, model._memory, model._example)
+
+
+def with_parts(model: Model, **parts: Any) -> Model:
+    """A copy with these of its `Parts` changed."""
+    return replace(model, **{f"_{name}": part for name, part in parts.items()})

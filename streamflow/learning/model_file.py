@@ -4,7 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,8 @@ from streamflow.engine.checks import integer, positive
 from streamflow.engine.output import replacing
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import Cones
-from streamflow.learning.head import Head
 from streamflow.learning.memory import Memory
-from streamflow.learning.model import Model
+from streamflow.learning.parts import Head, Parts
 from streamflow.learning.physics import Physics, Readout
 from streamflow.learning.support import Support
 
@@ -39,17 +38,18 @@ SHAPES: dict[type, dict[str, str]] = {
 }
 
 
-def write_model(model: Model, path: Path) -> None:
+def write_model(facts: Mapping[str, Any], held: Parts, path: Path) -> None:
+    """`facts` are the public fields of a `Model`."""
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "inputs": [[channel.name, channel.unit] for channel in model.inputs],
-        "targets": [[channel.name, channel.unit] for channel in model.targets],
-        **{name: getattr(model, name) for name in ("method", "lags", "rate", "average", "resampled")},
+        "inputs": [[channel.name, channel.unit] for channel in facts["inputs"]],
+        "targets": [[head.target.name, head.target.unit] for head in held.heads],
+        **{name: facts[name] for name in ("method", "lags", "rate", "average", "resampled")},
     }
-    if model.capture_rate is not None:
-        header["capture_rate"] = model.capture_rate if model.capture_rate < np.inf else None
-    basis = model._basis
+    if (capture_rate := facts["capture_rate"]) is not None:
+        header["capture_rate"] = capture_rate if capture_rate < np.inf else None
+    basis = held.basis
     arrays: dict[str, Any] = {}
     parts: dict[str, Any]
     if isinstance(basis, Physics):
@@ -57,11 +57,11 @@ def write_model(model: Model, path: Path) -> None:
         parts, arrays = {f"reading{i}": r for i, r in enumerate(basis.readings)}, design_arrays(basis.design)
     else:
         parts = {"support": basis} | {f"predictor{i}": predictor for i, predictor in enumerate(basis.predictors)}
-    if model._example is not None:
-        arrays["example"] = model._example
-    if model._memory:
-        parts["memory"] = model._memory
-    for i, head in enumerate(model._heads):
+    if held.example is not None:
+        arrays["example"] = held.example
+    if held.memory:
+        parts["memory"] = held.memory
+    for i, head in enumerate(held.heads):
         parts |= {f"baseline{i}": head.baseline, f"cones{i}": head.cones}
     arrays |= {f"{key}.{name}": getattr(part, name) for key, part in parts.items() for name in SHAPES[type(part)]}
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -122,7 +122,7 @@ def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
     return Physics(design, reads, readings)
 
 
-def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
+def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> tuple[dict[str, Any], Parts]:
     inputs, lags = [Channel(*pair) for pair in header["inputs"]], integer("lags", header["lags"])
     memory = _memory(arrays, len(inputs)) if "memory.poles" in arrays and "circuit" not in header else None
     window = (2 if "circuit" in header else len(inputs)) * lags
@@ -134,15 +134,15 @@ def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Model:
     basis = _physics(arrays, header) if "circuit" in header else _support(arrays, window)
     average = None if header["average"] is None else positive("average", header["average"])
     rate = positive("rate", header["rate"])
-    model = Model(str(header["method"]), inputs, lags, rate, average, bool(header["resampled"]), heads, basis)
+    facts = dict(method=str(header["method"]), inputs=inputs, lags=lags, rate=rate, average=average)
+    facts["resampled"] = bool(header["resampled"])
     example = np.ascontiguousarray(arrays["example"], float) if "example" in arrays else None
     if example is not None and example.shape[1:] != (len(inputs) + len(heads),):
         raise ValueError("example is malformed")
-    model = replace(model, _memory=memory, _example=example)
-    if "capture_rate" not in header:
-        return model
-    stated = header["capture_rate"]
-    return replace(model, capture_rate=np.inf if stated is None else positive("capture_rate", stated))
+    if "capture_rate" in header:
+        stated = header["capture_rate"]
+        facts["capture_rate"] = np.inf if stated is None else positive("capture_rate", stated)
+    return facts, Parts(heads, basis, memory, example)
 
 
 def _check_size(archive: zipfile.ZipFile, size: int) -> None:
@@ -151,7 +151,7 @@ def _check_size(archive: zipfile.ZipFile, size: int) -> None:
         raise ValueError(f"it would unpack to {unpacked >> 20:,} MB, over {MOST_INFLATION} times its size")
 
 
-def read_model(path: Path) -> Model:
+def read_model(path: Path) -> tuple[dict[str, Any], Parts]:
     try:
         file = path.open("rb")
     except OSError as error:

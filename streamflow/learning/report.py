@@ -31,10 +31,10 @@ class TargetReport:
     gamma: float
     epsilon: float
     importance: Mapping[str, float]
-    _truth: Array = field(repr=False)
-    _held_out: HeldOut = field(repr=False)
-    _time: Array = field(repr=False)
-    _capture: Array = field(repr=False)
+    truth: Array = field(repr=False)
+    held_out: HeldOut = field(repr=False)
+    time: Array = field(repr=False)
+    capture: Array = field(repr=False)
     _blend: float = field(repr=False)
     learned_scores: Scores | None = None
     """For a model with a circuit: those of the model that is learned from the data alone."""
@@ -142,7 +142,7 @@ def remarks(
     for channel, level in ((inputs[c], windows[:, c, 0].mean()) for c in np.flatnonzero(steady).tolist()):
         notes.append(f"{channel.name} shows no slow change, so the model knows it only about {level:.4g}.")
     for entry in targets:
-        name, energy = entry.target.name, np.sort((entry._truth - np.median(entry._truth)) ** 2)
+        name, energy = entry.target.name, np.sort((entry.truth - np.median(entry.truth)) ** 2)
         if not entry.scores.rrse <= POOR_RRSE:
             warnings.append(
                 f"{name} is poorly predicted on held-out data. The capture may be too little excited, the inputs may "

@@ -13,6 +13,7 @@ from streamflow.engine.schema import same_rate
 from streamflow.kernels.gpu import BackendError
 from streamflow.learning import Model
 from streamflow.learning.estimators import Estimator
+from streamflow.learning.model import parts_of
 from streamflow.learning.physics import Physics
 from streamflow.operators.average import Average
 from streamflow.operators.resample import Resample
@@ -45,7 +46,7 @@ class DirectFilter(CompiledOperator):
             raise StreamflowError(f"DirectFilter takes a Model; for a file, write DirectFilter.load({model!r})")
         self.model = model
         self._path: Path | None = None
-        if isinstance(model._basis, Physics):  # its filter predicts across a few lost rows
+        if isinstance(parts_of(model).basis, Physics):  # its filter predicts across a few lost rows
             self.lost_rows = "nan"
         try:
             self._estimator = model.estimator(self.counts, backend, threads)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_are
 
-from streamflow.circuits import StateSpace
+from streamflow.circuits.dynamics import StateSpace, transition
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.checks import covariance, interval, positive
 from streamflow.kernels.control import lqi
@@ -49,7 +49,7 @@ class Lqi(CompiledOperator):
 
     def start(self, schema: Schema) -> Schema:
         model, n = self._model, len(self._model.states)
-        plant = np.vstack([model._transition(schema.require_rate(model.rate)), -np.append(model.C[0], model.D[0])])
+        plant = np.vstack([transition(model, schema.require_rate(model.rate)), -np.append(model.C[0], model.D[0])])
         A, B = np.column_stack([plant[:, :n], np.eye(n + 1)[n]]), plant[:, n : n + 1]
         try:
             cost = solve_discrete_are(A, B, self._Q, self._R)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamflow.arrays import Array
-from streamflow.circuits.dynamics import Dynamics
+from streamflow.circuits.dynamics import Dynamics, in_continuous_time, in_discrete_time
 from streamflow.engine import Block, Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.checks import covariance, matrix, positive
 from streamflow.engine.errors import unknown
@@ -85,7 +85,7 @@ class StateFilter(CompiledOperator):
         (self._R, variances), self._P0 = _variances(R, model.measured), covariance("P0", P0, n)
         self._given_Q = None if Q is None else covariance("Q", Q, n)
         self._density = None if Q_density is None else covariance("Q_density", Q_density, n)
-        self._x0, self._restart = model._start() if x0 is None else matrix("x0", x0, n), restart
+        self._x0, self._restart = matrix("x0", model.initial_state() if x0 is None else x0, n), restart
         self._longest = (
             longest_gap if longest_gap in (None, np.inf) else positive("longest_gap", longest_gap, zero=True)
         )
@@ -100,20 +100,20 @@ class StateFilter(CompiledOperator):
 
     def start(self, schema: Schema) -> Schema:
         model, nothing = self.model, np.zeros_like(self._P0)
-        continuous = model._continuous() if self._density is not None or not (schema.rate or model.rate) else None
+        continuous = in_continuous_time(model) if self._density is not None or not (schema.rate or model.rate) else None
         if continuous is None and self._density is not None:
             raise StreamflowError("Q_density needs a continuous model: give Q, the covariance for a row")
         self._rate = schema.rate
         if continuous is None or model.rate:
             self._rate = schema.require_rate(model.rate)
-        self._discrete = continuous or model._discrete(schema.require_rate(), self._x0)
+        self._discrete = continuous or in_discrete_time(model, schema.require_rate(), self._x0)
         Q = self._given_Q
         if Q is None and self._density is None:
             if self._rate is None:
                 raise StreamflowError(
                     "with uneven stamps, give the process noise: Q_density for a second, or Q for a row"
                 )
-            Q = model._noise(self._rate)
+            Q = covariance("its process noise", model.process_noise(self._rate), len(model.states))
         self.writes = [
             *(Channel(f"{state.name}_{part}", state.unit) for part in ("est", "std") for state in model.states),
             *(Channel(f"{name}_innovation", schema[name].unit) for name in model.measured),
@@ -147,7 +147,7 @@ class StateFilter(CompiledOperator):
         restore(self._watch, dyn.RUNNING_MEANS)
 
     def process(self, block: Block) -> Block:
-        if block._size:
+        if len(block):
             if self._is_stale:
                 self._cross_gap(block.time.item(0) - self._time)
             self._time = block.time.item(-1)

@@ -101,7 +101,7 @@ class Record(Sink):
 
     def _append(self, block: Block) -> None:
         try:
-            writer, batch = self._opened(), to_batch(block, self._arrow)
+            writer, batch = self._opened(), to_batch(block.time, block.columns, self._arrow)
             if self._journal:
                 self._journal.write(batch)
             writer.write(batch)

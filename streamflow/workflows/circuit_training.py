@@ -14,7 +14,7 @@ from streamflow.fitting.records import gate_levels
 from streamflow.fitting.result import Fit, quantity
 from streamflow.learning.circuit_model import CircuitTrainer, beside, stretches_of
 from streamflow.learning.fit import Builder, Settings, choose_memory, fit_head, side_by_side
-from streamflow.learning.head import Head
+from streamflow.learning.parts import Head
 from streamflow.learning.physics import Physics
 from streamflow.learning.report import POOR_RRSE, TargetReport, TrainingReport
 from streamflow.operators import Rename, Scale

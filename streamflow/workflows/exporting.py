@@ -21,6 +21,7 @@ from streamflow.export.summary import Summary
 from streamflow.export.text import check_name, default_name
 from streamflow.learning import Model
 from streamflow.learning.dataset import liveliest_run
+from streamflow.learning.model import parts_of
 from streamflow.operators import DirectFilter, Select
 from streamflow.workflows.captures import as_sources, blocks_of, label
 
@@ -30,8 +31,9 @@ MOST_ROWS = 20_000
 
 def _example(model: Model, capture: Any) -> tuple[Array, str]:
     """Rows of the inputs and targets, and in words what they are."""
-    if capture is None and model._example is not None and len(model._example) > model.lags + 2 * FAULTY_ROWS:
-        return model._example, f"{len(model._example):,} samples of the training data"
+    example = parts_of(model).example
+    if capture is None and example is not None and len(example) > model.lags + 2 * FAULTY_ROWS:
+        return example, f"{len(example):,} samples of the training data"
     if capture is None:
         return made_up(model), "made-up inputs (give --capture to judge it on real ones)"
     source = as_sources(capture)[0]

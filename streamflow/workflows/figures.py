@@ -57,20 +57,20 @@ def draw_fit(fit: Fit, path: Path) -> None:
 
 def _around_largest_error(entry: TargetReport) -> Array:
     """Rows of one capture."""
-    worst = int(np.abs(entry._truth - entry._held_out.estimate).argmax())
-    own = np.flatnonzero(entry._capture == entry._capture[worst])
+    worst = int(np.abs(entry.truth - entry.held_out.estimate).argmax())
+    own = np.flatnonzero(entry.capture == entry.capture[worst])
     start = max(0, min(worst - own[0] - SHOWN // 2, len(own) - SHOWN))
     return own[start : start + SHOWN]
 
 
 def _draw_held_out(trace: Any, residual: Any, entry: TargetReport) -> None:
     at, unit = _around_largest_error(entry), entry.target.unit
-    time, steps = entry._time[at], np.diff(entry._time[at])
+    time, steps = entry.time[at], np.diff(entry.time[at])
     scale, time_unit = next((pair for pair in ((1.0, "s"), (1e3, "ms")) if pair[0] * np.ptp(time) >= 2), (1e6, "µs"))
     # No line joins rows that thinning or a gap has parted.
     breaks = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1
     time, truth, estimate, lower, upper = (
-        np.insert(x, breaks, np.nan) for x in (scale * time, entry._truth[at], *(part[at] for part in entry._held_out))
+        np.insert(x, breaks, np.nan) for x in (scale * time, entry.truth[at], *(part[at] for part in entry.held_out))
     )
     band = {"color": ESTIMATE, "alpha": 0.22, "linewidth": 0}
     entries = {
@@ -85,10 +85,10 @@ def _draw_held_out(trace: Any, residual: Any, entry: TargetReport) -> None:
     residual.sharex(trace)
     residual.fill_between(time, lower - estimate, upper - estimate, **band)
     residual.plot(time, truth - estimate, color=COLOURS[1], linewidth=0.7)
-    errors = np.abs(entry._truth - entry._held_out.estimate)
+    errors = np.abs(entry.truth - entry.held_out.estimate)
     rms, largest = (f"{size:.3g} {unit}".rstrip() for size in (np.sqrt(np.mean(errors**2)), errors.max()))
     residual.set_title(f"error on all held-out rows: {rms} rms, {largest} at most", loc="right", fontsize=9)
-    capture = f" in capture {entry._capture[at[0]] + 1}" if entry._capture.any() else ""
+    capture = f" in capture {entry.capture[at[0]] + 1}" if entry.capture.any() else ""
     residual.set_xlabel(f"time{capture}, around the largest error [{time_unit}]")
     residual.set_ylabel(f"residual [{unit}]" if unit else "residual")
 

@@ -1,7 +1,6 @@
 """From captures to a model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +18,7 @@ from streamflow.learning import Fit, Model
 from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset, liveliest_run
 from streamflow.learning.fit import METHODS, Settings, fit
 from streamflow.learning.memory import WINDOW
+from streamflow.learning.model import with_parts
 from streamflow.learning.pca import check_keep
 from streamflow.operators import Average, Select
 from streamflow.workflows.captures import as_names, as_sources, blocks_of, label, prepare
@@ -146,14 +146,14 @@ def train(
     if physical is None:
         heads, support, memory, report = fit(build, given, wanted, settings, learning)
         model = Model(method, given, lags, model_rate, average, bool(rate), heads, support, report, slowest, memory)
-        return replace(
-            model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS + model.memory, model_rate), names)
+        return with_parts(
+            model, example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS + model.memory, model_rate), names)
         )
     heads, physics, report = physical.run(prepared, build, (given, wanted), LAGS, settings, learning)
     # Rows of means can be made from any faster capture, but single samples are tied to their place in the period.
     window = None if physics.design.instants else average or 1 / start.frequency
     model = Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)
-    return replace(model, _example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS, model_rate), names))
+    return with_parts(model, example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS, model_rate), names))
 
 
 def _check_distinct(names: Sequence[str]) -> None:

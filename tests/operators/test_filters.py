@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 import streamflow as sf
 from rigs.filters import as_block, full_covariance, linear_problem, names
 from rigs.support import block, rms
-from streamflow.circuits import Averaged, Buck, Equations, StateSpace
+from streamflow.circuits import Averaged, Buck, Dynamics, Equations, StateSpace
 from streamflow.operators import ExtendedKalmanFilter, KalmanFilter, ParticleFilter
 
 
@@ -176,3 +176,28 @@ def filter_with(f):
 def test_mistakes_are_named(attempt, cause):
     with pytest.raises(sf.StreamflowError, match=cause):
         attempt()
+
+
+class Decay(Dynamics):
+    def __init__(self, measured="z"):
+        super().__init__(["x"], [], ["z"])
+        self.sensor = measured
+
+    def at_rate(self, rate):
+        return StateSpace([[math.exp(-50 / rate)]], None, [[1]], states=["x"], measured=[self.sensor])
+
+    def initial_state(self):
+        return [2.0]
+
+    def process_noise(self, rate):
+        return 1 / rate
+
+
+def test_a_model_of_ones_own_needs_only_public_methods():
+    unseen = block(z=np.full(40, np.nan))
+    run, steps = ExtendedKalmanFilter(Decay(), R=1, P0=0)(unseen), np.arange(1, 41)
+    np.testing.assert_allclose(run["x_est"], 2 * np.exp(-0.05 * steps))
+    np.testing.assert_allclose(run["x_std"] ** 2, np.cumsum(1e-3 * np.exp(-0.1 * (steps - 1))))
+    for wrong, cause in ((Decay("y"), "the same states"), (Dynamics(["x"], [], ["z"]), "must define at_rate")):
+        with pytest.raises(sf.StreamflowError, match=cause):
+            ExtendedKalmanFilter(wrong, Q=1, R=1)(unseen)

@@ -60,7 +60,7 @@ def test_no_name_becomes_a_formula(delimiter):
 
 def test_a_journal_is_recovered_in_the_format_of_its_name():
     journal = Journal(Path("x.csv"), durable=False)
-    journal.write(to_batch(DATA[:10], arrow_schema(SCHEMA)))
+    journal.write(to_batch(DATA.time[:10], DATA[:10].columns, arrow_schema(SCHEMA)))
     journal.close(keep=True)
     recover("x.csv")
     assert pd.read_csv("x.csv").shape == (10, 7)
