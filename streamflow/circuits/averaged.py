@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Averaged(Dynamics):
         circuit: Circuit,
         measured: Sequence[str] = ("v_out",),
         *,
-        supply: str = "measured",
+        supply: Literal["measured", "fixed", "estimated"] = "measured",
         supply_noise: float = 0.1,
         load_noise: float = 0.1,
     ) -> None:

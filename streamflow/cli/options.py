@@ -7,12 +7,18 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from streamflow.engine import StreamflowError
 from streamflow.engine.output import check_writable, file_keys
+
+# One of a few words. To typer it is text, since the library checks it and words the error.
+if TYPE_CHECKING:
+    Choice = Any
+else:
+    Choice = str
 
 PREFIXES = {"n": "e-9", "u": "e-6", "µ": "e-6", "μ": "e-6", "m": "e-3", "": "", "k": "e3", "M": "e6", "G": "e9"}
 
@@ -41,7 +47,7 @@ def flag(name: str, explanation: str) -> Any:
     return typer.Option(name, help=explanation)
 
 
-Backend = Annotated[str, text_option("auto, cpu or gpu.", "NAME")]
+Backend = Annotated[Choice, text_option("auto, cpu or gpu.", "NAME")]
 Scheduler = Annotated[str | None, text_option("Run on the dask cluster at this address.", "ADDRESS")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Lags = Annotated[

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from streamflow.cli.console import conclude, run_graph, say
-from streamflow.cli.options import items, number_option, text_option
+from streamflow.cli.options import Choice, items, number_option, text_option
 from streamflow.cli.outputs import Outputs
 from streamflow.cli.reading import Probes
 
@@ -16,17 +16,19 @@ def serial(
     channels: Annotated[str, text_option("The names of a frame's values, in order.", "A,B,...")],
     rate: Annotated[float, number_option("Frames a second.", "RATE")],
     baud: Annotated[int, typer.Option(help="Bits a second.")] = 115_200,
-    framing: Annotated[str, text_option("fixed, lines or cobs.", "NAME")] = "fixed",
+    framing: Annotated[Choice, text_option("fixed, lines or cobs.", "NAME")] = "fixed",
     header: Annotated[str | None, text_option("Bytes before each fixed frame, as in S or 0xAA55.", "BYTES")] = None,
     terminator: Annotated[str | None, text_option("Bytes after each fixed frame.", "BYTES")] = None,
     dtype: Annotated[str, text_option("float32, [u]int8/16/32 or iqN: one, or one a channel.", "TYPE,...")] = "float32",
-    counter: Annotated[str | None, text_option("A counter before the values: uint8, uint16 or uint32.", "TYPE")] = None,
-    crc: Annotated[str | None, text_option("crc8, crc16, crc16-xmodem, crc16-modbus or crc32.", "NAME")] = None,
-    byte_order: Annotated[str, text_option("little or big.", "ORDER")] = "little",
-    word_order: Annotated[str | None, text_option("Of 16-bit words, if not as the bytes.", "ORDER")] = None,
+    counter: Annotated[
+        Choice | None, text_option("A counter before the values: uint8, uint16 or uint32.", "TYPE")
+    ] = None,
+    crc: Annotated[Choice | None, text_option("crc8, crc16, crc16-xmodem, crc16-modbus or crc32.", "NAME")] = None,
+    byte_order: Annotated[Choice, text_option("little or big.", "ORDER")] = "little",
+    word_order: Annotated[Choice | None, text_option("Of 16-bit words, if not as the bytes.", "ORDER")] = None,
     seconds: Annotated[float | None, number_option("Stop after this much data.", "TIME")] = None,
     time: Annotated[str | None, text_option("Which of --channels is the board's own time stamp.", "NAME")] = None,
-    time_unit: Annotated[str | None, text_option("That stamp's unit: s, ms, us or ns.", "UNIT")] = None,
+    time_unit: Annotated[Choice | None, text_option("That stamp's unit: s, ms, us or ns.", "UNIT")] = None,
     probes: Probes,
     outputs: Outputs,
 ) -> None:

@@ -7,7 +7,17 @@ import typer
 
 from streamflow.cli.circuits import CIRCUIT, Changes, Fixed, chosen_circuit
 from streamflow.cli.console import progress_bar, say, tell
-from streamflow.cli.options import Backend, Lags, PlotFile, Seed, check_outputs, items, number_option, text_option
+from streamflow.cli.options import (
+    Backend,
+    Choice,
+    Lags,
+    PlotFile,
+    Seed,
+    check_outputs,
+    items,
+    number_option,
+    text_option,
+)
 from streamflow.cli.reading import Captures, Preparing
 
 
@@ -24,7 +34,7 @@ def train(
     track: Annotated[str, text_option("With a circuit: the values to follow, or none.", "load,C,RC")] = "load",
     fix: Fixed = None,
     lags: Lags = None,
-    method: Annotated[str, text_option("auto, paper, network or linear.", "NAME")] = "auto",
+    method: Annotated[Choice, text_option("auto, paper, network or linear.", "NAME")] = "auto",
     coverage: Annotated[float | None, number_option("The share of samples to bound (default 0.99).", "SHARE")] = None,
     pca: Annotated[
         float | None, number_option("Paper's method: components, or a share of the variance.", "13|0.999")

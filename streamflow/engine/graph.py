@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
 from concurrent import futures
-from typing import Any
+from typing import Any, Literal
 
 from streamflow.engine.block import Block
 from streamflow.engine.checks import integer, one_of
@@ -164,7 +164,7 @@ class Stream:
         *,
         channels: Sequence[str] | None = None,
         suffix: str = "",
-        how: str = "linear",
+        how: Literal["linear", "hold", "once"] = "linear",
         wait: float | None = None,
     ) -> Stream:
         """Add `other`'s channels at this stream's times. They are NaN, and counted, where `other` has no samples.

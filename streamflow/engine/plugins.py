@@ -1,7 +1,7 @@
 """Nodes, URL schemes and file formats that installed packages add through entry points."""
 
 from importlib.metadata import EntryPoints, entry_points
-from typing import Any
+from typing import Any, Literal
 
 from streamflow.engine.checks import one_of
 from streamflow.engine.errors import blaming, unknown
@@ -11,7 +11,7 @@ def installed(kind: str) -> EntryPoints:
     return entry_points(group=f"streamflow.{kind}")
 
 
-def plugin(kind: str, name: str) -> Any:
+def plugin(kind: Literal["sources", "operators", "sinks"], name: str) -> Any:
     """Load what an installed package has registered as an entry point.
 
     Args:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats, Integers
 from streamflow.kernels.evidence import are_determined, are_touched, note
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import REORDER, fill, inline, push, routine
@@ -16,14 +16,16 @@ ERROR_MEMORY = 200
 
 
 @routine(fastmath=REORDER)
-def prediction_error(theta: Array, phi: Array, y: float) -> float:
+def prediction_error(theta: Floats, phi: Floats, y: float) -> float:
     for i in range(len(theta)):
         y -= phi[i] * theta[i]
     return y
 
 
 @routine(fastmath=REORDER)
-def update(theta: Array, phi: Array, chosen: Array, size: int, P: Array, r: float, error: float, work: Array) -> None:
+def update(
+    theta: Floats, phi: Floats, chosen: Integers, size: int, P: Floats, r: float, error: float, work: Floats
+) -> None:
     """Update the parameters chosen[:size], whose covariance is P[:size, :size].
 
     K = P phi/(r + phi' P phi),  theta += K e,  P = (I - K phi') P + diag((K e)^2)
@@ -48,7 +50,7 @@ def update(theta: Array, phi: Array, chosen: Array, size: int, P: Array, r: floa
 
 
 @inline
-def _choose(phi: Array, sign: float, order: Array, size: int, was: int, P: Array, idle: Array) -> None:
+def _choose(phi: Floats, sign: float, order: Integers, size: int, was: int, P: Floats, idle: Floats) -> None:
     """Put the `size` largest sign*|phi| first in `order`. A set that still holds costs one pass.
 
     If the set changes, cross-covariances are zeroed. `idle` keeps the variances of the parameters outside it.
@@ -106,7 +108,7 @@ def dominant_resonance(model: Fields, state: Fields, u: Fields, y: Fields) -> No
 
 
 @inline
-def _prefiltered(raw: Array, newest: float) -> float:
+def _prefiltered(raw: Floats, newest: float) -> float:
     """The mean of the last samples."""
     push(raw, newest)
     total = 0.0

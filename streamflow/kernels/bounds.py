@@ -4,12 +4,13 @@ import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamflow.arrays import Array
+from streamflow.choices import Backend
 from streamflow.kernels import gpu
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.machine import Step, new_row
@@ -80,8 +81,8 @@ class BoundsIndex:
         gamma: float,
         epsilon: float,
         threads: int | None = None,
-        backend: str = "auto",
-        precision: str = "float64",
+        backend: Backend = "auto",
+        precision: Literal["float64", "float32"] = "float64",
     ) -> None:
         points, values = _data(regressors, targets)
         self._gamma, self._epsilon = _non_negative("gamma", gamma), _non_negative("epsilon", epsilon)
@@ -160,7 +161,7 @@ class BoundsSearch:
 
 
 def gamma_star(
-    regressors: ArrayLike, targets: ArrayLike, *, epsilon: float, threads: int | None = None, backend: str = "auto"
+    regressors: ArrayLike, targets: ArrayLike, *, epsilon: float, threads: int | None = None, backend: Backend = "auto"
 ) -> float:
     """gamma* = max over pairs of (|x_i - x_j| - 2*epsilon)/|p_i - p_j|, and at least 0. Exact, in O(N) memory.
 

@@ -44,8 +44,8 @@ def _pid(limits: Fields, state: Fields, error: float) -> float:
 
 
 @routine
-def pid(limits: Fields, state: Fields, u: Fields, y: Fields) -> None:
-    y.command = _pid(limits, state, u.reference - u.measured)
+def pid(settings: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    y.command = _pid(settings, state, u.reference - u.measured)
 
 
 @inline
@@ -71,10 +71,10 @@ def _retune(tuning: Fields, state: Fields, a1: float, a2: float, b1: float, b2: 
 
 
 @routine
-def self_tuning_pid(tuning: Fields, state: Fields, u: Fields, y: Fields) -> None:
+def self_tuning_pid(settings: Fields, state: Fields, u: Fields, y: Fields) -> None:
     if u.settled > 0:
-        _retune(tuning, state, u.a1, u.a2, u.b1, u.b2)
-    y.command = _pid(tuning, state, u.reference - u.measured)
+        _retune(settings, state, u.a1, u.a2, u.b1, u.b2)
+    y.command = _pid(settings, state, u.reference - u.measured)
     y.q0, y.q1, y.q2 = state.q0, state.q1, state.q2
 
 

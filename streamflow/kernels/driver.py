@@ -105,7 +105,7 @@ def _run(plan: Fields, given: Array, made: Array) -> int:
 @cache
 def driver(plan: types.Type) -> Any:
     """`_run`, for arrays of any layout."""
-    compiled = kernel(_run, _nrt=False)
+    compiled: Any = kernel(_run, _nrt=False)
     compiled.compile((plan, types.Array(numba.float64, 2, "A", readonly=True), types.Array(numba.float64, 2, "A")))
     compiled.disable_compile()
     return compiled

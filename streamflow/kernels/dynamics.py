@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import fill, flat_rows, inline, intrinsic, routine
 
@@ -50,7 +50,7 @@ def step_in_c(library: Fields, state: Fields, u: Fields, y: Fields) -> None:
 
 
 @inline
-def take_inputs(model: Fields, state: Fields, given: Array) -> bool:
+def take_inputs(model: Fields, state: Fields, given: Floats) -> bool:
     """state.u = (1 - delay)*(this row's inputs) + delay*(the last row's). A missing input keeps its last value.
 
     False until each has had one.
@@ -67,7 +67,7 @@ def take_inputs(model: Fields, state: Fields, given: Array) -> bool:
 
 
 @inline
-def take_variances(model: Fields, u: Fields, R: Array) -> bool:
+def take_variances(model: Fields, u: Fields, R: Floats) -> bool:
     """Fill in this row's R. False if a measurement comes with a variance that is not above 0."""
     usable = True
     for a in range(len(R)):
@@ -109,7 +109,7 @@ def innovation(z: float, expected: float, variance: float, is_angle: int) -> flo
 
 
 @routine
-def tabulate(table: Array, duty: float, matrix: Array) -> bool:
+def tabulate(table: Floats, duty: float, matrix: Floats) -> bool:
     """matrix = the sum of table[k]*T_k(s), with s the duty scaled to +-1. False if the duty is out of range."""
     s = (duty - 0.5) / DUTY_REACH
     terms, flat = flat_rows(table), flat_rows(matrix[None])[0]
@@ -123,7 +123,7 @@ def tabulate(table: Array, duty: float, matrix: Array) -> bool:
 
 
 @inline
-def apply(matrix: Array, first: int, rows: int, n: int, x: Array, u: Array, out: Array) -> None:
+def apply(matrix: Floats, first: int, rows: int, n: int, x: Floats, u: Floats, out: Floats) -> None:
     """out = some rows of matrix @ (x, u, 1)"""
     for i in range(rows):
         out[i] = matrix[first + i, n + len(u)]
@@ -138,7 +138,7 @@ def apply(matrix: Array, first: int, rows: int, n: int, x: Array, u: Array, out:
 
 
 @inline
-def mask(S: Array, innovation: Array) -> int:
+def mask(S: Floats, innovation: Floats) -> int:
     """Cut the missing (NaN) measurements out of a covariance, leaving 1 on the diagonal. Returns how many remain."""
     present = len(innovation)
     for a in range(len(innovation)):
@@ -151,7 +151,7 @@ def mask(S: Array, innovation: Array) -> int:
 
 
 @inline
-def invert(S: Array) -> bool:
+def invert(S: Floats) -> bool:
     """Invert a small symmetric matrix in place, by Gauss-Jordan. False unless it is positive definite."""
     definite = True
     for a in range(len(S)):
@@ -168,7 +168,7 @@ def invert(S: Array) -> bool:
 
 
 @inline
-def weighed(inverse: Array, error: Array) -> float:
+def weighed(inverse: Floats, error: Floats) -> float:
     """error' @ inverse @ error"""
     total = 0.0
     for a in range(len(error)):
@@ -198,7 +198,7 @@ def judge(model: Fields, watch: Fields, sensors: int, present: int, square: floa
 
 
 @inline
-def check_margins(margins: Array, x: Array, u: Array, watch: Fields) -> None:
+def check_margins(margins: Floats, x: Floats, u: Floats, watch: Fields) -> None:
     """Count this row if the state lies where the model does not hold. See `Discrete.margins`."""
     outside = False
     for g in range(margins.shape[1]):

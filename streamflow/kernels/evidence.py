@@ -1,6 +1,6 @@
 """Whether the data has determined an identified model's coefficients."""
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats, Integers
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import routine
 
@@ -29,7 +29,7 @@ PASSING = 100
 
 
 @routine
-def note(evidence: Fields, output: float, phi: Array, na: int, error: float) -> None:
+def note(evidence: Fields, output: float, phi: Floats, na: int, error: float) -> None:
     """`phi` begins with minus the last `na` outputs."""
     change = output + phi[0]
     bend = change + phi[0] - phi[1] if na > 1 else change
@@ -43,7 +43,7 @@ def note(evidence: Fields, output: float, phi: Array, na: int, error: float) -> 
 
 
 @routine
-def are_touched(P: Array, size: int, first_variance: float) -> bool:
+def are_touched(P: Floats, size: int, first_variance: float) -> bool:
     for a in range(size):  # noqa: SIM110
         if not P[a, a] < UNTOUCHED * first_variance:
             return False
@@ -51,7 +51,7 @@ def are_touched(P: Array, size: int, first_variance: float) -> bool:
 
 
 @routine
-def are_determined(evidence: Fields, theta: Array, order: Array, na: int, nb: int, P: Array, r: float) -> bool:
+def are_determined(evidence: Fields, theta: Floats, order: Integers, na: int, nb: int, P: Floats, r: float) -> bool:
     """For the coefficients theta[order], whose covariance is P where the error's variance is r."""
     size = variance = 0.0
     for a in range(len(order)):

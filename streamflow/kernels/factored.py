@@ -6,7 +6,7 @@ of very different size, cost no digits.
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats
 from streamflow.kernels.jit import REORDER, inline, kernel, routine
 
 # An entry for each row. Their number is then a constant, and the compiler unrolls the loops; or it is empty.
@@ -14,7 +14,7 @@ Size = tuple[int, ...]
 
 
 @kernel
-def factor(P: Array, U: Array, D: Array) -> None:
+def factor(P: Floats, U: Floats, D: Floats) -> None:
     """From the upper half of P, which may be singular."""
     for j in range(len(D) - 1, -1, -1):
         for i in range(j, -1, -1):
@@ -28,7 +28,7 @@ def factor(P: Array, U: Array, D: Array) -> None:
 
 
 @routine(fastmath=REORDER)
-def orthogonalise(size: Size, W: Array, weights: Array, U: Array, D: Array) -> None:
+def orthogonalise(size: Size, W: Floats, weights: Floats, U: Floats, D: Floats) -> None:
     """The factors of W diag(weights) W', by weighted Gram-Schmidt (Thornton). This spoils W."""
     n, width = (len(size), 2 * len(size)) if len(size) else W.shape
     for j in range(n - 1, -1, -1):
@@ -46,7 +46,7 @@ def orthogonalise(size: Size, W: Array, weights: Array, U: Array, D: Array) -> N
 
 
 @inline
-def absorb(n: int, U: Array, D: Array, H: Array, a: int, noise: float, cross: Array) -> float:
+def absorb(n: int, U: Floats, D: Floats, H: Floats, a: int, noise: float, cross: Floats) -> float:
     """Condition on the measurement H[a] x, whose own variance is `noise` (Bierman).
 
     Returns the innovation's variance, and leaves its covariance with each state in `cross`.
@@ -66,7 +66,7 @@ def absorb(n: int, U: Array, D: Array, H: Array, a: int, noise: float, cross: Ar
 
 
 @inline
-def divide_by(U: Array, A: Array) -> None:
+def divide_by(U: Floats, A: Floats) -> None:
     """A = A U^-1"""
     for i in range(len(A)):
         for j in range(len(U)):
@@ -75,7 +75,7 @@ def divide_by(U: Array, A: Array) -> None:
 
 
 @kernel
-def expand(U: Array, D: Array) -> Array:
+def expand(U: Floats, D: Floats) -> Array:
     """P, symmetric to the bit."""
     P = np.zeros((len(D), len(D)))
     for i in range(len(D)):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats, Integers
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import REORDER, flat_rows, kernel, routine
+from streamflow.kernels.jit import REORDER, Integer, flat_rows, kernel, routine
 from streamflow.kernels.switching import Size, clear_totals, gated, period, reading
 
 # The columns of a run's segments. DRIVE is a period's duty, or the pattern of the gates from START to STOP.
@@ -17,12 +17,12 @@ class Ratios(NamedTuple):
     """rows[mode] = sum(w[k] * numerators[k, mode]) / sum(w[k] * denominators[k, mode]), where w[k] is the product of
     the relative changes s[j] over the bits j of k."""
 
-    numerators: Array
-    denominators: Array
+    numerators: Floats
+    denominators: Floats
 
 
 @routine(fastmath=REORDER)
-def assemble(ratios: Fields, changes: Array, weights: Array, tables: Array) -> None:
+def assemble(ratios: Fields, changes: Floats, weights: Floats, tables: Floats) -> None:
     """Fill a net's rows from `Ratios`, for these relative `changes`."""
     rows = flat_rows(tables)
     weights[0] = 1.0
@@ -56,18 +56,18 @@ def run_segments(
     work: Fields,
     ratios: Fields,
     law: LoadLaw,
-    start: Array,
-    segments: Array,
+    start: Floats,
+    segments: Floats,
     by_gate: bool,
-    readings: Array,
-    firsts: Array,
+    readings: Floats,
+    firsts: Integers,
 ) -> int:
     """Run from z = `start` through the segments, and return the last mode, which is negative on failure.
 
     readings[k] are the probes before segment k. Segment k owns the samples firsts[k]:firsts[k + 1], whose `times`
     count from the start of its period, or `by_gate` on the segments' clock. If `ratios` vary, it is with the load.
     """
-    n, probes, mode = len(size), work.probes, np.int64(0)
+    n, probes, mode = len(size), work.probes, Integer(0)
     change, weights = np.zeros(len(ratios.denominators) // 2), np.empty(len(ratios.denominators))
     for j in range(n):
         work.series[0, j] = start[j]

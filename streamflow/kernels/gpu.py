@@ -7,17 +7,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib.resources import files
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from streamflow.arrays import Array
+from streamflow.choices import Backend
 
 log = logging.getLogger("streamflow")
 THREADS, TILE, CHUNK = 128, 8, 64
 # Queries a launch, and the blocks that it takes to keep a large device busy.
 LAUNCH, BLOCKS = 4096, 512
-BACKENDS = ("auto", "cpu", "gpu")
+BACKENDS = get_args(Backend)
 C_TYPES = {"float32": "float", "float64": "double"}
 
 

@@ -6,15 +6,18 @@ from collections.abc import Callable
 from functools import cache, partial, reduce
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast, overload
 
 import numba
 import numba.extending
+import numpy as np
 from numba.core import event
 
 from streamflow.arrays import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Integer: Any = np.int64
+"""Integer(0) keeps numba from compiling a callee again for that constant."""
 Entry = Any
 """One entry of a structured array, whose fields a kernel reads by name."""
 # Enough freedom to vectorise sums. NaN and infinity still spread, but np.isfinite of a sum may be optimised away.
@@ -47,7 +50,11 @@ def _sources(module: str) -> str:
     return sha256("".join([text, *map(_sources, siblings)]).encode()).hexdigest()
 
 
-def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+@overload
+def kernel(function: Function, **options: Any) -> Function: ...
+@overload
+def kernel(**options: Any) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, **options: Any) -> Any:
     """`numba.njit` without the GIL, cached on disk wherever a cache folder is writable."""
     if function is None:
         return lambda function: kernel(function, **options)
@@ -79,20 +86,24 @@ def _unless_outdated(load: Callable[[], Any]) -> Any:
         return {}
 
 
-def routine(function: Callable[..., Any] | None = None, *, allocates: bool = False, **options: Any) -> Any:
+@overload
+def routine(function: Function) -> Function: ...
+@overload
+def routine(*, allocates: bool = False, **options: Any) -> Callable[[Function], Function]: ...
+def routine(function: Any = None, *, allocates: bool = False, **options: Any) -> Any:
     """A kernel that only compiled code calls. Unless it `allocates`, its arrays need no reference counts, which would
     cost more than a small routine's arithmetic."""
     return kernel(function, _nrt=allocates, no_cpython_wrapper=True, **options)
 
 
-def inline(function: Callable[..., Any]) -> Any:
+def inline(function: Function) -> Function:
     """A helper that is merged into its callers."""
-    return numba.njit(inline="always", error_model="numpy")(function)
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
 def shared(function: Function) -> Function:
     """A plain function that kernels may call too."""
-    return numba.extending.register_jitable(error_model="numpy")(function)  # type: ignore[no-any-return]
+    return cast(Function, numba.extending.register_jitable(error_model="numpy")(function))
 
 
 def intrinsic(definition: Callable[..., Any]) -> Any:

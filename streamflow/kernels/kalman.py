@@ -6,7 +6,7 @@ correct:  K = P H' (H P H' + R)^-1    x = x + K (z - h(x, u))    P = (I - K H) P
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats
 from streamflow.kernels import dynamics as dyn
 from streamflow.kernels.factored import absorb, expand, factor, orthogonalise
 from streamflow.kernels.fields import Fields
@@ -23,13 +23,13 @@ def new_room(n: int, m: int) -> Fields:
 
 
 @inline
-def _copy(source: Array, target: Array) -> None:
+def _copy(source: Floats, target: Floats) -> None:
     for i in range(target.shape[0]):
         copy(source[i], target[i])
 
 
 @inline
-def _spread(n: int, F: Array, state: Fields) -> None:
+def _spread(n: int, F: Floats, state: Fields) -> None:
     """W diag(weights) W' = F P F' + Q"""
     W, weights = state.room.W, state.room.weights
     for j in range(n):
@@ -72,7 +72,7 @@ def _linearise_h(model: Fields, state: Fields) -> bool:
 
 
 @routine(allocates=True)
-def _record(state: Fields, record: Array, corrected: bool) -> None:
+def _record(state: Fields, record: Floats, corrected: bool) -> None:
     """For a smoother: first the step, and then the covariance after the correction."""
     if corrected:
         _copy(expand(state.U, state.D), record[FILTERED])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import inline, routine
 from streamflow.kernels.mains import correct
@@ -95,7 +95,7 @@ def _look_for_the_line(state: Fields, share: float, z: float, sign: float, noise
 
 
 @inline
-def _restart_theta(x: Array, P: Array, turn: float) -> None:
+def _restart_theta(x: Floats, P: Floats, turn: float) -> None:
     """The crossing lay somewhere within the last sample."""
     x[THETA], P[PEAK, THETA], P[THETA, PEAK] = turn / 2, 0.0, 0.0
 
@@ -148,7 +148,7 @@ def track_rectified(tuning: Fields, state: Fields, u: Fields, y: Fields) -> int:
 
 
 @inline
-def _rotate(angle: float, pace: float, x: Array, P: Array) -> None:
+def _rotate(angle: float, pace: float, x: Floats, P: Floats) -> None:
     c, s = np.cos(angle), np.sin(angle)
     x[0], x[1] = c * x[0] + s * x[1], c * x[1] - s * x[0]
     for j in range(3):
@@ -178,7 +178,7 @@ def _follow_frequency(state: Fields, turn: float, peak: float, pulled: float, un
 
 
 @inline
-def _is_unsure(P: Array, pace: float) -> bool:
+def _is_unsure(P: Floats, pace: float) -> bool:
     """Whether under about half a cycle has been seen."""
     return not P[SINE, SINE] + P[COSINE, COSINE] <= 16 * pace
 

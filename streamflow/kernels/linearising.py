@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats, Integers
 from streamflow.kernels.dynamics import call, wrapped
 from streamflow.kernels.factored import divide_by
 from streamflow.kernels.jit import kernel
@@ -15,7 +15,7 @@ TERMS = 16
 
 @kernel
 def _difference(
-    address: int, x: Array, u: Array, j: int, step: float, angles: Array, above: Array, below: Array
+    address: int, x: Floats, u: Floats, j: int, step: float, angles: Integers, above: Floats, below: Floats
 ) -> int:
     """Leave in `above` how far the outputs move from x[j] - step to x[j] + step. Not 0 if the model raised."""
     centre = x[j]
@@ -31,7 +31,15 @@ def _difference(
 
 @kernel
 def differentiate(
-    code: Array, which: int, x: Array, u: Array, U: Array, D: Array, angles: Array, out: Array, jacobian: Array
+    code: Integers,
+    which: int,
+    x: Floats,
+    u: Floats,
+    U: Floats,
+    D: Floats,
+    angles: Integers,
+    out: Floats,
+    jacobian: Floats,
 ) -> bool:
     """f or h and its Jacobian, by central differences if there is no code for it. False if the model raised."""
     failed = call(code[which], x, u, out)
@@ -59,16 +67,16 @@ def differentiate(
 @kernel
 def unscented(
     address: int,
-    x: Array,
-    u: Array,
-    U: Array,
-    D: Array,
+    x: Floats,
+    u: Floats,
+    U: Floats,
+    D: Floats,
     reach: float,
     tails: float,
-    angles: Array,
-    out: Array,
-    jacobian: Array,
-    noise: Array,
+    angles: Integers,
+    out: Floats,
+    jacobian: Floats,
+    noise: Floats,
 ) -> bool:
     """The mean of a function over the sigma points x +- reach*(a column of U sqrt(D)), and the line through them.
     What that line leaves is added to `noise`. `tails` is beta - alpha^2. False if the model raised."""
@@ -99,7 +107,7 @@ def unscented(
 
 
 @kernel
-def _product(A: Array, B: Array) -> Array:
+def _product(A: Floats, B: Floats) -> Array:
     """Of the square that A begins with, and B."""
     out = np.zeros(B.shape)
     for i in range(len(B)):
@@ -110,7 +118,7 @@ def _product(A: Array, B: Array) -> Array:
 
 
 @kernel
-def hold(rates: Array, Q: Array, density: Array, seconds: float, matrix: Array, noise: Array) -> None:
+def hold(rates: Floats, Q: Floats, density: Floats, seconds: float, matrix: Floats, noise: Floats) -> None:
     """For dx/dt = rates[:n] @ (x, u, 1) + a white noise of that `density`, with u held for so many `seconds`: fill
     `matrix` with the model of a step, and `noise` with its covariance plus Q. The other rows are copied.
 

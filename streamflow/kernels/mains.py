@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats
 from streamflow.kernels.control import clip
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import fill, inline, routine
@@ -12,7 +12,7 @@ RIPPLE, PHASE, LEVEL = range(3)
 
 
 @inline
-def correct(x: Array, P: Array, H: tuple[float, ...], error: float, R: float, cross: Array) -> None:
+def correct(x: Floats, P: Floats, H: tuple[float, ...], error: float, R: float, cross: Floats) -> None:
     """One scalar measurement: K = P H'/(H P H' + R), x += K error, P -= K H P."""
     variance = R
     for i in range(len(H)):

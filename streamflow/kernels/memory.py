@@ -10,13 +10,13 @@ The numbers are means of ever older samples, and their impulse responses are ort
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import inline, push, routine
 
 
 @inline
-def _level_before(chain: Fields, c: int, window: Array) -> float:
+def _level_before(chain: Fields, c: int, window: Floats) -> float:
     """Before a stream began, an input is taken to have stood at usual + carry*(its first window's mean - usual); or
     at that mean itself if it began at rest, with a standard deviation under `calm`."""
     mean = variance = 0.0
@@ -29,7 +29,7 @@ def _level_before(chain: Fields, c: int, window: Array) -> float:
 
 
 @inline
-def _pass_on(poles: Array, held: Array, passed: float) -> None:
+def _pass_on(poles: Floats, held: Floats, passed: float) -> None:
     """A sample that is missing is bridged by the mean of those before it."""
     passed = held[0] if np.isnan(passed) else passed
     for s in range(len(poles)):

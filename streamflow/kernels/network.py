@@ -5,7 +5,7 @@ The slope is ramp(a)/sqrt(a^2 + 1). It needs only a square root, so it vectorise
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import REORDER, inline, kernel, routine
 
@@ -15,7 +15,7 @@ HALF_FADED = 0.04
 
 
 @routine(fastmath=REORDER)
-def _output(network: Fields, sums: Array) -> tuple[float, float]:
+def _output(network: Fields, sums: Floats) -> tuple[float, float]:
     """a[0] + share*outer . ramp(a[1:]), with a = sums + biases; and that share of the network.
 
     In training, each hidden unit's a spanned 1/narrowness round `middle`. The share is 1 there, and falls as the
@@ -37,7 +37,7 @@ def respond(network: Fields, _: Fields, u: Fields, y: Fields) -> None:
 
 
 @kernel
-def responses(network: Fields, sums: Array) -> Array:
+def responses(network: Fields, sums: Floats) -> Array:
     out = np.empty(len(sums))
     for k in range(len(sums)):
         out[k] = _output(network, sums[k])[0]

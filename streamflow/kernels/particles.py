@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats
 from streamflow.kernels import dynamics as dyn
 from streamflow.kernels.factored import factor
 from streamflow.kernels.fields import Fields
@@ -23,7 +23,7 @@ def new_room(count: int, n: int, m: int) -> Fields:
 
 
 @inline
-def _resample(particles: Array, weights: Array, old: Array, offset: float) -> None:
+def _resample(particles: Floats, weights: Floats, old: Floats, offset: float) -> None:
     for p in range(len(weights)):
         copy(particles[p], old[p])
     source, reached = 0, weights[0]
@@ -37,7 +37,7 @@ def _resample(particles: Array, weights: Array, old: Array, offset: float) -> No
 
 
 @inline
-def _moments(values: Array, weights: Array, i: int) -> tuple[float, float]:
+def _moments(values: Floats, weights: Floats, i: int) -> tuple[float, float]:
     mean = variance = 0.0
     for p in range(len(weights)):
         mean += weights[p] * values[p, i]
@@ -47,7 +47,7 @@ def _moments(values: Array, weights: Array, i: int) -> tuple[float, float]:
 
 
 @kernel
-def _is_a_point(particles: Array, weights: Array, deviations: Array) -> bool:
+def _is_a_point(particles: Floats, weights: Floats, deviations: Floats) -> bool:
     """Copies that no noise has parted lie within a hundredth of the standard deviation, in some state."""
     heaviest = weights.argmax()
     for i in range(particles.shape[1]):
@@ -71,7 +71,7 @@ def _hold(model: Fields, state: Fields, seconds: float) -> None:
 
 
 @inline
-def _move(model: Fields, state: Fields, u: Fields, noise: Array) -> int:
+def _move(model: Fields, state: Fields, u: Fields, noise: Floats) -> int:
     """Each particle becomes f(itself) + noise, and gets its error in each measurement. Returns a code, or 0."""
     room, (count, n), m, check = state.room, state.particles.shape, len(u.measured), 0.0
     for p in range(count):
@@ -108,7 +108,7 @@ def _judge(model: Fields, state: Fields, y: Fields) -> int:
 
 
 @inline
-def _reweigh(room: Fields, weights: Array) -> None:
+def _reweigh(room: Fields, weights: Floats) -> None:
     """weight *= exp(-error' R^-1 error/2), and the weights sum to 1."""
     dyn.invert(room.R)
     best, total = np.inf, 0.0
@@ -125,7 +125,7 @@ def _reweigh(room: Fields, weights: Array) -> None:
 
 
 @inline
-def _renew(state: Fields, deviations: Array, draw: float) -> None:
+def _renew(state: Fields, deviations: Floats, draw: float) -> None:
     """Resample once under half of the particles count. `draw` is a unit normal."""
     squares = 0.0
     for weight in state.weights:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats
 from streamflow.kernels.fields import Fields
-from streamflow.kernels.jit import Entry, inline, kernel, routine
+from streamflow.kernels.jit import Entry, Integer, inline, kernel, routine
 from streamflow.kernels.switching import clear_totals, interval, period, reading
 
 SENSOR = np.dtype([(name, float) for name in ("noise", "low", "step", "top")])
@@ -25,14 +25,14 @@ def sense(value: float, sensor: Entry, noise: float) -> float:
 
 
 @kernel
-def sense_all(values: Array, noise: Array, sensors: Array) -> None:
+def sense_all(values: Floats, noise: Floats, sensors: Array) -> None:
     """With the one sensor in `sensors`."""
     for i in range(len(values)):
         values[i] = sense(values[i], sensors[0], noise[i])
 
 
 @inline
-def _blend(rows: Array, duty: float) -> None:
+def _blend(rows: Floats, duty: float) -> None:
     for i in range(rows.shape[1]):
         for j in range(rows.shape[2]):
             rows[BLEND, i, j] = rows[OFF, i, j] + duty * (rows[ON, i, j] - rows[OFF, i, j])
@@ -47,14 +47,14 @@ def _advance(plant: Fields, state: Fields, duty: float, supply: float) -> int:
     work.series[0, len(plant.size) - 1] = supply
     clear_totals(work)
     if plant.averaged:
-        return int(interval(plant.size, net, work, np.int64(BLEND), 0.0, periods * net.period))
+        return int(interval(plant.size, net, work, Integer(BLEND), 0.0, periods * net.period))
     for _ in range(periods):
         mode = period(plant.size, net, work, mode, duty)
     return int(mode)
 
 
 @inline
-def _read_sensors(plant: Fields, state: Fields, readings: Array) -> None:
+def _read_sensors(plant: Fields, state: Fields, readings: Floats) -> None:
     span = plant.periods * state.net.period if state.running else 0.0
     for p in range(len(readings)):
         value = reading(len(plant.size), state.net, state.work, state.mode, p, span)

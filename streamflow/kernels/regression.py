@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import REORDER, kernel, push, routine
 
 
 @kernel
-def lagged(history: Array, samples: Array) -> Array:
+def lagged(history: Floats, samples: Floats) -> Array:
     """out[k, c*lags + j] = channel c, j samples before k. `history` (channels, lags), newest first, is updated."""
     channels, lags = history.shape
     out = np.empty((len(samples), channels * lags))
@@ -21,7 +21,7 @@ def lagged(history: Array, samples: Array) -> Array:
 
 
 @routine(fastmath=REORDER)
-def _multiply(weights: Array, row: Array, out: Array) -> None:
+def _multiply(weights: Floats, row: Floats, out: Floats) -> None:
     whole = len(weights) - len(weights) % 4
     for i in range(0, whole, 4):
         a = b = c = d = 0.0
@@ -39,7 +39,7 @@ def _multiply(weights: Array, row: Array, out: Array) -> None:
 
 
 @kernel
-def affine(x: Array, centre: Array, weights: Array) -> Array:
+def affine(x: Floats, centre: Floats, weights: Floats) -> Array:
     """out[k, i] = weights[i] . (x[k] - centre)"""
     out, row = np.empty((len(x), len(weights))), np.empty(len(centre))
     for k in range(len(x)):

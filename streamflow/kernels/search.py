@@ -6,11 +6,11 @@ and `down`, the lowest -x + g*d. A point or box can matter only if g*d <= max(up
 slack covers all that float32 can have rounded away. A `tree` has the fields of a `Tree`, with gamma and epsilon.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats, Integers
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import REORDER, inline, kernel, routine, shared
 from streamflow.kernels.simd import LANES, Lanes, at_most, first_lane, larger, least, load, root, smaller, splat, store
@@ -21,11 +21,11 @@ ROUNDING = 2.0**-24
 FARTHEST, STEEPEST = 1e6, 1e9
 STACK = 16 * LANES
 TILE = 4
-f32 = np.float32
+f32: Any = np.float32
 
 
 @inline
-def _distance(points: Array, i: int, query: Array) -> float:
+def _distance(points: Floats, i: int, query: Floats) -> float:
     total = 0.0
     for j in range(points.shape[1]):
         step = points[i, j] - query[j]
@@ -34,7 +34,7 @@ def _distance(points: Array, i: int, query: Array) -> float:
 
 
 @inline
-def _place(query: Array, centre: Array, rotation: Array, turned: Array, q: Array, at: int) -> float:
+def _place(query: Floats, centre: Floats, rotation: Floats, turned: Floats, q: Array, at: int) -> float:
     """Put a query in the tree's coordinates into q[at:], and return its distance from the centre."""
     dimension, axes = rotation.shape
     for a in range(axes):
@@ -57,7 +57,7 @@ def _place(query: Array, centre: Array, rotation: Array, turned: Array, q: Array
 
 
 @inline
-def _slack(g: float, radius: float, axes: int, up: float, down: float) -> np.float32:
+def _slack(g: float, radius: float, axes: int, up: float, down: float) -> float:
     """Twice the screen's worst error: from rounding the inputs, and from summing `axes` squares of a cone in reach."""
     return f32(ROUNDING * (8 * (1 + g * (1 + radius)) + (axes + 16) * (max(up, down, 0.0) + 1)))
 
@@ -94,7 +94,7 @@ def _leaf_squares(leaves: Array, leaf: int, q: Array, limit: Lanes) -> tuple[Lan
 
 
 @inline
-def _scan(points: Array, targets: Array, gamma: float, query: Array) -> tuple[float, float]:
+def _scan(points: Floats, targets: Floats, gamma: float, query: Floats) -> tuple[float, float]:
     low, high = -np.inf, np.inf
     for j in range(len(query)):
         if not np.isfinite(query[j]):
@@ -108,8 +108,8 @@ def _scan(points: Array, targets: Array, gamma: float, query: Array) -> tuple[fl
 class Room(NamedTuple):
     """What one search works in."""
 
-    hints: Array  # the two leaves that won last, which are tried first
-    turned: Array  # the query in the tree's coordinates
+    hints: Integers  # the two leaves that won last, which are tried first
+    turned: Floats  # the query in the tree's coordinates
     q: Array  # the same in float32
     stack: Array  # the nodes, and the ~leaves, that wait
     floors: Array  # the least that each of those can give for `up` and for `down`
@@ -119,7 +119,7 @@ class Room(NamedTuple):
 
 
 @shared
-def new_room(tree: Fields, hints: Array) -> Room:
+def new_room(tree: Fields, hints: Integers) -> Room:
     leaves, axes = len(tree.leaves), tree.leaves.shape[1] - 1
     query, waiting = (np.empty(axes), np.empty(axes, f32)), (np.empty(STACK, np.int64), np.empty((STACK, 2), f32))
     found = np.empty(2 * LANES, f32), np.empty(leaves, np.int64), np.empty((leaves, 2 * LANES), f32)
@@ -140,7 +140,7 @@ def _push_children(tree: Fields, room: Room, node: int, top: int, alive: int, be
 
 
 @inline
-def _decide(tree: Fields, room: Room, query: Array, count: int, up: float, down: float) -> tuple[float, float]:
+def _decide(tree: Fields, room: Room, query: Floats, count: int, up: float, down: float) -> tuple[float, float]:
     """The exact bounds, from the points that the screen has left."""
     low, high = -np.inf, np.inf
     for c in range(count):
@@ -158,7 +158,7 @@ def _decide(tree: Fields, room: Room, query: Array, count: int, up: float, down:
 
 
 @routine(fastmath=REORDER)
-def _branch_and_bound(tree: Fields, room: Room, query: Array) -> tuple[float, float, int]:
+def _branch_and_bound(tree: Fields, room: Room, query: Floats) -> tuple[float, float, int]:
     """max(x_i - gamma*|p - p_i|), min(x_i + gamma*|p - p_i|), and how many leaves were opened."""
     leaves, boxes, q, stack, floors = tree.leaves, tree.boxes, room.q, room.stack, room.floors
     axes, g = leaves.shape[1] - 1, tree.gamma * tree.length / tree.height
@@ -213,7 +213,7 @@ def search(tree: Fields, kept: Fields, u: Fields, y: Fields) -> None:
 
 
 @kernel
-def pruned_bounds(tree: Fields, queries: Array, lower: Array, upper: Array, hints: Array) -> int:
+def pruned_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats, hints: Integers) -> int:
     """The bounds for each query, without epsilon. Returns how many leaves were opened."""
     room, opened = new_room(tree, hints), 0
     for k in range(len(queries)):
@@ -223,7 +223,7 @@ def pruned_bounds(tree: Fields, queries: Array, lower: Array, upper: Array, hint
 
 
 @kernel(fastmath=REORDER)
-def dense_bounds(tree: Fields, queries: Array, lower: Array, upper: Array) -> None:
+def dense_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats) -> None:
     """The same bounds where nothing prunes: every leaf is read once for each tile of queries."""
     points, targets, leaves, gamma = tree.points, tree.targets, tree.leaves, tree.gamma
     axes = leaves.shape[1] - 1

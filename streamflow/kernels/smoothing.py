@@ -7,7 +7,7 @@ and a filter records those three for each row. Going back then only adds varianc
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats
 from streamflow.kernels.factored import divide_by, expand, orthogonalise
 from streamflow.kernels.jit import inline, kernel
 
@@ -16,7 +16,7 @@ GAIN, LEFT, LEVEL, FILTERED = range(4)
 
 
 @kernel
-def record_step(x: Array, ahead: Array, U: Array, W: Array, weights: Array, record: Array) -> None:
+def record_step(x: Floats, ahead: Floats, U: Floats, W: Floats, weights: Floats, record: Floats) -> None:
     """For a step from x with the factor U, to `ahead` with the covariance W diag(weights) W'."""
     n = len(x)
     both, joint, variances = np.zeros((2 * n, 2 * n)), np.eye(2 * n), np.empty(2 * n)
@@ -34,7 +34,7 @@ def record_step(x: Array, ahead: Array, U: Array, W: Array, weights: Array, reco
 
 
 @inline
-def _step_back(record: Array, x: Array, P: Array, work: Array) -> None:
+def _step_back(record: Floats, x: Floats, P: Floats, work: Floats) -> None:
     n = len(x)
     for i in range(n):
         work[n, i] = record[LEVEL, 0, i]
@@ -52,7 +52,7 @@ def _step_back(record: Array, x: Array, P: Array, work: Array) -> None:
 
 
 @kernel
-def smooth(records: Array, y: Array, lag: int, count: int) -> Array:
+def smooth(records: Floats, y: Floats, lag: int, count: int) -> Array:
     """The first `count` rows of a filter's `y`, with the states and their std given `lag` more rows, or all that there
     are. Nothing is carried back across a row with no estimate."""
     n, out = records.shape[2], y[:count].copy()

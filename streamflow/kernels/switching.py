@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats, Integers
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import REORDER, inline, kernel, routine
 
@@ -35,20 +35,20 @@ Size = tuple[int, ...]
 class Net(NamedTuple):
     """A circuit at one set of values. The kernels take it as `Fields`."""
 
-    rows: Array
+    rows: Floats
     """For each mode: M (n rows), the projection applied on entry (n), the guards, and then the outputs."""
-    links: Array
+    links: Integers
     """For each mode: the mode that each guard leads to (itself, for a guard that it lacks), then the mode for each
     pattern of the gates."""
-    steps: Array
+    steps: Floats
     """For each mode: the longest step, in seconds, for which its series converges quickly."""
-    gates: Array
+    gates: Floats
     period: float
     layers: int
     """1; or 3 where the guards are followed by two more sets, which settle the diodes at a gate's edge."""
 
 
-def new_work(n: int, probes: Array = NO_PROBES, times: Array = NO_TIMES, samples: Array = NO_SAMPLES) -> Fields:
+def new_work(n: int, probes: Integers = NO_PROBES, times: Floats = NO_TIMES, samples: Floats = NO_SAMPLES) -> Fields:
     """Where a simulation stands, and what is wanted of it. `probes` has rows of (output, what to read of it), and
     `samples` a row for each output, to be filled at `times`."""
     return Fields(
@@ -76,7 +76,7 @@ def first_output(n: int, net: Fields) -> int:
 
 
 @inline
-def _dot(n: int, rows: Array, mode: int, row: int, series: Array, term: int) -> float:
+def _dot(n: int, rows: Floats, mode: int, row: int, series: Floats, term: int) -> float:
     total = 0.0
     for j in range(n):
         total += rows[mode, row, j] * series[term, j]
@@ -84,7 +84,7 @@ def _dot(n: int, rows: Array, mode: int, row: int, series: Array, term: int) -> 
 
 
 @inline
-def _expand(n: int, rows: Array, mode: int, h: float, series: Array) -> int:
+def _expand(n: int, rows: Floats, mode: int, h: float, series: Floats) -> int:
     """Fill series[1:] so that z(s*h) = sum of series[k] * s^k. Returns the number of terms."""
     size = 0.0
     for j in range(n):
@@ -100,7 +100,7 @@ def _expand(n: int, rows: Array, mode: int, h: float, series: Array) -> int:
 
 
 @inline
-def _value(poly: Array, terms: int, s: float) -> tuple[float, float]:
+def _value(poly: Floats, terms: int, s: float) -> tuple[float, float]:
     """A polynomial and its slope."""
     total = slope = 0.0
     for k in range(terms - 1, -1, -1):
@@ -109,7 +109,7 @@ def _value(poly: Array, terms: int, s: float) -> tuple[float, float]:
 
 
 @inline
-def _root(poly: Array, terms: int, low: float, high: float) -> float:
+def _root(poly: Floats, terms: int, low: float, high: float) -> float:
     """Where a guard passes half of its tolerance between `low` and `high`: Newton's method, kept within them."""
     s = high
     for _ in range(50):
@@ -126,7 +126,7 @@ def _root(poly: Array, terms: int, low: float, high: float) -> float:
 
 
 @inline
-def _crossing(poly: Array, terms: int) -> float:
+def _crossing(poly: Floats, terms: int) -> float:
     """The first s in [0, 1] at which a guard turns negative, or 2."""
     spread = 0.0
     for k in range(1, terms):
@@ -142,7 +142,7 @@ def _crossing(poly: Array, terms: int) -> float:
 
 
 @inline
-def enter(n: int, rows: Array, mode: int, series: Array) -> None:
+def enter(n: int, rows: Floats, mode: int, series: Floats) -> None:
     for i in range(n):
         series[1, i] = _dot(n, rows, mode, n + i, series, 0)
     for i in range(n):
@@ -268,7 +268,7 @@ def gated(size: Size, net: Fields, work: Fields, mode: int, pattern: int, start:
 
 
 @inline
-def _gates_at(gates: Array, duty: float, now: float) -> tuple[int, float]:
+def _gates_at(gates: Floats, duty: float, now: float) -> tuple[int, float]:
     """The pattern of the gates just after the share `now` of a period, and the share at which it next changes."""
     pattern, change, now = 0, 1.0, now + SIMULTANEOUS
     for g in range(len(gates)):
@@ -311,7 +311,7 @@ def reading(n: int, net: Fields, work: Fields, mode: int, probe: int, span: floa
 
 
 @kernel
-def sample_periods(size: Size, net: Fields, work: Fields, state: Array, drives: Array, firsts: Array) -> int:
+def sample_periods(size: Size, net: Fields, work: Fields, state: Floats, drives: Floats, firsts: Integers) -> int:
     """Run one period for each (duty, supply) in `drives`, and sample the outputs. state = (z, mode).
 
     Period k owns the samples firsts[k]:firsts[k + 1], whose `times` count from its start. Returns the last mode; if

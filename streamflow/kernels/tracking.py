@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Floats, Integers
 from streamflow.kernels.family import Ratios, assemble
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import REORDER, fill, inline, push, routine
@@ -85,23 +85,23 @@ FIRST_NOISE, LEAST_NOISE, MODEL_NOISE, NUDGE = 1e-3, 1e-4, 2e-5, 1e-6
 class Prior(NamedTuple):
     """What the filter knows before any data."""
 
-    steady: Array
+    steady: Floats
     """For evenly spaced duties from 0 to 1: the periodic steady state, and how it moves with a relative change of the
     supply and of the load's conductance."""
-    rest: Array
+    rest: Floats
     """The states before switching starts, and then the first measured output, for each volt of the supply."""
-    sizes: Array
+    sizes: Floats
     """The usual size of each state, then the spread of each tracked change, then the usual size of each output."""
-    walks: Array
+    walks: Floats
     """Each tracked change's variance a row."""
-    limits: Array
+    limits: Floats
     """The least and the most of each tracked change."""
-    anchors: Array
+    anchors: Floats
     """The values that the changes are relative to."""
-    measured: Array
+    measured: Integers
     """Which outputs are."""
-    gains: Array
-    offsets: Array
+    gains: Floats
+    offsets: Floats
     """A reading is gain*output + offset."""
 
 
@@ -141,7 +141,7 @@ def _duty_of(state: Fields, begin: float, end: float) -> float:
 
 @routine
 def _map(
-    size: Size, net: Fields, work: Fields, settings: Fields, state: Fields, point: Array, supply: float, out: Array
+    size: Size, net: Fields, work: Fields, settings: Fields, state: Fields, point: Floats, supply: float, out: Floats
 ) -> int:
     """out = (x', y) for point = (x, a shift of the supply, a shift of the duty). Returns the new mode."""
     n, states, known, mode, periods = len(size), len(size) - 2, len(point) - 2, state.mode, settings.periods
@@ -247,7 +247,7 @@ def _ignore_stillness(states: int, first: int, state: Fields, prior: Fields, bel
 
 
 @inline
-def _widen(J: Array, S: Array, column: int, variance: float) -> None:
+def _widen(J: Floats, S: Floats, column: int, variance: float) -> None:
     """As if that entry of the state had been more uncertain before this row."""
     for i in range(len(S)):
         for j in range(len(S)):
@@ -287,8 +287,8 @@ def _correct(
     prior: Fields,
     belief: Fields,
     room: Fields,
-    readings: Array,
-    errors: Array,
+    readings: Floats,
+    errors: Floats,
 ) -> None:
     """Condition room.joint and room.S on the readings, and learn how noisy they are."""
     known, joint, S, gain = len(belief.x), room.joint, room.S, room.nudged

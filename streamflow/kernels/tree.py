@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats, Integers
 from streamflow.kernels.jit import kernel, routine
 from streamflow.kernels.simd import LANES
 
@@ -18,15 +18,15 @@ NOWHERE = 1e15
 class Tree(NamedTuple):
     """Screened values are float32: points are centred, rotated and divided by `length`, targets by `height`."""
 
-    points: Array  # (leaves * LANES, dimension) float64, as given
-    targets: Array  # (leaves * LANES,) float64
+    points: Floats  # (leaves * LANES, dimension) float64, as given
+    targets: Floats  # (leaves * LANES,) float64
     origin: Array  # (leaves * LANES,) the row each came from
     leaves: Array  # (leaves, 1 + axes, LANES): the targets, then the coordinates
     boxes: Array  # (nodes, 2 + 2 * box axes, LANES): least and greatest target, then each axis's two ends
-    children: Array  # (nodes, LANES): a node, or ~leaf
+    children: Integers  # (nodes, LANES): a node, or ~leaf
     occupied: Array  # (nodes,) a bit for each child
-    centre: Array
-    rotation: Array  # (dimension, axes) float64, already divided by length
+    centre: Floats
+    rotation: Floats  # (dimension, axes) float64, already divided by length
     length: float
     level: float
     height: float
@@ -41,7 +41,7 @@ def _aligned(shape: tuple[int, ...]) -> Array:
 
 
 @routine
-def _widest_axis(keys: Array, rows: Array) -> int:
+def _widest_axis(keys: Floats, rows: Array) -> int:
     widest, axis = -1.0, 0
     for j in range(keys.shape[1]):
         total = squares = 0.0
@@ -55,7 +55,7 @@ def _widest_axis(keys: Array, rows: Array) -> int:
 
 
 @routine
-def _part(keys: Array, axis: int, rows: Array, count: int) -> None:
+def _part(keys: Floats, axis: int, rows: Array, count: int) -> None:
     """Bring the `count` rows that are least on this axis to the front, by Hoare's selection."""
     low, high = 0, len(rows) - 1
     while low < high:
@@ -72,7 +72,7 @@ def _part(keys: Array, axis: int, rows: Array, count: int) -> None:
 
 
 @kernel
-def _arrange(keys: Array, order: Array, stops: Array) -> None:
+def _arrange(keys: Floats, order: Integers, stops: Integers) -> None:
     """Change `order` so that every aligned run of 16, 256, ... rows is compact: halve along the widest spread.
     `stops` is room for the ends of the runs that wait."""
     start, top, stops[0] = 0, 0, len(order)
@@ -94,7 +94,7 @@ def _in_lanes(rows: Array, filler: Array) -> Array:
     return np.concatenate([rows, spare]).reshape(-1, LANES, rows.shape[1])
 
 
-def build_tree(points: Array, targets: Array, gamma: float) -> Tree:
+def build_tree(points: Floats, targets: Floats, gamma: float) -> Tree:
     """`gamma` only weighs the target against the coordinates when splitting; any slope can be searched."""
     count, dimension = points.shape
     centre = points.mean(axis=0)

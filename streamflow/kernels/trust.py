@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Floats
 from streamflow.kernels.fields import Fields
 from streamflow.kernels.jit import inline, kernel, routine
 
@@ -74,7 +74,7 @@ def judge(limits: Fields, state: Fields, u: Fields, verdict: Fields) -> None:
 
 
 @kernel
-def running_means(errors: Array, memory: float) -> Array:
+def running_means(errors: Floats, memory: float) -> Array:
     """The sizes of the quick shift and size (2, rows) that `judge` would see in one input's `errors`."""
     out, shift, size = np.empty((2, len(errors))), 0.0, 0.0
     for k in range(len(errors)):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamflow.arrays import Array
+from streamflow.choices import Backend
 from streamflow.circuits.tracker import Tracker
 from streamflow.engine import Channel
 from streamflow.engine.compiled import columns_for
@@ -66,7 +67,7 @@ class Estimator(Machine):
         self._searches.append(BoundsSearch(index, place.y))
         return self._searches[-1].step.y
 
-    def _lead_up(self, head: Head, window: Fields, backend: str, threads: int | None) -> dict[str, Fields]:
+    def _lead_up(self, head: Head, window: Fields, backend: Backend, threads: int | None) -> dict[str, Fields]:
         """Add the steps to one target's baseline and to the bounds on what it leaves, and return their rows."""
         c, baseline = head.cones, head.baseline.steps(window)
         self._before += baseline
@@ -131,7 +132,7 @@ class Learned(Estimator):
         lags: int,
         memory: Memory | None,
         counts: Counter[str],
-        backend: str,
+        backend: Backend,
         threads: int | None,
     ) -> None:
         super().__init__(heads, inputs, (), counts)
@@ -187,7 +188,7 @@ class OnCircuit(Estimator):
         inputs: Sequence[Channel],
         lags: int,
         counts: Counter[str],
-        backend: str,
+        backend: Backend,
         threads: int | None,
     ) -> None:
         super().__init__(heads, inputs, physics.design.tracked, counts)

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from streamflow.arrays import Array
+from streamflow.choices import Backend, Method
 from streamflow.engine import Channel
 from streamflow.kernels.regression import affine
 from streamflow.learning import paper
@@ -32,7 +34,7 @@ from streamflow.learning.scores import score
 from streamflow.learning.search import SHARES, BaselineSearch, Mapper, loss
 from streamflow.learning.support import Support, learn_support
 
-METHODS = ("auto", "paper", "network", "linear")
+METHODS = get_args(Method)
 NETWORK_SHARES = {"auto": SHARES, "network": (1.0,), "linear": (0.0,)}
 # The memory is chosen on at most this many regressors, with networks that are trained for this share of the time.
 SCOUTING_ROWS, SCOUTING_EFFORT = 30_000, 0.3
@@ -55,7 +57,7 @@ class Settings:
     epsilons: Sequence[float | None]
     """For each target, with the paper's method. None takes it from the target's noise."""
     seed: int
-    backend: str
+    backend: Backend
     most: int
     """Regressors to learn from."""
     remembers: bool

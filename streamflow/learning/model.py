@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from streamflow.arrays import Array
+from streamflow.choices import Backend
 from streamflow.engine import Block, Channel
 from streamflow.engine.display import html_table
 from streamflow.engine.schema import same_rate
@@ -66,7 +67,7 @@ class Model:
         """The values that a model with a circuit follows, such as the load."""
         return list(self._basis.design.tracked) if isinstance(self._basis, Physics) else []
 
-    def estimator(self, counts: Counter[str], backend: str = "auto", threads: int | None = None) -> Estimator:
+    def estimator(self, counts: Counter[str], backend: Backend = "auto", threads: int | None = None) -> Estimator:
         """The model at work on bare arrays. `DirectFilter` is the usual way to run one.
 
         Args:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamflow.arrays import Array
+from streamflow.choices import Backend
 from streamflow.engine import StreamflowError
 from streamflow.kernels import gamma_star
 from streamflow.kernels.regression import affine
@@ -29,7 +30,7 @@ def _conflict(points: Array, target: Array) -> float:
 
 
 def design(
-    data: Dataset, target: Array, network: Baseline, epsilon: float, pca: float | None, backend: str
+    data: Dataset, target: Array, network: Baseline, epsilon: float, pca: float | None, backend: Backend
 ) -> tuple[Cones, HeldOut]:
     """Scale each column by the largest gradient that `network` has in it, project, and take gamma just over gamma*."""
     centre = data.regressors.mean(axis=0)

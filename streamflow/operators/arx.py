@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,7 +40,7 @@ class Schedule:
     m_max: float = 15e-3
     every: float | None = None
     m_min: float = 5e-3
-    resume: str = "full"
+    resume: Literal["full", "m-max"] = "full"
 
     def __post_init__(self) -> None:
         for name in ("full", "m_max", "m_min", *(() if self.every is None else ("every",))):
@@ -85,7 +85,7 @@ class Arx(CompiledOperator):
         na: int = 2,
         nb: int = 2,
         delay: int = 1,
-        update: str | Schedule = "full",
+        update: Literal["full", "m-max", "m-min"] | Schedule = "full",
         partial: int | None = None,
         prefilter: int = 1,
         detect: float | None = None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.switched import output_numbers
@@ -40,7 +41,7 @@ class CircuitFilter(CompiledOperator):
         measured: str | Sequence[str] = "v_out",
         *,
         track: str | Sequence[str] = "load",
-        sampling: str | None = None,
+        sampling: Literal["mean", "instant"] | None = None,
         delay: float | None = None,
     ) -> None:
         if isinstance(circuit, Fit) and not circuit.explains:
@@ -52,7 +53,7 @@ class CircuitFilter(CompiledOperator):
         )
         output_numbers(self.circuit, self._measured)
         if sampling is not None:
-            self._sensing = replace(self._sensing, sampling=one_of("sampling", sampling, ("mean", "instant")))  # type: ignore[arg-type]
+            self._sensing = replace(self._sensing, sampling=one_of("sampling", sampling, ("mean", "instant")))
         if delay is not None and positive("delay", delay, zero=True) > HISTORY - 2:
             raise StreamflowError(f"delay may be at most {HISTORY - 2} rows, not {delay!r}")
         self._delay = delay

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from streamflow.choices import Backend
 from streamflow.engine import Channel, CompiledOperator, Operator, Schema, StreamflowError
 from streamflow.engine.operator import Chain
 from streamflow.engine.schema import same_rate
@@ -41,7 +42,7 @@ class DirectFilter(CompiledOperator):
         threads: For that search on the CPU. Default: every core.
     """
 
-    def __init__(self, model: Model, *, backend: str = "auto", threads: int | None = None) -> None:
+    def __init__(self, model: Model, *, backend: Backend = "auto", threads: int | None = None) -> None:
         if not isinstance(model, Model):
             raise StreamflowError(f"DirectFilter takes a Model; for a file, write DirectFilter.load({model!r})")
         self.model = model
@@ -55,7 +56,7 @@ class DirectFilter(CompiledOperator):
         self.reads, self.writes = [channel.name for channel in model.inputs], self._estimator.writes
 
     @classmethod
-    def load(cls, path: str | Path, *, backend: str = "auto", threads: int | None = None) -> DirectFilter:
+    def load(cls, path: str | Path, *, backend: Backend = "auto", threads: int | None = None) -> DirectFilter:
         """The filter for a model file.
 
         Args:

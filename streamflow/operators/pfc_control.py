@@ -1,6 +1,7 @@
 """Power-factor correction with no current sensor."""
 
 import math
+from typing import Literal
 
 from streamflow.circuits import BoostPfc
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
@@ -34,7 +35,7 @@ class PfcController(CompiledOperator):
         circuit: BoostPfc,
         *,
         v_ref: float = 190.0,
-        method: str = "compensated",
+        method: Literal["compensated", "paper"] = "compensated",
         phi_ref: float = 0.0,
         feed_forward: str | None = None,
         ramp: float | None = None,

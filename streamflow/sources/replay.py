@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from streamflow.arrays import frozen
 from streamflow.engine import Block, Schema, StreamflowError
@@ -70,17 +70,17 @@ class Replay(PacedSource):
         units: Mapping[str, str] | None = None,
         rate: float | None = None,
         time: str | None = None,
-        time_unit: str | None = None,
+        time_unit: Literal["days", "h", "min", "s", "ms", "us", "ns", "ps"] | None = None,
         run: int | None = None,
-        duplicates: str | None = None,
+        duplicates: Literal["mean", "first", "last"] | None = None,
         uneven: bool = False,
         max_gap: float | None = None,
         encoding: str | None = None,
-        decimal: str | None = None,
+        decimal: Literal[".", ","] | None = None,
         variable: str | None = None,
-        delimiter: str | None = None,
+        delimiter: Literal["tab", "\t", ";", ",", "|", "space", " "] | None = None,
         header: int | None = None,
-        date_order: str | None = None,
+        date_order: Literal["ymd", "dmy", "mdy"] | None = None,
         start: float | None = None,
         stop: float | None = None,
     ) -> None:

@@ -6,10 +6,12 @@ import time as wall
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from streamflow.arrays import frozen
+from streamflow.choices import ByteOrder, CounterType, CrcName, Framing
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import assemble, unstack
 from streamflow.engine.checks import integer, one_of, positive
@@ -67,20 +69,20 @@ class Serial(Source):
         channels: Sequence[str],
         rate: float,
         baud: int = 115_200,
-        framing: str = "fixed",
+        framing: Framing = "fixed",
         dtype: str | Sequence[str] = "float32",
         header: str | bytes | None = None,
         terminator: str | bytes | None = None,
-        counter: str | None = None,
-        crc: str | None = None,
-        byte_order: str = "little",
-        word_order: str | None = None,
+        counter: CounterType | None = None,
+        crc: CrcName | None = None,
+        byte_order: ByteOrder = "little",
+        word_order: ByteOrder | None = None,
         scale: Mapping[str, float] | None = None,
         offset: Mapping[str, float] | None = None,
         units: Mapping[str, str] | None = None,
         seconds: float | None = None,
         time: str | None = None,
-        time_unit: str | None = None,
+        time_unit: Literal["s", "ms", "us", "ns"] | None = None,
     ) -> None:
         if isinstance(channels, str) or not channels:
             raise StreamflowError("channels must be a list of at least one name")

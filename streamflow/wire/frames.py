@@ -3,18 +3,20 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import get_args
 
 import numpy as np
 
 from streamflow.arrays import Array
+from streamflow.choices import CounterType, Framing
 from streamflow.engine import StreamflowError
 from streamflow.engine.checks import one_of
 from streamflow.kernels.framing import Crc, seal, stuff
 
-FRAMINGS = ("fixed", "lines", "cobs")
+FRAMINGS = get_args(Framing)
 COBS_VERSION = 1
 TYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32")
-COUNTERS = ("uint8", "uint16", "uint32")
+COUNTERS = get_args(CounterType)
 # bytes, polynomial (reversed where reflected), initial value, reflected, final xor
 CRCS = {
     "crc8": (1, 0x07, 0, False, 0),

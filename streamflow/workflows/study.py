@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from streamflow.choices import Backend
 from streamflow.circuits import Circuit
 from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.engine.operator import run_whole
@@ -74,7 +75,7 @@ def _compare(
     name: str,
     lags: int | None,
     seed: int,
-    backend: str,
+    backend: Backend,
     circuit: Circuit | None = None,
 ) -> list[Row]:
     split = split if isinstance(split, Split) else paper_split(*split)
@@ -97,7 +98,7 @@ def paper_jobs(
     seconds: float,
     lags: int | None,
     seed: int,
-    backend: str,
+    backend: Backend,
 ) -> list[Job]:
     works = [
         partial(_compare, (data_set, runs, seconds, seed), data_set, name, lags, seed, backend)
@@ -111,7 +112,7 @@ def capture_jobs(
     estimators: Sequence[str],
     lags: int | None,
     seed: int,
-    backend: str,
+    backend: Backend,
     circuit: Circuit | None = None,
 ) -> list[Job]:
     jobs = []
@@ -121,7 +122,7 @@ def capture_jobs(
     return jobs
 
 
-def _score_model(path: Path, name: str, source: Callable[[], Source], backend: str) -> list[Row]:
+def _score_model(path: Path, name: str, source: Callable[[], Source], backend: Backend) -> list[Row]:
     estimator, capture = DirectFilter.load(path, backend=backend, threads=1), source()
     model = estimator.model
     steps = estimator.preparation(capture.schema)
@@ -132,7 +133,7 @@ def _score_model(path: Path, name: str, source: Callable[[], Source], backend: s
     return [{"data_set": "captures", "estimator": path.name, **row} for row in examine(estimator, split, 0)]
 
 
-def model_job(path: Path, files: Sequence[str], source: Callable[[], Source], backend: str) -> Job:
+def model_job(path: Path, files: Sequence[str], source: Callable[[], Source], backend: Backend) -> Job:
     """Score a trained model's first target on the capture in `files`, which `source` opens."""
     work = partial(_score_model, path, files[0], source, backend)
     return Job(
@@ -140,7 +141,7 @@ def model_job(path: Path, files: Sequence[str], source: Callable[[], Source], ba
     )
 
 
-def _sweep(split: Split, lags: int, most: int, pca: int | None, skip: int, seed: int, backend: str) -> list[Row]:
+def _sweep(split: Split, lags: int, most: int, pca: int | None, skip: int, seed: int, backend: Backend) -> list[Row]:
     estimator = learn(split, backend, method="paper", lags=lags, max_regressors=most, pca=pca, seed=seed)
     assert estimator.model.report is not None
     setting = {"lags": lags, "n": most, "regressors": estimator.model.report.regressors, "pca": pca}
@@ -148,7 +149,7 @@ def _sweep(split: Split, lags: int, most: int, pca: int | None, skip: int, seed:
 
 
 def sweep_jobs(
-    split: Split, lags: Sequence[int], sizes: Sequence[int], pcas: Sequence[int | None], seed: int, backend: str
+    split: Split, lags: Sequence[int], sizes: Sequence[int], pcas: Sequence[int | None], seed: int, backend: Backend
 ) -> list[Job]:
     """Sizes beyond the data, and projections that would keep every dimension, become one job each."""
     available = sum(len(capture.table) for capture in split.training)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.choices import Backend, Method
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import stack
@@ -56,13 +57,13 @@ def train(
     lags: int | None = None,
     average: float | None = None,
     rate: float | None = None,
-    method: str = "auto",
+    method: Method = "auto",
     coverage: float | None = None,
     pca: float | None = None,
     epsilon: float | None = None,
     max_regressors: int = 100_000,
     seed: int = 0,
-    backend: str = "auto",
+    backend: Backend = "auto",
     progress: Callable[[str, float], None] = lambda task, done: None,
 ) -> Model:
     """Learn to estimate each target from the inputs, with bounds.
@@ -168,7 +169,7 @@ def _as_in_circuit(name: str, known: Sequence[str], schema: Schema) -> str:
 
 
 def _check_method(
-    method: str, coverage: float | None, pca: float | None, epsilon: float | None, dimension: int, backend: str
+    method: Method, coverage: float | None, pca: float | None, epsilon: float | None, dimension: int, backend: Backend
 ) -> None:
     if one_of("method", method, METHODS) != "paper" and (pca, epsilon) != (None, None):
         raise StreamflowError(f"pca and epsilon belong to --method paper; the method {method} chooses its own")

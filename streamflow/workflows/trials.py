@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamflow.choices import Backend
 from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.learning import score
 from streamflow.operators import DirectFilter
@@ -82,7 +83,7 @@ def splits(captures: Sequence[Prepared]) -> list[Split]:
     return [Split([Prepared(only.name, only.table[:cut], only.epsilon)], [Prepared(only.name, only.table[cut:], None)])]
 
 
-def learn(split: Split, backend: str = "auto", **settings: Any) -> DirectFilter:
+def learn(split: Split, backend: Backend = "auto", **settings: Any) -> DirectFilter:
     if settings.get("method") == "paper":
         settings["epsilon"] = max(capture.epsilon or 0.0 for capture in split.training) or None
     model = train(
