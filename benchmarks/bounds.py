@@ -12,7 +12,7 @@ from benchmarks.measure import best_times, faster, show, the_time
 from rigs.learning import INPUTS, TARGET, prepared, rows, sepic
 from streamflow.arrays import Array
 from streamflow.kernels import BoundsIndex, gamma_star
-from streamflow.kernels.gpu import BackendError
+from streamflow.kernels.direct.gpu import BackendError
 from streamflow.learning import Model
 from streamflow.learning.cones import Cones
 from streamflow.learning.memory import Recall

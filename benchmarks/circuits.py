@@ -13,9 +13,9 @@ from rigs.support import shared
 from streamflow.arrays import Array
 from streamflow.circuits import DiodeBuck
 from streamflow.circuits.family import family
-from streamflow.kernels.family import assemble
-from streamflow.kernels.fields import Fields
-from streamflow.kernels.switching import MEAN, clear_totals, new_work, period, reading
+from streamflow.kernels.converter.family import assemble
+from streamflow.kernels.converter.switching import MEAN, clear_totals, new_work, period, reading
+from streamflow.kernels.stepping.fields import Fields
 from streamflow.learning import Model
 from streamflow.operators import CircuitFilter
 from streamflow.sources import Replay

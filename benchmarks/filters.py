@@ -8,7 +8,7 @@ from benchmarks.measure import best_times, faster, show
 from rigs.filters import as_block, linear_problem
 from rigs.support import block
 from streamflow.arrays import Array
-from streamflow.kernels import arx
+from streamflow.kernels.control import arx
 from streamflow.operators import Arx, KalmanFilter
 
 

@@ -17,6 +17,7 @@ from streamflow.learning import Model
 from streamflow.sources import Replay
 
 LAYERS = [
+    {"arrays", "choices"},
     {"kernels"},
     {"engine"},
     {"circuits", "wire"},
@@ -27,6 +28,10 @@ LAYERS = [
     {"workflows", "testing"},
     {"cli"},
 ]
+GROUPS = {
+    "kernels": [{"jit"}, {"stepping"}, {"direct", "learned", "filters", "converter", "control", "signals"}],
+    "operators": [{"signals"}, {"estimators"}, {"loops"}],
+}
 # Block.plot and Model.predict only hand over to a higher package, when they are called.
 SHORTCUTS = {("block.py", "sinks"), ("model.py", "workflows")}
 
@@ -53,6 +58,14 @@ def test_imports_point_one_way():
             assert level[other] < level[package] or (path.name, other) in SHORTCUTS, f"{path} imports {other}"
 
 
+@pytest.mark.parametrize("package", GROUPS)
+def test_imports_point_one_way_within_the_grouped_packages(package):
+    level = {name: number for number, layer in enumerate(GROUPS[package]) for name in layer}
+    for path in (ROOT / "streamflow" / package).glob("*/*.py"):
+        others = {module.split(".")[2] for module in imports(path) if module.startswith(f"streamflow.{package}.")}
+        assert all(level[other] < level[path.parent.name] for other in others - {path.parent.name}), path
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "graphs").glob("*.py")), ids=lambda path: path.name)
 def test_graphs_use_the_public_api_alone(path):
     assert all(
@@ -67,7 +80,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     build = "from setuptools import build_meta; build_meta.build_wheel('..')"
     subprocess.run([sys.executable, "-c", build], cwd="source", check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("streamflow_estimation-*.whl"))).extractall("site")
-    assert Path("site/streamflow/kernels/bounds.cu").exists()
+    assert Path("site/streamflow/kernels/direct/bounds.cu").exists()
     assert Path("site/streamflow/sinks/viewer/viewer.js").exists()
     assert Path("site/streamflow/export/templates/model.h.jinja").exists()
     program = "import streamflow.cli as c; import os; assert c.__file__.startswith(os.environ['PYTHONPATH']); c.main()"
@@ -96,12 +109,12 @@ def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
 
 
 def test_a_cached_kernel_is_compiled_again_when_another_file_changes():
-    Path("own").mkdir()
+    Path("own/deeper").mkdir(parents=True)
     shutil.copy(ROOT / "streamflow/kernels/jit.py", "own")
     Path("own/caller.py").write_text("from own import jit, callee\n\n@jit.kernel\ndef f():\n    return callee.N\n")
-    Path("own/callee.py").write_text("from own.constants import N\n")
+    Path("own/callee.py").write_text("from own.deeper.constants import N\n")
     for number in (1, 22):
-        Path("own/constants.py").write_text(f"N = {number}\n")
+        Path("own/deeper/constants.py").write_text(f"N = {number}\n")
         command = [sys.executable, "-c", "from own.caller import f; print(f())"]
         assert int(subprocess.run(command, capture_output=True, check=True).stdout) == number
 

@@ -13,7 +13,7 @@ from streamflow.circuits.switched import Circuit, output_numbers
 from streamflow.circuits.tables import build, load_voltage
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.checks import one_of, positive
-from streamflow.kernels.dynamics import DUTY_REACH
+from streamflow.kernels.filters.dynamics import DUTY_REACH
 
 
 class Averaged(Dynamics):

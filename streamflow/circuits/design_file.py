@@ -9,9 +9,9 @@ from streamflow.arrays import Array
 from streamflow.circuits.tables import STIFFEST
 from streamflow.circuits.tracker import MOST_PERIODS, MOST_TRACKED, Design
 from streamflow.engine import Channel
-from streamflow.kernels.family import Ratios
-from streamflow.kernels.switching import Net
-from streamflow.kernels.tracking import HISTORY, SETTINGS, Prior
+from streamflow.kernels.converter.family import Ratios
+from streamflow.kernels.converter.switching import Net
+from streamflow.kernels.converter.tracking import HISTORY, SETTINGS, Prior
 
 
 def design_header(design: Design) -> dict[str, Any]:

@@ -23,7 +23,7 @@ def hold(A: Array, B: Array, step: float) -> Array:
 
 @dataclass(frozen=True)
 class Discrete:
-    """A model at one rate, as `kernels.dynamics` takes it. `failures` collects what the model's own code raised."""
+    """A model at one rate, as `kernels.filters.dynamics` takes it. `failures` collects what its own code raised."""
 
     table: Array
     code: Array = field(default_factory=lambda: np.zeros(4, np.int64))

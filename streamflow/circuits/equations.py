@@ -14,7 +14,7 @@ from streamflow.arrays import Array
 from streamflow.circuits.dynamics import Discrete, Dynamics
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.checks import positive
-from streamflow.kernels.dynamics import SIGNATURE
+from streamflow.kernels.filters.dynamics import SIGNATURE
 
 log = logging.getLogger("streamflow")
 Function = Callable[[Array, Array], ArrayLike]

@@ -14,7 +14,7 @@ from streamflow.arrays import Array
 from streamflow.circuits.switched import Circuit
 from streamflow.circuits.tables import GROWING, Tables, build
 from streamflow.engine import StreamflowError
-from streamflow.kernels.family import Ratios
+from streamflow.kernels.converter.family import Ratios
 
 NODES = (0.0, -0.5, 1.0)
 # The load's conductance may go up to this many times the circuit's own.

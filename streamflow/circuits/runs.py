@@ -8,9 +8,9 @@ from streamflow.arrays import Array
 from streamflow.circuits.family import Family
 from streamflow.circuits.tables import recover
 from streamflow.engine import StreamflowError
-from streamflow.kernels.family import DRIVE, START, STOP, LoadLaw, run_segments
-from streamflow.kernels.fields import Fields
-from streamflow.kernels.switching import DELAY, GROWTH, MEAN, SAMPLE, new_work
+from streamflow.kernels.converter.family import DRIVE, START, STOP, LoadLaw, run_segments
+from streamflow.kernels.converter.switching import DELAY, GROWTH, MEAN, SAMPLE, new_work
+from streamflow.kernels.stepping.fields import Fields
 
 RESISTOR = LoadLaw(0.0, 1.0, 0)
 

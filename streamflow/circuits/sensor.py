@@ -8,7 +8,7 @@ import numpy as np
 from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
 from streamflow.engine.checks import integer, positive
-from streamflow.kernels.plant import SENSOR
+from streamflow.kernels.converter.plant import SENSOR
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from streamflow.arrays import Array
 from streamflow.circuits.switched import Circuit, GatedMode, Mode, output_numbers
 from streamflow.engine import StreamflowError
 from streamflow.engine.checks import positive
-from streamflow.kernels.switching import CHATTERS, Net, Size
+from streamflow.kernels.converter.switching import CHATTERS, Net, Size
 
 # A mode may be this many times faster than the switching.
 STIFFEST = 10**6

@@ -1,4 +1,4 @@
-"""The filter of `kernels.tracking`: its design from a circuit, and its running on bare arrays."""
+"""The filter of `kernels.converter.tracking`: its design from a circuit, and its running on bare arrays."""
 
 import contextlib
 from collections import Counter
@@ -17,11 +17,11 @@ from streamflow.circuits.tables import Chatter, build, recover
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.checks import integer
 from streamflow.engine.errors import unknown
-from streamflow.kernels.family import Ratios
-from streamflow.kernels.fields import Fields
-from streamflow.kernels.machine import Machine, Step, cells, drain, new_row
-from streamflow.kernels.switching import MEAN, SAMPLE, Net, new_work
-from streamflow.kernels.tracking import HISTORY, INITIAL_STATE, SETTINGS, Prior, new_belief, new_room, track
+from streamflow.kernels.converter.family import Ratios
+from streamflow.kernels.converter.switching import MEAN, SAMPLE, Net, new_work
+from streamflow.kernels.converter.tracking import HISTORY, INITIAL_STATE, SETTINGS, Prior, new_belief, new_room, track
+from streamflow.kernels.stepping.fields import Fields
+from streamflow.kernels.stepping.machine import Machine, Step, cells, drain, new_row
 
 MOST_TRACKED, MOST_PERIODS = 5, 10_000
 FEW_MODES = 32

@@ -54,7 +54,7 @@ def compare(
     what is done.
     """
     from streamflow.cli.jobs import SCORE_HEADINGS, Study, score_cells
-    from streamflow.kernels.gpu import BACKENDS
+    from streamflow.kernels.direct.gpu import BACKENDS
     from streamflow.workflows import reference, study
     from streamflow.workflows.figures import draw_comparison, grouped
     from streamflow.workflows.trials import splits

@@ -38,7 +38,7 @@ def sweep(
     The last capture is the test, or the last 30 % of a single one. A repeated run skips what is done.
     """
     from streamflow.cli.jobs import SCORE_HEADINGS, Study, score_cells
-    from streamflow.kernels.gpu import BACKENDS
+    from streamflow.kernels.direct.gpu import BACKENDS
     from streamflow.workflows.figures import draw_sweep
     from streamflow.workflows.study import sweep_jobs
     from streamflow.workflows.trials import Split, splits

@@ -15,7 +15,7 @@ from streamflow.engine.operator import SampleOperator
 from streamflow.engine.schema import Schema
 
 if TYPE_CHECKING:
-    from streamflow.kernels.machine import Machine, Row
+    from streamflow.kernels.stepping.machine import Machine, Row
 
 
 def columns_for(count: int, size: int) -> Array:
@@ -63,7 +63,7 @@ class CompiledOperator(SampleOperator):
         return [getattr(self.kernel, "__func__", self.kernel)]
 
     def _attend(self, code: int) -> bool:
-        """See `kernels.machine.Step`."""
+        """See `kernels.stepping.machine.Step`."""
         raise NotImplementedError
 
     def _build(self) -> Machine:

@@ -50,7 +50,7 @@ class Feedback(CompiledOperator):
         self.initial_state = {"values": np.full(self.delay, self.initial), "oldest": 0}
 
     def _kernels(self) -> Sequence[Callable[..., Any]]:
-        from streamflow.kernels.control import delayed
+        from streamflow.kernels.control.laws import delayed
 
         return [delayed]
 

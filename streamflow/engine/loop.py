@@ -11,8 +11,8 @@ from streamflow.engine.errors import NODE_FAILURES, blame, blaming
 from streamflow.engine.machines import Interpreted
 from streamflow.engine.operator import SampleOperator
 from streamflow.engine.stages import Stage
-from streamflow.kernels.control import feed
-from streamflow.kernels.machine import Cell, Machine, Program, Step, new_row
+from streamflow.kernels.control.laws import feed
+from streamflow.kernels.stepping.machine import Cell, Machine, Program, Step, new_row
 
 
 class CompiledLoop:

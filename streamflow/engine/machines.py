@@ -12,8 +12,8 @@ from numba.core import ir
 
 from streamflow.arrays import Array
 from streamflow.engine.errors import StreamflowError
-from streamflow.kernels.fields import Fields, FieldsType
-from streamflow.kernels.machine import Machine, Row, Step, cells, drain, new_row, restore
+from streamflow.kernels.stepping.fields import Fields, FieldsType
+from streamflow.kernels.stepping.machine import Machine, Row, Step, cells, drain, new_row, restore
 
 
 @cache

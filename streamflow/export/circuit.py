@@ -13,8 +13,8 @@ from streamflow.circuits.tracker import Design, Tracker
 from streamflow.export.layout import Layout, cones_values
 from streamflow.export.points import fewer_cones
 from streamflow.export.text import Field, Terminal
-from streamflow.kernels import tracking
-from streamflow.kernels.regression import affine
+from streamflow.kernels.converter import tracking
+from streamflow.kernels.learned.regression import affine
 from streamflow.learning import Model
 from streamflow.learning.model import parts_of, with_parts
 from streamflow.learning.parts import Head

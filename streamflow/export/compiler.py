@@ -15,9 +15,9 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
-from streamflow.kernels.dynamics import step_in_c
-from streamflow.kernels.fields import Fields
-from streamflow.kernels.machine import Machine, Step, cells, new_row
+from streamflow.kernels.filters.dynamics import step_in_c
+from streamflow.kernels.stepping.fields import Fields
+from streamflow.kernels.stepping.machine import Machine, Step, cells, new_row
 
 WINDOWS_FROM_ELSEWHERE = "x86_64-w64-mingw32-gcc"
 SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")

@@ -11,10 +11,10 @@ from streamflow.export.layout import Layout, cones_values
 from streamflow.export.linear import BLOCK, LinearMap, cheapest
 from streamflow.export.points import Familiar, fewer_cones
 from streamflow.export.text import Field, Terminal
-from streamflow.kernels.estimates import LEAST_SHARE
-from streamflow.kernels.network import HALF_FADED
-from streamflow.kernels.regression import affine
-from streamflow.kernels.trust import CLIP, HEAD_START
+from streamflow.kernels.learned.estimates import LEAST_SHARE
+from streamflow.kernels.learned.network import HALF_FADED
+from streamflow.kernels.learned.regression import affine
+from streamflow.kernels.learned.trust import CLIP, HEAD_START
 from streamflow.learning import Model
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.memory import Recall, owners

@@ -17,7 +17,7 @@ from streamflow.circuits.tables import Chatter, load_voltage
 from streamflow.engine import StreamflowError
 from streamflow.fitting.records import Recording
 from streamflow.fitting.response import respond
-from streamflow.kernels.family import LoadLaw
+from streamflow.kernels.converter.family import LoadLaw
 
 Kind = Literal["value", "load", "state", "delay", "duty_offset", "load_exponent", "offsets", "gains", "delays"]
 # A value may end this many factors of e from its start.

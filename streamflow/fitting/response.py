@@ -10,7 +10,7 @@ from streamflow.circuits.runs import RESISTOR, periods, run
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
 from streamflow.fitting.records import Recording
-from streamflow.kernels.family import START, STOP, LoadLaw
+from streamflow.kernels.converter.family import START, STOP, LoadLaw
 
 Simulate = Callable[[float], Array]
 """From a channel's delay to every output at the compared rows."""

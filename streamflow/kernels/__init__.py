@@ -1,5 +1,5 @@
 """Compiled functions on bare arrays."""
 
-from streamflow.kernels.bounds import BoundsIndex, gamma_star
+from streamflow.kernels.direct.bounds import BoundsIndex, gamma_star
 
 __all__ = ["BoundsIndex", "gamma_star"]

@@ -41,13 +41,15 @@ event.register("numba:compile", _Announcer())
 
 @cache
 def _sources(module: str) -> str:
-    """A digest of a file of kernels and of those that it imports, however indirectly."""
-    if not (path := FOLDER / f"{module}.py").is_file():
+    """A digest of a module of this package and of those that it imports, however indirectly."""
+    path = FOLDER.joinpath(*module.split(".")[__name__.count(".") :]).with_suffix(".py")
+    if not (module.startswith(f"{__package__}.") and path.is_file()):
         return ""
     text = path.read_text("utf-8")
-    imports = " ".join(re.findall(r"^from .*", text, re.MULTILINE))
-    siblings = sorted(set(re.findall(r"\w+", imports)) - {module})
-    return sha256("".join([text, *map(_sources, siblings)]).encode()).hexdigest()
+    imports = re.findall(r"^from (\S+) import (\([^)]*\)|.*)", text, re.MULTILINE)
+    names = {f"{parent}.{name}" for parent, listed in imports for name in re.findall(r"\w+", listed)}
+    others = sorted((names | {parent for parent, _ in imports}) - {module})
+    return sha256("".join([text, *map(_sources, others)]).encode()).hexdigest()
 
 
 @overload
@@ -73,7 +75,7 @@ def kernel(function: Any = None, **options: Any) -> Any:
         return numba.njit(**{**options, "cache": False})(function)
     # numba watches a kernel's own file only, so after a `git pull` it would run old callees and old constants.
     if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
-        index._source_stamp = getattr(index, "_source_stamp", None), _sources(function.__module__.rpartition(".")[2])
+        index._source_stamp = getattr(index, "_source_stamp", None), _sources(function.__module__)
         index._load_index = partial(_unless_outdated, index._load_index)
     return compiled
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.kernels.fields import Fields
-from streamflow.kernels.machine import Step, new_row
-from streamflow.kernels.network import respond, responses
-from streamflow.kernels.regression import affine, project
+from streamflow.kernels.learned.network import respond, responses
+from streamflow.kernels.learned.regression import affine, project
+from streamflow.kernels.stepping.fields import Fields
+from streamflow.kernels.stepping.machine import Step, new_row
 
 
 def projection(u: Fields, centre: Array, weights: Array, columns: Array | None = None) -> Step:
@@ -24,7 +24,7 @@ def projection(u: Fields, centre: Array, weights: Array, columns: Array | None =
 class Baseline:
     """f(p) = a[0] + outer . ramp(a[1:]), with a = weights @ (p - centre) + biases.
 
-    Away from the training data the network fades, and the linear map is left: see `kernels.network`.
+    Away from the training data the network fades, and the linear map is left: see `kernels.learned.network`.
     """
 
     centre: Array

@@ -16,7 +16,7 @@ from streamflow.engine.block import stack
 from streamflow.engine.schema import GAP_STEPS
 from streamflow.fitting.fit import Posterior
 from streamflow.fitting.result import Fit, quantity
-from streamflow.kernels.tracking import SETTLING
+from streamflow.kernels.converter.tracking import SETTLING
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import HeldOut, calibrate, calibration_level, learn_metric
 from streamflow.learning.dataset import FEWEST_ROWS, Dataset

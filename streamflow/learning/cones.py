@@ -8,8 +8,8 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.kernels import BoundsIndex
-from streamflow.kernels.estimates import corrected
-from streamflow.kernels.regression import affine
+from streamflow.kernels.learned.estimates import corrected
+from streamflow.kernels.learned.regression import affine
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.pca import eigen_directions

@@ -16,11 +16,12 @@ from streamflow.choices import Backend
 from streamflow.circuits.tracker import Tracker
 from streamflow.engine import Channel
 from streamflow.engine.compiled import columns_for
-from streamflow.kernels import BoundsIndex, estimates, trust
-from streamflow.kernels.bounds import BoundsSearch
-from streamflow.kernels.fields import Fields
-from streamflow.kernels.machine import Cell, Machine, Program, Step, cells, new_row
-from streamflow.kernels.tracking import SETTLING
+from streamflow.kernels import BoundsIndex
+from streamflow.kernels.converter.tracking import SETTLING
+from streamflow.kernels.direct.bounds import BoundsSearch
+from streamflow.kernels.learned import estimates, trust
+from streamflow.kernels.stepping.fields import Fields
+from streamflow.kernels.stepping.machine import Cell, Machine, Program, Step, cells, new_row
 from streamflow.learning.baseline import projection
 from streamflow.learning.memory import Memory, Recall, span
 from streamflow.learning.parts import Head

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from streamflow.arrays import Array
 from streamflow.choices import Backend, Method
 from streamflow.engine import Channel
-from streamflow.kernels.regression import affine
+from streamflow.kernels.learned.regression import affine
 from streamflow.learning import paper
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import (

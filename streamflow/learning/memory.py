@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.kernels.fields import Fields
-from streamflow.kernels.machine import Machine, Step, cells, new_row
-from streamflow.kernels.memory import recall
+from streamflow.kernels.learned.memory import recall
+from streamflow.kernels.stepping.fields import Fields
+from streamflow.kernels.stepping.machine import Machine, Step, cells, new_row
 
 # With no `lags`, the window has this many. With fewer, the trust flag misses a change of load.
 WINDOW = 20
@@ -44,7 +44,7 @@ def owners(inputs: int, lags: int, depth: int) -> Array:
 
 @dataclass(frozen=True)
 class Memory:
-    """A chain of sections, and what each input is taken to have been before a stream began: see `kernels.memory`."""
+    """A chain of sections, and what each input is taken to have been before a stream: see `kernels.learned.memory`."""
 
     poles: Array
     usual: Array

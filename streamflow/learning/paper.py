@@ -6,7 +6,7 @@ from streamflow.arrays import Array
 from streamflow.choices import Backend
 from streamflow.engine import StreamflowError
 from streamflow.kernels import gamma_star
-from streamflow.kernels.regression import affine
+from streamflow.kernels.learned.regression import affine
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import Cones, HeldOut, combine, held_out_bounds
 from streamflow.learning.dataset import Dataset

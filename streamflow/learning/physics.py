@@ -6,8 +6,8 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.circuits.tracker import Design
-from streamflow.kernels.estimates import with_margin
-from streamflow.kernels.regression import lagged
+from streamflow.kernels.learned.estimates import with_margin
+from streamflow.kernels.learned.regression import lagged
 from streamflow.learning.cones import HeldOut
 
 

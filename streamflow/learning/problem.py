@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.kernels.network import descend
+from streamflow.kernels.learned.network import descend
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset, inverse
 from streamflow.learning.memory import impulse_responses, span

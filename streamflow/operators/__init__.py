@@ -1,26 +1,26 @@
 """Operators. Each works in a graph, or called on a block, a table or a dict of arrays."""
 
-from streamflow.operators.arx import Arx, Schedule
-from streamflow.operators.average import Average
-from streamflow.operators.channels import Map, Rename, Select
-from streamflow.operators.circuit_filter import CircuitFilter
-from streamflow.operators.despike import Despike
-from streamflow.operators.direct_filter import DirectFilter
-from streamflow.operators.exported import ExportedC
-from streamflow.operators.gate import Gate
-from streamflow.operators.kalman import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
-from streamflow.operators.lqi import Lqi
-from streamflow.operators.mains import BusEstimator, LineEstimator, RippleCurrent
-from streamflow.operators.particle_filter import ParticleFilter
-from streamflow.operators.pca import Pca
-from streamflow.operators.pfc_control import PfcController
-from streamflow.operators.pid import Dither, Pid, SelfTuningPid
-from streamflow.operators.plant import Plant
-from streamflow.operators.power_quality import PowerQuality
-from streamflow.operators.regressor import Regressor
-from streamflow.operators.resample import Resample
-from streamflow.operators.scale import Scale
-from streamflow.operators.smoother import Smoother
+from streamflow.operators.estimators.arx import Arx, Schedule
+from streamflow.operators.estimators.circuit_filter import CircuitFilter
+from streamflow.operators.estimators.direct_filter import DirectFilter
+from streamflow.operators.estimators.exported import ExportedC
+from streamflow.operators.estimators.kalman import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
+from streamflow.operators.estimators.mains import BusEstimator, LineEstimator, RippleCurrent
+from streamflow.operators.estimators.particle_filter import ParticleFilter
+from streamflow.operators.estimators.smoother import Smoother
+from streamflow.operators.loops.lqi import Lqi
+from streamflow.operators.loops.pfc_control import PfcController
+from streamflow.operators.loops.pid import Dither, Pid, SelfTuningPid
+from streamflow.operators.loops.plant import Plant
+from streamflow.operators.signals.average import Average
+from streamflow.operators.signals.channels import Map, Rename, Select
+from streamflow.operators.signals.despike import Despike
+from streamflow.operators.signals.gate import Gate
+from streamflow.operators.signals.pca import Pca
+from streamflow.operators.signals.power_quality import PowerQuality
+from streamflow.operators.signals.regressor import Regressor
+from streamflow.operators.signals.resample import Resample
+from streamflow.operators.signals.scale import Scale
 
 __all__ = [
     "Arx",

@@ -15,9 +15,9 @@ from streamflow.circuits.switched import check_supply
 from streamflow.circuits.tables import initial_state, recover, tables
 from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.checks import integer
-from streamflow.kernels.fields import Fields
-from streamflow.kernels.plant import sense_all
-from streamflow.kernels.switching import new_work, sample_periods
+from streamflow.kernels.converter.plant import sense_all
+from streamflow.kernels.converter.switching import new_work, sample_periods
+from streamflow.kernels.stepping.fields import Fields
 from streamflow.sources.pacing import PacedSource
 from streamflow.sources.signals import MOST_SAMPLES, sample_count
 from streamflow.sources.waveforms import Waveform, evaluate

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.kernels.framing import COUNTER, MODE, NEW, SKIPPED, TIED, Fixed, scan_cobs, scan_fixed
+from streamflow.kernels.signals.framing import COUNTER, MODE, NEW, SKIPPED, TIED, Fixed, scan_cobs, scan_fixed
 from streamflow.wire.frames import COBS_VERSION, FrameBody
 
 

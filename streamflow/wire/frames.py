@@ -11,7 +11,7 @@ from streamflow.arrays import Array
 from streamflow.choices import CounterType, Framing
 from streamflow.engine import StreamflowError
 from streamflow.engine.checks import one_of
-from streamflow.kernels.framing import Crc, seal, stuff
+from streamflow.kernels.signals.framing import Crc, seal, stuff
 
 FRAMINGS = get_args(Framing)
 COBS_VERSION = 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.kernels.framing import LONGEST_LINE, scan_lines
+from streamflow.kernels.signals.framing import LONGEST_LINE, scan_lines
 from streamflow.wire.decoders import Decoder, Frames
 
 NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"

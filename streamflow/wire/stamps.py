@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.kernels.stamps import follow_stamps
+from streamflow.kernels.signals.stamps import follow_stamps
 
 TICKS_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 # The last digit of seconds that were printed: Arduino gives two decimals unless told otherwise.

@@ -14,7 +14,7 @@ from streamflow.engine.checks import integer, one_of, positive
 from streamflow.engine.names import spelling
 from streamflow.engine.operator import run_blocks
 from streamflow.engine.schema import same_rate
-from streamflow.kernels.gpu import BACKENDS, BackendError, require_cupy
+from streamflow.kernels.direct.gpu import BACKENDS, BackendError, require_cupy
 from streamflow.learning import Fit, Model
 from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset, liveliest_run
 from streamflow.learning.fit import METHODS, Settings, fit

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from rigs.support import brute_bounds, brute_gamma
-from streamflow.kernels import BoundsIndex, gamma_star, gpu
+from streamflow.kernels import BoundsIndex, gamma_star
+from streamflow.kernels.direct import gpu
 from tests.kernels import cupy_on_cpu
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from rigs.support import block, rms, shared
-from streamflow.kernels import arx
+from streamflow.kernels.control import arx
 from streamflow.operators import Arx, Pid, Schedule, SelfTuningPid
 from streamflow.sources import Replay
 

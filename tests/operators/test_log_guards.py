@@ -6,7 +6,8 @@ import pytest
 import streamflow as sf
 from rigs.support import block
 from streamflow.circuits import StateSpace
-from streamflow.operators import KalmanFilter, PowerQuality, Smoother, smoother
+from streamflow.operators import KalmanFilter, PowerQuality, Smoother
+from streamflow.operators.estimators import smoother
 
 CONSTANT = StateSpace([[1]], None, [[1]], states=["c"], measured=["z"])
 STILL = StateSpace([[0]], None, [[1]], states=["c"], measured=["z"], continuous=True)

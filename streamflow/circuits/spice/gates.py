@@ -39,7 +39,7 @@ class Drive:
         return self.gates[0].width
 
     def table(self) -> np.ndarray:
-        """As `kernels.switching` takes it. Every edge keeps its distance from the edge that it follows."""
+        """As `kernels.converter.switching` takes it. Every edge keeps its distance from the edge that it follows."""
         d = self.duty
         return np.array(
             [(g.rise - d, 1, g.width + d, -1) if g.complement else (g.rise, 0, g.width - d, 1) for g in self.gates],

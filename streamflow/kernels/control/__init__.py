@@ -1,0 +1,1 @@
+"""Controllers, and the identification and line estimators that feed them."""

@@ -1,0 +1,58 @@
+"""The filter that follows the bus ripple of a PFC stage, and the line current that the ripple gives."""
+
+import numpy as np
+
+from streamflow.arrays import Floats
+from streamflow.kernels.control.laws import clip
+from streamflow.kernels.jit import fill, inline, routine
+from streamflow.kernels.stepping.fields import Fields
+
+# The bus filter's states.
+RIPPLE, PHASE, LEVEL = range(3)
+
+
+@inline
+def correct(x: Floats, P: Floats, H: tuple[float, ...], error: float, R: float, cross: Floats) -> None:
+    """One scalar measurement: K = P H'/(H P H' + R), x += K error, P -= K H P."""
+    variance = R
+    for i in range(len(H)):
+        cross[i] = 0.0
+        for j in range(len(H)):
+            cross[i] += P[i, j] * H[j]
+        variance += H[i] * cross[i]
+    for i in range(len(H)):
+        x[i] += cross[i] * error / variance
+        for j in range(len(H)):
+            P[i, j] -= cross[i] * cross[j] / variance
+
+
+@routine
+def track_bus(noise: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    """EKF2: voltage = level - ripple*sin(2*angle + phase), in volts and radians. The first voltage sets the level."""
+    x, P, usable = state.x, state.P, np.isfinite(u.voltage + u.angle)
+    if np.isnan(x[LEVEL]) and usable:
+        x[LEVEL] = u.voltage
+    if np.isnan(x[LEVEL]):
+        fill(y.estimate, np.nan)
+        fill(y.std, np.nan)
+        return
+    for i in range(3):
+        for j in range(3):
+            P[i, j] += noise.Q[i, j]
+    if usable:
+        sine, cosine = np.sin(2 * u.angle + x[PHASE]), np.cos(2 * u.angle + x[PHASE])
+        correct(x, P, (-sine, -x[RIPPLE] * cosine, 1.0), u.voltage - x[LEVEL] + x[RIPPLE] * sine, noise.R, state.cross)
+        x[RIPPLE], x[PHASE] = max(x[RIPPLE], 0.0), clip(x[PHASE], -1.0, 1.0)
+    state.missing += not usable
+    for i in range(3):
+        y.estimate[i], y.std[i] = x[i], np.sqrt(P[i, i])
+
+
+@routine
+def ripple_current(circuit: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    """The power that pulses into the bus has the phasor S = 2*level*admittance*ripple*exp(j phase), in watts, and
+    S = (V - impedance*I) I for the peaks V and I of the line."""
+    pulse = 2 * u.bus_level * u.bus_ripple * circuit.admittance * np.exp(1j * u.bus_phase)
+    current = 2 * pulse / (u.line_peak + np.sqrt(u.line_peak**2 - 4 * circuit.impedance * pulse) + 1e-300)
+    y.i_line_peak, y.i_line_lead = abs(current), np.arctan2(current.imag, current.real)
+    y.i_line_est = y.i_line_peak * np.sin(u.line_angle + y.i_line_lead)

@@ -1,0 +1,1 @@
+"""A switched circuit: its simulation, and the filter that follows it."""

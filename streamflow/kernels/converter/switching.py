@@ -1,0 +1,331 @@
+"""Piecewise-linear circuits: dz/dt = M z in each mode, with the supply as the last, constant entry of z.
+
+Each interval is solved by its Taylor series, summed to rounding. The same polynomial gives the samples inside the
+interval, their means, and the instant at which a guard (a diode's current or voltage) crosses zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamflow.arrays import Floats, Integers
+from streamflow.kernels.jit import REORDER, inline, kernel, routine
+from streamflow.kernels.stepping.fields import Fields
+
+TERMS = 40
+TOLERANCE = 1e-9
+MOST_EVENTS = 200
+# What a probe reads of an output.
+SAMPLE, MEAN, RMS, SIGN = range(4)
+# In place of a mode: the guards lead round and round. A lower number stands for a mode that is not yet in the tables.
+CHATTERS = -1
+# After this many events within this share of a period, a diode is resting on its knee. The guards are then set aside
+# for as long again, and for twice as long each time that it recurs.
+STUCK, GRACE, LONGEST_GRACE = 12, 5e-4, 8e-3
+# The columns of `gates`: a gate turns on at DELAY + LEAD*duty, for WIDTH + GROWTH*duty, in periods.
+DELAY, LEAD, WIDTH, GROWTH = range(4)
+# Edges closer than this many periods are one.
+SIMULTANEOUS = 1e-12
+NO_PROBES, NO_TIMES, NO_SAMPLES = np.empty((0, 2), np.int64), np.empty(0), np.empty((0, 0))
+
+# An entry for each of z. Its length is then a constant, and the compiler unrolls the loops over it.
+Size = tuple[int, ...]
+
+
+class Net(NamedTuple):
+    """A circuit at one set of values. The kernels take it as `Fields`."""
+
+    rows: Floats
+    """For each mode: M (n rows), the projection applied on entry (n), the guards, and then the outputs."""
+    links: Integers
+    """For each mode: the mode that each guard leads to (itself, for a guard that it lacks), then the mode for each
+    pattern of the gates."""
+    steps: Floats
+    """For each mode: the longest step, in seconds, for which its series converges quickly."""
+    gates: Floats
+    period: float
+    layers: int
+    """1; or 3 where the guards are followed by two more sets, which settle the diodes at a gate's edge."""
+
+
+def new_work(n: int, probes: Integers = NO_PROBES, times: Floats = NO_TIMES, samples: Floats = NO_SAMPLES) -> Fields:
+    """Where a simulation stands, and what is wanted of it. `probes` has rows of (output, what to read of it), and
+    `samples` a row for each output, to be filled at `times`."""
+    return Fields(
+        series=np.zeros((TERMS, n)),  # row 0 is z, and the others hold the Taylor terms
+        poly=np.empty(TERMS),
+        area=np.empty(n),
+        probes=probes,
+        totals=np.zeros(len(probes)),  # each probe's integral so far
+        times=times,
+        samples=samples,
+        next_sample=0,
+        last_sample=0,  # the end of those that are still to be written
+        trace=0,  # a checksum of the modes that guards have led to
+    )
+
+
+@inline
+def guard_count(net: Fields) -> int:
+    return net.links.shape[1] - (1 << len(net.gates))
+
+
+@inline
+def first_output(n: int, net: Fields) -> int:
+    return 2 * n + guard_count(net) * net.layers
+
+
+@inline
+def _dot(n: int, rows: Floats, mode: int, row: int, series: Floats, term: int) -> float:
+    total = 0.0
+    for j in range(n):
+        total += rows[mode, row, j] * series[term, j]
+    return total
+
+
+@inline
+def _expand(n: int, rows: Floats, mode: int, h: float, series: Floats) -> int:
+    """Fill series[1:] so that z(s*h) = sum of series[k] * s^k. Returns the number of terms."""
+    size = 0.0
+    for j in range(n):
+        size += abs(series[0, j])
+    for k in range(1, TERMS):
+        added, factor = 0.0, h / k
+        for i in range(n):
+            series[k, i] = _dot(n, rows, mode, i, series, k - 1) * factor
+            added += abs(series[k, i])
+        if added <= 1e-16 * size:
+            return k
+    return TERMS
+
+
+@inline
+def _value(poly: Floats, terms: int, s: float) -> tuple[float, float]:
+    """A polynomial and its slope."""
+    total = slope = 0.0
+    for k in range(terms - 1, -1, -1):
+        total, slope = total * s + poly[k], slope * s + total
+    return total, slope
+
+
+@inline
+def _root(poly: Floats, terms: int, low: float, high: float) -> float:
+    """Where a guard passes half of its tolerance between `low` and `high`: Newton's method, kept within them."""
+    s = high
+    for _ in range(50):
+        value, slope = _value(poly, terms, s)
+        value += TOLERANCE / 2
+        low, high = (low, s) if value < 0 else (s, high)
+        following = s - value / slope
+        if not low <= following <= high:
+            following = (low + high) / 2
+        if abs(following - s) < 1e-14:
+            break
+        s = following
+    return s
+
+
+@inline
+def _crossing(poly: Floats, terms: int) -> float:
+    """The first s in [0, 1] at which a guard turns negative, or 2."""
+    spread = 0.0
+    for k in range(1, terms):
+        spread += min(poly[k], 0.0)
+    if poly[0] + spread >= -TOLERANCE:
+        return 2.0
+    if poly[0] < -TOLERANCE:
+        return 0.0
+    for eighth in range(1, 9):
+        if _value(poly, terms, eighth / 8)[0] < -TOLERANCE:
+            return _root(poly, terms, (eighth - 1) / 8, eighth / 8)
+    return 2.0
+
+
+@inline
+def enter(n: int, rows: Floats, mode: int, series: Floats) -> None:
+    for i in range(n):
+        series[1, i] = _dot(n, rows, mode, n + i, series, 0)
+    for i in range(n):
+        series[0, i] = series[1, i]
+
+
+@inline
+def _first_event(n: int, net: Fields, work: Fields, mode: int, terms: int) -> tuple[float, int]:
+    """The share of this step after which a guard fails, and the mode that follows; or 1 and the same mode."""
+    s, following = 1.0, mode
+    for g in range(guard_count(net)):
+        if net.links[mode, g] != mode:
+            for k in range(terms):
+                work.poly[k] = _dot(n, net.rows, mode, 2 * n + g, work.series, k)
+            at = _crossing(work.poly, terms)
+            if at < s or (at == s and following == mode):
+                s, following = at, net.links[mode, g]
+    return s, following
+
+
+@inline
+def _sample(n: int, net: Fields, work: Fields, mode: int, terms: int, start: float, h: float, end: float) -> None:
+    """Write the outputs at those of the wanted times that lie before `end`."""
+    first = last = work.next_sample
+    while last < work.last_sample and work.times[last] < end:
+        last += 1
+    work.next_sample = last
+    for p in range(work.samples.shape[0] if last > first else 0):
+        out, when, pace = work.samples[p, first:last], work.times[first:last], 1 / h
+        for i in range(len(out)):
+            out[i] = 0.0
+        for k in range(terms - 1, -1, -1):
+            coefficient = _dot(n, net.rows, mode, first_output(n, net) + p, work.series, k)
+            for i in range(len(out)):
+                out[i] = out[i] * ((when[i] - start) * pace) + coefficient
+
+
+@inline
+def _integrate(n: int, net: Fields, work: Fields, mode: int, terms: int, s: float, h: float) -> None:
+    """Add to each probe's total its integral over the first share s of this step."""
+    series, poly, area, outputs = work.series, work.poly, work.area, first_output(n, net)
+    weight = s * h
+    for j in range(n):
+        area[j] = 0.0
+    for k in range(terms):
+        for j in range(n):
+            area[j] += series[k, j] * (weight / (k + 1))
+        weight *= s
+    for p in range(len(work.probes)):
+        row = outputs + work.probes[p, 0]
+        if work.probes[p, 1] == MEAN:
+            for j in range(n):
+                work.totals[p] += net.rows[mode, row, j] * area[j]
+        elif work.probes[p, 1] == RMS:
+            power = 1.0
+            for k in range(terms):
+                poly[k] = _dot(n, net.rows, mode, row, series, k) * power
+                power *= s
+            for k in range(terms):
+                for j in range(min(terms, TERMS - k)):
+                    work.totals[p] += s * h * poly[k] * poly[j] / (k + j + 1)
+
+
+@routine(fastmath=REORDER)
+def interval(size: Size, net: Fields, work: Fields, mode: int, start: float, stop: float) -> int:
+    """Advance z from `start` to `stop` with the gates fixed. Returns the new mode, which is negative on failure."""
+    n, series, events, stuck, grace = len(size), work.series, 0, 0, GRACE
+    while start < stop:
+        h = min(net.steps[mode], stop - start, grace * net.period if stuck >= STUCK else np.inf)
+        terms = _expand(n, net.rows, mode, h, series)
+        s, following = _first_event(n, net, work, mode, terms) if stuck < STUCK else (1.0, mode)
+        grace = min(2 * grace, LONGEST_GRACE) if stuck >= STUCK else grace
+        idle = s * h < GRACE / STUCK * net.period or events > MOST_EVENTS
+        stuck = stuck + 1 if stuck < STUCK and net.layers > 1 and idle else 0
+        end = stop if s == 1.0 and h == stop - start else start + s * h
+        _sample(n, net, work, mode, terms, start, h, end)
+        if len(work.probes):
+            _integrate(n, net, work, mode, terms, s, h)
+        for k in range(terms - 1, 0, -1):
+            for j in range(n):
+                series[k - 1, j] += s * series[k, j]
+        start = end
+        if following != mode:
+            mode, events = following, events + 1
+            if mode < 0 or events > MOST_EVENTS * net.layers**3:
+                return min(mode, CHATTERS)
+            work.trace = (31 * work.trace + mode + 1) % 65521
+            enter(n, net.rows, mode, series)
+    return mode
+
+
+@routine
+def _settle(size: Size, net: Fields, work: Fields, mode: int) -> int:
+    """The mode whose diodes agree with the instant after an edge, and then with the ringing that follows it.
+
+    Turning the first diode that disagrees, again and again, ends for any passive circuit (Murty's rule).
+    """
+    n, guards = len(size), guard_count(net)
+    for layer in range(1, net.layers):
+        for _ in range(MOST_EVENTS):
+            g = 0
+            while g < guards and _dot(n, net.rows, mode, 2 * n + layer * guards + g, work.series, 0) > -1e3 * TOLERANCE:
+                g += 1
+            if g == guards:
+                break
+            mode = net.links[mode, g]
+            if mode < 0:
+                return mode
+    return mode
+
+
+@inline
+def gated(size: Size, net: Fields, work: Fields, mode: int, pattern: int, start: float, stop: float) -> int:
+    """Set the gates, a bit of `pattern` each, and advance from `start` to `stop`."""
+    following = net.links[mode, guard_count(net) + pattern]
+    if net.layers > 1 and following != mode and following >= 0:
+        following = _settle(size, net, work, following)
+    if following < 0:
+        return following
+    if following != mode:
+        enter(len(size), net.rows, following, work.series)
+    return interval(size, net, work, following, start, stop)
+
+
+@inline
+def _gates_at(gates: Floats, duty: float, now: float) -> tuple[int, float]:
+    """The pattern of the gates just after the share `now` of a period, and the share at which it next changes."""
+    pattern, change, now = 0, 1.0, now + SIMULTANEOUS
+    for g in range(len(gates)):
+        rise = gates[g, DELAY] + gates[g, LEAD] * duty
+        rise -= np.floor(rise)
+        fall = rise + min(max(gates[g, WIDTH] + gates[g, GROWTH] * duty, 0.0), 1.0)
+        pattern |= (rise <= now < fall or now < fall - 1) << g
+        for edge in (rise, fall, fall - 1):
+            change = edge if now < edge < change else change
+    return pattern, change if change < 1 - SIMULTANEOUS else 1.0
+
+
+@routine
+def period(size: Size, net: Fields, work: Fields, mode: int, duty: float) -> int:
+    """One period of PWM."""
+    now = 0.0
+    while now < 1 and mode >= 0:
+        pattern, change = _gates_at(net.gates, duty, now)
+        mode = gated(size, net, work, mode, pattern, now * net.period, change * net.period)
+        now = change
+    return mode
+
+
+@inline
+def clear_totals(work: Fields) -> None:
+    for p in range(len(work.totals)):
+        work.totals[p] = 0.0
+
+
+@inline
+def reading(n: int, net: Fields, work: Fields, mode: int, probe: int, span: float) -> float:
+    """A probe's value now, after `span` seconds of integrating. With no span, a mean is the present value."""
+    output, kind = work.probes[probe, 0], work.probes[probe, 1]
+    if span and kind == MEAN:
+        return work.totals[probe] / span
+    if span and kind == RMS:
+        return np.sqrt(max(work.totals[probe], 0.0) / span)
+    value = _dot(n, net.rows, mode, first_output(n, net) + output, work.series, 0)
+    return abs(value) if kind == RMS else (1.0 if value >= 0 else -1.0) if kind == SIGN else value
+
+
+@kernel
+def sample_periods(size: Size, net: Fields, work: Fields, state: Floats, drives: Floats, firsts: Integers) -> int:
+    """Run one period for each (duty, supply) in `drives`, and sample the outputs. state = (z, mode).
+
+    Period k owns the samples firsts[k]:firsts[k + 1], whose `times` count from its start. Returns the last mode; if
+    that is negative, `state` is left as it was.
+    """
+    mode = int(state[-1])
+    for j in range(len(size)):
+        work.series[0, j] = state[j]
+    for k in range(len(drives)):
+        work.series[0, -1], work.next_sample, work.last_sample = drives[k, 1], firsts[k], firsts[k + 1]
+        mode = period(size, net, work, mode, drives[k, 0])
+        if mode < 0:
+            return mode
+    for j in range(len(size)):
+        state[j] = work.series[0, j]
+    state[-1] = mode
+    return mode

@@ -1,0 +1,1 @@
+"""The direct filter's search for bounds."""

@@ -1,0 +1,323 @@
+"""Exact searches over cones x_i +- gamma*|p - p_i|: a float32 screen finds the few points that can win,
+and float64 on the original numbers decides between them.
+
+The screen works in the tree's units, with slope g = gamma*length/height. It keeps `up`, the lowest x + g*d so far,
+and `down`, the lowest -x + g*d. A point or box can matter only if g*d <= max(up - x, down + x) + slack, where the
+slack covers all that float32 can have rounded away. A `tree` has the fields of a `Tree`, with gamma and epsilon.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamflow.arrays import Array, Floats, Integers
+from streamflow.kernels.direct.simd import (
+    LANES,
+    Lanes,
+    at_most,
+    first_lane,
+    larger,
+    least,
+    load,
+    root,
+    smaller,
+    splat,
+    store,
+)
+from streamflow.kernels.direct.tree import STRIDE
+from streamflow.kernels.jit import REORDER, inline, kernel, routine, shared
+from streamflow.kernels.stepping.fields import Fields
+
+ROUNDING = 2.0**-24
+# Beyond these the screen's squares could overflow, and the plain formula is used.
+FARTHEST, STEEPEST = 1e6, 1e9
+STACK = 16 * LANES
+TILE = 4
+f32: Any = np.float32
+
+
+@inline
+def _distance(points: Floats, i: int, query: Floats) -> float:
+    total = 0.0
+    for j in range(points.shape[1]):
+        step = points[i, j] - query[j]
+        total += step * step
+    return np.sqrt(total)
+
+
+@inline
+def _place(query: Floats, centre: Floats, rotation: Floats, turned: Floats, q: Array, at: int) -> float:
+    """Put a query in the tree's coordinates into q[at:], and return its distance from the centre."""
+    dimension, axes = rotation.shape
+    for a in range(axes):
+        turned[a] = 0.0
+    for j in range(0, dimension - 3, 4):
+        u0, u1 = query[j] - centre[j], query[j + 1] - centre[j + 1]
+        u2, u3 = query[j + 2] - centre[j + 2], query[j + 3] - centre[j + 3]
+        for a in range(axes):
+            turned[a] += (
+                u0 * rotation[j, a] + u1 * rotation[j + 1, a] + u2 * rotation[j + 2, a] + u3 * rotation[j + 3, a]
+            )
+    for j in range(dimension - dimension % 4, dimension):
+        for a in range(axes):
+            turned[a] += (query[j] - centre[j]) * rotation[j, a]
+    total = 0.0
+    for a in range(axes):
+        q[at + a] = turned[a]
+        total += turned[a] * turned[a]
+    return np.sqrt(total)
+
+
+@inline
+def _slack(g: float, radius: float, axes: int, up: float, down: float) -> float:
+    """Twice the screen's worst error: from rounding the inputs, and from summing `axes` squares of a cone in reach."""
+    return f32(ROUNDING * (8 * (1 + g * (1 + radius)) + (axes + 16) * (max(up, down, 0.0) + 1)))
+
+
+@inline
+def _box_squares(boxes: Array, node: int, q: Array) -> Lanes:
+    """Squared distances from q to a node's 16 boxes."""
+    at = (node * boxes.shape[1] + 2) * LANES
+    zero = even = odd = splat(0)
+    for j in range(0, boxes.shape[1] // 2 - 1, 2):
+        a, b = splat(q[j]), splat(q[j + 1])
+        a = larger(larger(load(boxes, at) - a, a - load(boxes, at + LANES)), zero)
+        b = larger(larger(load(boxes, at + 2 * LANES) - b, b - load(boxes, at + 3 * LANES)), zero)
+        even, odd = even + a * a, odd + b * b
+        at += 4 * LANES
+    return even + odd
+
+
+@inline
+def _leaf_squares(leaves: Array, leaf: int, q: Array, limit: Lanes) -> tuple[Lanes, int]:
+    """Squared distances from q to a leaf's 16 points, and a bit for each within `limit`. Stops once none is."""
+    at = (leaf * leaves.shape[1] + 1) * LANES
+    total, alive = splat(0), 0
+    for j in range(0, leaves.shape[1] - 1, STRIDE):
+        a, b = load(leaves, at) - splat(q[j]), load(leaves, at + LANES) - splat(q[j + 1])
+        c, d = load(leaves, at + 2 * LANES) - splat(q[j + 2]), load(leaves, at + 3 * LANES) - splat(q[j + 3])
+        total = total + ((a * a + b * b) + (c * c + d * d))
+        at += STRIDE * LANES
+        if j & STRIDE or j + STRIDE == leaves.shape[1] - 1:
+            alive = at_most(total, limit)
+            if not alive:
+                break
+    return total, alive
+
+
+@inline
+def _scan(points: Floats, targets: Floats, gamma: float, query: Floats) -> tuple[float, float]:
+    low, high = -np.inf, np.inf
+    for j in range(len(query)):
+        if not np.isfinite(query[j]):
+            return np.nan, np.nan
+    for i in range(len(points)):
+        reach = gamma * _distance(points, i, query)
+        low, high = max(low, targets[i] - reach), min(high, targets[i] + reach)
+    return low, high
+
+
+class Room(NamedTuple):
+    """What one search works in."""
+
+    hints: Integers  # the two leaves that won last, which are tried first
+    turned: Floats  # the query in the tree's coordinates
+    q: Array  # the same in float32
+    stack: Array  # the nodes, and the ~leaves, that wait
+    floors: Array  # the least that each of those can give for `up` and for `down`
+    lanes: Array
+    kept: Array  # the leaves that may hold a winner
+    cones: Array  # what each of their points gives for `up` and for `down`
+
+
+@shared
+def new_room(tree: Fields, hints: Integers) -> Room:
+    leaves, axes = len(tree.leaves), tree.leaves.shape[1] - 1
+    query, waiting = (np.empty(axes), np.empty(axes, f32)), (np.empty(STACK, np.int64), np.empty((STACK, 2), f32))
+    found = np.empty(2 * LANES, f32), np.empty(leaves, np.int64), np.empty((leaves, 2 * LANES), f32)
+    return Room(hints, query[0], query[1], waiting[0], waiting[1], found[0], found[1], found[2])
+
+
+@inline
+def _push_children(tree: Fields, room: Room, node: int, top: int, alive: int, best: int) -> int:
+    """The most promising go on top. The hinted leaves have had their turn."""
+    for bits in (alive & ~best, best):
+        while bits:
+            lane = first_lane(bits)
+            bits &= bits - 1
+            child = room.stack[top] = tree.children[node, lane]
+            room.floors[top, 0], room.floors[top, 1] = room.lanes[lane], room.lanes[LANES + lane]
+            top += child != ~room.hints[0] and child != ~room.hints[1]
+    return top
+
+
+@inline
+def _decide(tree: Fields, room: Room, query: Floats, count: int, up: float, down: float) -> tuple[float, float]:
+    """The exact bounds, from the points that the screen has left."""
+    low, high = -np.inf, np.inf
+    for c in range(count):
+        bits = at_most(load(room.cones, c * 2 * LANES), splat(up))
+        bits |= at_most(load(room.cones, c * 2 * LANES + LANES), splat(down))
+        while bits:
+            i = room.kept[c] * LANES + first_lane(bits)
+            bits &= bits - 1
+            cone = tree.gamma * _distance(tree.points, i, query)
+            if tree.targets[i] + cone < high:
+                high, room.hints[0] = tree.targets[i] + cone, room.kept[c]
+            if tree.targets[i] - cone > low:
+                low, room.hints[1] = tree.targets[i] - cone, room.kept[c]
+    return low, high
+
+
+@routine(fastmath=REORDER)
+def _branch_and_bound(tree: Fields, room: Room, query: Floats) -> tuple[float, float, int]:
+    """max(x_i - gamma*|p - p_i|), min(x_i + gamma*|p - p_i|), and how many leaves were opened."""
+    leaves, boxes, q, stack, floors = tree.leaves, tree.boxes, room.q, room.stack, room.floors
+    axes, g = leaves.shape[1] - 1, tree.gamma * tree.length / tree.height
+    radius = _place(query, tree.centre, tree.rotation, room.turned, q, 0)
+    if not (radius < FARTHEST and 1 / STEEPEST < g < STEEPEST):
+        low, high = _scan(tree.points, tree.targets, tree.gamma, query)
+        return low, high, 0
+    slope, inverse, zero = splat(g), splat(1 / g), splat(0)
+    up = down = f32(2 + g * (2 + radius))
+    slack = _slack(g, radius, axes, up, down)
+    stack[0], stack[1], stack[2] = len(boxes) - 1, ~room.hints[0], ~room.hints[1]
+    for i in range(3):
+        floors[i, 0] = floors[i, 1] = -4
+    top, count, opened = 2 if stack[1] == stack[2] else 3, 0, 0
+    while top:
+        top -= 1
+        node = stack[top]
+        if floors[top, 0] > up + slack and floors[top, 1] > down + slack:
+            continue
+        if node < 0:
+            opened += 1
+            x = load(leaves, ~node * leaves.shape[1] * LANES)
+            reach = larger(larger(splat(up + slack) - x, splat(down + slack) + x), zero) * inverse
+            squares, alive = _leaf_squares(leaves, ~node, q, reach * reach)
+            if alive:
+                rise = slope * root(squares)
+                store(room.cones, count * 2 * LANES, rise + x)
+                store(room.cones, count * 2 * LANES + LANES, rise - x)
+                room.kept[count] = ~node
+                count += 1
+                up, down = min(up, least(rise + x)), min(down, least(rise - x))
+                slack = _slack(g, radius, axes, up, down)
+            continue
+        rise, at = slope * root(_box_squares(boxes, node, q)), node * boxes.shape[1] * LANES
+        above, below = rise + load(boxes, at), rise - load(boxes, at + LANES)
+        alive = (at_most(above, splat(up + slack)) | at_most(below, splat(down + slack))) & tree.occupied[node]
+        if alive:
+            store(room.lanes, 0, above)
+            store(room.lanes, LANES, below)
+            promise = smaller(above - splat(up), below - splat(down))
+            top = _push_children(tree, room, node, top, alive, alive & at_most(promise, splat(least(promise))))
+    low, high = _decide(tree, room, query, count, up + slack, down + slack)
+    return low, high, opened
+
+
+@routine
+def search(tree: Fields, kept: Fields, u: Fields, y: Fields) -> None:
+    """The step from u.place to y.lower and y.upper, which allow for epsilon. `kept` has the fields of a `Room`."""
+    room = Room(kept.hints, kept.turned, kept.q, kept.stack, kept.floors, kept.lanes, kept.kept, kept.cones)
+    low, high, _ = _branch_and_bound(tree, room, u.place)
+    y.lower, y.upper = low - tree.epsilon, high + tree.epsilon
+
+
+@kernel
+def pruned_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats, hints: Integers) -> int:
+    """The bounds for each query, without epsilon. Returns how many leaves were opened."""
+    room, opened = new_room(tree, hints), 0
+    for k in range(len(queries)):
+        lower[k], upper[k], more = _branch_and_bound(tree, room, queries[k])
+        opened += more
+    return opened
+
+
+@kernel(fastmath=REORDER)
+def dense_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats) -> None:
+    """The same bounds where nothing prunes: every leaf is read once for each tile of queries."""
+    points, targets, leaves, gamma = tree.points, tree.targets, tree.leaves, tree.gamma
+    axes = leaves.shape[1] - 1
+    g = gamma * tree.length / tree.height
+    turned, q, radii = np.empty(axes), np.zeros(TILE * axes, f32), np.empty(TILE)
+    rises = np.empty((TILE, len(leaves) * LANES), f32)
+    slope = splat(g)
+    for start in range(0, len(queries), TILE):
+        tile = min(TILE, len(queries) - start)
+        for t in range(tile):
+            radii[t] = _place(queries[start + t], tree.centre, tree.rotation, turned, q, t * axes)
+        for leaf in range(len(leaves)):
+            s0 = s1 = s2 = s3 = splat(0)
+            for j in range(axes):
+                p = load(leaves, (leaf * (axes + 1) + 1 + j) * LANES)
+                d0, d1 = p - splat(q[j]), p - splat(q[axes + j])
+                d2, d3 = p - splat(q[2 * axes + j]), p - splat(q[3 * axes + j])
+                s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
+            store(rises, leaf * LANES, slope * root(s0))
+            store(rises, (len(leaves) + leaf) * LANES, slope * root(s1))
+            store(rises, (2 * len(leaves) + leaf) * LANES, slope * root(s2))
+            store(rises, (3 * len(leaves) + leaf) * LANES, slope * root(s3))
+        for t in range(tile):
+            k = start + t
+            if not (radii[t] < FARTHEST and 1 / STEEPEST < g < STEEPEST):
+                lower[k], upper[k] = _scan(points, targets, gamma, queries[k])
+                continue
+            ups = downs = splat(np.inf)
+            for leaf in range(len(leaves)):
+                x, rise = load(leaves, leaf * (axes + 1) * LANES), load(rises, (t * len(leaves) + leaf) * LANES)
+                ups, downs = smaller(ups, rise + x), smaller(downs, rise - x)
+            up, down = least(ups), least(downs)
+            slack = _slack(g, radii[t], axes, up, down)
+            low, high = -np.inf, np.inf
+            for leaf in range(len(leaves)):
+                x, rise = load(leaves, leaf * (axes + 1) * LANES), load(rises, (t * len(leaves) + leaf) * LANES)
+                bits = at_most(rise + x, splat(up + slack)) | at_most(rise - x, splat(down + slack))
+                while bits:
+                    i = leaf * LANES + first_lane(bits)
+                    bits &= bits - 1
+                    cone = gamma * _distance(points, i, queries[k])
+                    low, high = max(low, targets[i] - cone), min(high, targets[i] + cone)
+            lower[k], upper[k] = low, high
+
+
+@kernel(fastmath=REORDER)
+def steepest_pair(tree: Fields, epsilon: float, rows: Array, gamma: float) -> float:
+    """The largest (x_i - x_j - 2*epsilon)/|p_i - p_j| over i in `rows` and all j, if it exceeds `gamma`.
+
+    Only a j below the cone x_i - 2*epsilon - gamma*d can raise gamma, and the cone narrows as gamma grows.
+    """
+    points, targets, leaves, boxes, children = tree.points, tree.targets, tree.leaves, tree.boxes, tree.children
+    axes = leaves.shape[1] - 1
+    q, stack = np.empty(axes, f32), np.empty(STACK, np.int64)
+    for i in rows:
+        for a in range(axes):
+            q[a] = leaves[i // LANES, 1 + a, i % LANES]
+        ceiling = (targets[i] - 2 * epsilon - tree.level) / tree.height
+        stack[0], top = len(boxes) - 1, 1
+        while top:
+            top -= 1
+            node = stack[top]
+            # A gentler slope only widens the cone, so capping it loses nothing.
+            g = min(gamma * tree.length / tree.height, STEEPEST)
+            roof = splat(ceiling + _slack(g, 1.0, axes, 1.0, 1.0))
+            if node >= 0:
+                floor = splat(g) * root(_box_squares(boxes, node, q)) + load(boxes, node * boxes.shape[1] * LANES)
+                bits = at_most(floor, roof) & tree.occupied[node]
+                while bits:
+                    stack[top] = children[node, first_lane(bits)]
+                    top += 1
+                    bits &= bits - 1
+                continue
+            x = load(leaves, ~node * leaves.shape[1] * LANES)
+            reach = (roof - x) * splat(1 / g if g > 1 / STEEPEST else np.inf)
+            bits = _leaf_squares(leaves, ~node, q, reach * larger(reach, splat(0) - reach))[1]
+            while bits:
+                j = ~node * LANES + first_lane(bits)
+                bits &= bits - 1
+                excess = targets[i] - targets[j] - 2 * epsilon
+                if excess > 0:
+                    gamma = max(gamma, excess / _distance(points, j, points[i]))
+        if gamma == np.inf:
+            break
+    return gamma

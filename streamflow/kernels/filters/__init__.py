@@ -1,0 +1,1 @@
+"""Kalman and particle filters on any model, and smoothing."""

@@ -1,0 +1,1 @@
+"""A trained model's steps: regressors, networks, trust and the final estimate."""

@@ -1,0 +1,1 @@
+"""Averaging, conditioning and the decoding of frames."""

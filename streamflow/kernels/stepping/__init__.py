@@ -1,0 +1,1 @@
+"""Named fields, and the loop that calls kernels sample after sample."""

@@ -1,0 +1,1 @@
+"""Operators that estimate what is not measured."""

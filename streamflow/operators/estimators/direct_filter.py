@@ -1,0 +1,118 @@
+"""A trained model as an operator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from streamflow.choices import Backend
+from streamflow.engine import Channel, CompiledOperator, Operator, Schema, StreamflowError
+from streamflow.engine.operator import Chain
+from streamflow.engine.schema import same_rate
+from streamflow.kernels.direct.gpu import BackendError
+from streamflow.learning import Model
+from streamflow.learning.estimators import Estimator
+from streamflow.learning.model import parts_of
+from streamflow.learning.physics import Physics
+from streamflow.operators.signals.average import Average
+from streamflow.operators.signals.resample import Resample
+
+
+def check_units(inputs: Sequence[Channel], schema: Schema) -> None:
+    for expected in inputs:
+        unit = schema[expected.name].unit
+        if unit and expected.unit and unit != expected.unit:
+            raise StreamflowError(
+                f"the model was trained on {expected.name} in the unit {expected.unit} but the stream has {unit}: "
+                "convert it with Scale"
+            )
+
+
+class DirectFilter(CompiledOperator):
+    """For each target `x` of the model, add `x_est`, `x_lower`, `x_upper` and `x_trusted`; and for each value that
+    it tracks, such as the load, `load_est`.
+
+    While the model's window fills, after the start, a gap or a non-finite input, estimates are NaN and not trusted.
+
+    Args:
+        model: A trained `Model`.
+        backend: Where the bounds are searched: "cpu", "gpu" or "auto" (the default).
+        threads: For that search on the CPU. Default: every core.
+    """
+
+    def __init__(self, model: Model, *, backend: Backend = "auto", threads: int | None = None) -> None:
+        if not isinstance(model, Model):
+            raise StreamflowError(f"DirectFilter takes a Model; for a file, write DirectFilter.load({model!r})")
+        self.model = model
+        self._path: Path | None = None
+        if isinstance(parts_of(model).basis, Physics):  # its filter predicts across a few lost rows
+            self.lost_rows = "nan"
+        try:
+            self._estimator = model.estimator(self.counts, backend, threads)
+        except (BackendError, ValueError) as error:
+            raise StreamflowError(str(error)) from error
+        self.reads, self.writes = [channel.name for channel in model.inputs], self._estimator.writes
+
+    @classmethod
+    def load(cls, path: str | Path, *, backend: Backend = "auto", threads: int | None = None) -> DirectFilter:
+        """The filter for a model file.
+
+        Args:
+            path: As `streamflow train` or `Model.save` wrote it.
+            backend: Where the bounds are searched: "cpu", "gpu" or "auto" (the default).
+            threads: For that search on the CPU. Default: every core.
+        """
+        loaded = cls(Model.load(path), backend=backend, threads=threads)
+        loaded._path = Path(path)
+        return loaded
+
+    @property
+    def files(self) -> list[Path]:
+        return [self._path] if self._path else []
+
+    def prepared(self, schema: Schema, averaged: bool | None = None) -> Operator:
+        """This filter, after the averaging and resampling that bring a stream to what the model saw.
+
+        Args:
+            schema: The stream's.
+            averaged: Whether its samples are means already, as a board sends them. By default they are taken to be
+                if they come at the model's rate and the model was trained on faster captures.
+        """
+        steps = self.preparation(schema, averaged)
+        return Chain([*steps.operators, self]) if steps.operators else self
+
+    def preparation(self, schema: Schema, averaged: bool | None = None) -> Chain:
+        """What `prepared` puts before this filter.
+
+        Args:
+            schema: The stream's.
+            averaged: Whether its samples are means already. Default: as `prepared` decides.
+        """
+        model, rate = self.model, schema.rate
+        at_rate = rate is not None and same_rate(rate, model.rate)
+        if averaged is None:
+            averaged = at_rate and model.trained_faster_than(model.rate)
+        window = None if averaged else model.average
+        if at_rate:
+            return Chain([Average(window)] if window else [])
+        if rate and (rate < model.rate or not model.resampled):
+            raise StreamflowError(
+                f"the model was trained at a rate of {model.rate:g} Sa/s but the data has {rate:g} Sa/s: "
+                f"record at the model's rate, or train with --rate {min(rate, model.rate):g}"
+            )
+        return Chain([Resample(model.rate, window)])
+
+    def start(self, schema: Schema) -> Schema:
+        check_units(self.model.inputs, schema)
+        schema.require_rate(self.model.rate)
+        self._estimator.reset()
+        return super().start(schema)
+
+    def _build(self) -> Estimator:
+        return self._estimator
+
+    def warm(self) -> None:
+        for rows in (1, 256):  # a long block takes another way
+            self.step(np.zeros((rows, len(self.reads))), np.empty((rows, len(self.writes))))

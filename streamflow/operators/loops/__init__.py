@@ -1,0 +1,1 @@
+"""The plant and the controllers of a closed loop."""

@@ -1,0 +1,1 @@
+"""Operators that condition, reshape or measure signals."""
