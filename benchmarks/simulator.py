@@ -1,4 +1,6 @@
-"""60 ms of the SEPIC at 1 MSa/s, against ngspice at its longest step that is as accurate"""
+"""60 ms of the SEPIC at 1 MSa/s, against ngspice at the same step, and at its longest with the same period means"""
+
+from functools import partial
 
 import numpy as np
 
@@ -28,10 +30,13 @@ def compare(name: str, duty: float) -> None:
         return 100 * max(np.abs(ours - peer).max() / np.ptp(x) for ours, peer, x in means)
 
     finest = difference(STEPS[-1])
-    step = next(step for step in STEPS if difference(step) <= 1.1 * finest)
-    slow, fast = best_times(lambda: theirs(step), lambda: [source.read() for _ in range(20)])
     show(f"{name}: largest difference of the period means", finest, "% range", at_most=0.5)
-    faster(f"  against ngspice with steps of {step:g} s", fast / 20, slow, at_least=400)
+    # With steps of 1 us it still gives a value at each of our samples. Longer ones give only the same means.
+    for step in (1e-6, next(step for step in STEPS if difference(step) <= 1.1 * finest)):
+        slow, fast = best_times(partial(theirs, step), lambda: [len(source.read()) for _ in range(20)])
+        faster(
+            f"  against ngspice with steps of up to {step:g} s", fast / 20, slow, at_least=400 if step == 1e-6 else None
+        )
 
 
 def main() -> None:

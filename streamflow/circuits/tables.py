@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from streamflow.circuits.switched import Circuit, GatedMode, Mode, output_number
 from streamflow.engine import StreamflowError
 from streamflow.engine.checks import positive
 from streamflow.kernels.converter.switching import CHATTERS, Net, Size
+from streamflow.kernels.stepping.fields import Fields
 
 # A mode may be this many times faster than the switching.
 STIFFEST = 10**6
@@ -36,6 +37,11 @@ class Tables:
     @property
     def size(self) -> Size:
         return (0,) * self.net.rows.shape[2]
+
+    @cached_property
+    def fields(self) -> Fields:
+        """The net, for a kernel that only reads it."""
+        return Fields(**self.net._asdict())
 
     def rates(self, mode: int) -> Array:
         return self.net.rows[mode, : self.states]

@@ -12,7 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
-from streamflow.engine.block import Block, as_block
+from streamflow.engine.block import Block, as_block, labelled
 from streamflow.engine.errors import StreamflowError
 from streamflow.engine.report import NOTE, Report
 from streamflow.engine.schema import Schema
@@ -81,7 +81,8 @@ class Source(Edge):
         blocks = self.blocks()
         if self.live or not isinstance(blocks, Iterable):
             raise StreamflowError(f"{self.name} is live or asynchronous: run it in a graph")
-        return Block.concat([Block.empty(self.schema), *blocks])
+        every = list(blocks)
+        return labelled(Block.concat(every), self.schema) if every else Block.empty(self.schema)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from streamflow.circuits.tables import initial_state, recover, tables
 from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.checks import integer
 from streamflow.kernels.converter.plant import sense_all
-from streamflow.kernels.converter.switching import new_work, sample_periods
+from streamflow.kernels.converter.switching import lay_out, new_work, sample_periods
 from streamflow.kernels.stepping.fields import Fields
 from streamflow.sources.pacing import PacedSource
 from streamflow.sources.signals import MOST_SAMPLES, sample_count
@@ -87,37 +87,40 @@ class Simulate(PacedSource):
 
     def _generate(self) -> Iterator[tuple[Block, float]]:
         frequency, state = self._circuit.frequency, self._initial.copy()
-        noises = {name: np.random.default_rng([self._seed, i]) for i, name in enumerate(self.schema.names)}
-        a_period = self._rate / frequency
+        noises = {name: np.random.default_rng([self._seed, self.schema.names.index(name)]) for name in self._sensors}
+        a_period, names = self._rate / frequency, [*self._drives, *(c.name for c in self._circuit.outputs)]
         total, stride = math.floor((self._count - 1) / a_period + 1e-6) + 1, min(4096, math.ceil(BLOCK / a_period))
         for start in range(0, total, stride):
             periods = np.arange(start, min(start + stride, total) + 1)
             firsts = np.minimum(np.ceil((periods - 1e-6) * a_period).astype(np.int64), self._count)
-            lengths, starts = np.diff(firsts), periods[:-1] / frequency
-            time = np.arange(firsts[0], firsts[-1], dtype=float) / self._rate
+            starts, places = periods[:-1] / frequency, firsts - firsts[0]
             drives = {name: evaluate(name, waveform, starts) for name, waveform in self._drives.items()}
-            samples = self._solve(state, drives, firsts - firsts[0], time - np.repeat(starts, lengths), not start)
-            columns = {name: np.repeat(values, lengths) for name, values in drives.items()}
-            columns |= {channel.name: row for channel, row in zip(self._circuit.outputs, samples, strict=True)}
+            # One array for everything: many middling ones go back to the system, and are slow to get again.
+            table = np.empty((2 + len(names), places[-1]))
+            lay_out(float(self._rate), int(firsts[0]), places, starts, np.array([*drives.values()]), table)
+            time, offsets, columns = table[0], table[1], dict(zip(names, table[2:], strict=True))
+            self._solve(state, drives, places, offsets, table[2 + len(drives) :], not start)
             for name, sensor in self._sensors.items():
                 sense_all(columns[name], noises[name].standard_normal(len(time)), sensor)
             block = Block(frozen(time), {name: frozen(columns[name]) for name in self.schema.names})
             yield block, firsts[-1] / self._count
 
-    def _solve(self, state: Array, drives: Mapping[str, Array], firsts: Array, offsets: Array, first: bool) -> Array:
+    def _solve(
+        self, state: Array, drives: Mapping[str, Array], firsts: Array, offsets: Array, samples: Array, first: bool
+    ) -> None:
         duty, load = drives["duty"], drives["load"]
         if duty.min() < 0 or duty.max() > 1:
             raise StreamflowError(
                 f"the duty must lie between 0 and 1, but reaches {duty[np.argmax(abs(duty - 0.5))]:g}"
             )
-        samples = np.empty((len(self._circuit.outputs), len(offsets)))
         pairs, work = np.column_stack([duty, drives["v_in"]]), new_work(len(state) - 1, times=offsets, samples=samples)
-        for a, b in pairwise(sorted({0, int(first), *(np.flatnonzero(np.diff(load)) + 1), len(load)})):
+        gates = self._circuit.first_gates(duty[0]) if first else None
+        own_start = gates is not None and not np.array_equal(gates, self._circuit.gates())
+        for a, b in pairwise(sorted({0, int(own_start), *(np.flatnonzero(np.diff(load)) + 1), len(load)})):
             while True:
                 made = tables(self._circuit, float(load[a]))
-                net = made.net._replace(gates=self._circuit.first_gates(duty[0])) if first and not a else made.net
-                mode = sample_periods(made.size, Fields(**net._asdict()), work, state, pairs[a:b], firsts[a : b + 1])
+                net = Fields(**{**made.net._asdict(), "gates": gates}) if own_start and not a else made.fields
+                mode = sample_periods(made.size, net, work, state, pairs[a:b], firsts[a : b + 1])
                 if mode >= 0:
                     break
                 recover(self._circuit, mode)
-        return samples

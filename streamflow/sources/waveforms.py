@@ -17,7 +17,8 @@ MOST_LEVELS = 1 << 24
 
 
 def evaluate(name: str, waveform: Waveform, time: Array) -> Array:
-    values = np.array(np.broadcast_to(waveform(time) if callable(waveform) else waveform, time.shape), float)
+    values = np.empty(time.shape)
+    values[...] = waveform(time) if callable(waveform) else waveform
     if not np.isfinite(values).all():
         raise StreamflowError(f"{name} is not finite at {time[~np.isfinite(values)][0]:g} s")
     return values

@@ -9,10 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Floats, Integers
-from streamflow.kernels.jit import REORDER, inline, kernel, routine
+from streamflow.kernels.converter.vectors import Vector, all_within, load, product, splat, store
+from streamflow.kernels.jit import REORDER, fill, inline, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
 
 TERMS = 40
+RECIPROCALS = 1 / np.maximum(np.arange(TERMS + 1.0), 1)
+# The size of the vector in which samples are worked out together.
+BATCH = (0,) * 16
 TOLERANCE = 1e-9
 MOST_EVENTS = 200
 # What a probe reads of an output.
@@ -54,7 +58,8 @@ def new_work(n: int, probes: Integers = NO_PROBES, times: Floats = NO_TIMES, sam
     return Fields(
         series=np.zeros((TERMS, n)),  # row 0 is z, and the others hold the Taylor terms
         poly=np.empty(TERMS),
-        area=np.empty(n),
+        transposed=np.empty((n, n)),
+        mean=np.empty((1, n)),
         probes=probes,
         totals=np.zeros(len(probes)),  # each probe's integral so far
         times=times,
@@ -84,19 +89,29 @@ def _dot(n: int, rows: Floats, mode: int, row: int, series: Floats, term: int) -
 
 
 @inline
-def _expand(n: int, rows: Floats, mode: int, h: float, series: Floats) -> int:
+def _expand(size: Size, net: Fields, work: Fields, mode: int, h: float) -> int:
     """Fill series[1:] so that z(s*h) = sum of series[k] * s^k. Returns the number of terms."""
-    size = 0.0
+    n, total = len(size), 0.0
     for j in range(n):
-        size += abs(series[0, j])
-    for k in range(1, TERMS):
-        added, factor = 0.0, h / k
+        total += abs(work.series[0, j])
         for i in range(n):
-            series[k, i] = _dot(n, rows, mode, i, series, k - 1) * factor
-            added += abs(series[k, i])
-        if added <= 1e-16 * size:
+            work.transposed[j, i] = net.rows[mode, i, j]
+    term, negligible = load(size, work.series, 0), splat(size, 1e-16 * total)
+    for k in range(1, TERMS):
+        term = product(work.transposed, term) * splat(size, h * RECIPROCALS[k])
+        store(work.series, k * n, term)
+        if all_within(term, negligible):
             return k
     return TERMS
+
+
+@inline
+def _sum(size: Size, series: Floats, terms: int, s: float) -> Vector:
+    """z after the share s of a step."""
+    z = splat(size, 0.0)
+    for k in range(terms - 1, -1, -1):
+        z = z * splat(size, s) + load(size, series, k * len(size))
+    return z
 
 
 @inline
@@ -171,39 +186,47 @@ def _sample(n: int, net: Fields, work: Fields, mode: int, terms: int, start: flo
         last += 1
     work.next_sample = last
     for p in range(work.samples.shape[0] if last > first else 0):
-        out, when, pace = work.samples[p, first:last], work.times[first:last], 1 / h
-        for i in range(len(out)):
-            out[i] = 0.0
-        for k in range(terms - 1, -1, -1):
-            coefficient = _dot(n, net.rows, mode, first_output(n, net) + p, work.series, k)
-            for i in range(len(out)):
-                out[i] = out[i] * ((when[i] - start) * pace) + coefficient
+        for k in range(terms):
+            work.poly[k] = _dot(n, net.rows, mode, first_output(n, net) + p, work.series, k)
+        i = first
+        # What this writes beyond `last` is written again in its own turn.
+        while i < last and i + len(BATCH) <= len(work.times):
+            s, out = (load(BATCH, work.times, i) + splat(BATCH, -start)) * splat(BATCH, 1 / h), splat(BATCH, 0.0)
+            for k in range(terms - 1, -1, -1):
+                out = out * s + splat(BATCH, work.poly[k])
+            store(work.samples, p * work.samples.shape[1] + i, out)
+            i += len(BATCH)
+        for rest in range(i, last):
+            work.samples[p, rest] = _value(work.poly, terms, (work.times[rest] - start) / h)[0]
 
 
 @inline
-def _integrate(n: int, net: Fields, work: Fields, mode: int, terms: int, s: float, h: float) -> None:
+def _mean_square(poly: Floats, terms: int, s: float) -> float:
+    """A polynomial's, from 0 to s."""
+    total = 0.0
+    for power in range(min(2 * terms - 2, TERMS - 1), -1, -1):
+        coefficient = 0.0 if power % 2 else poly[power // 2] ** 2
+        for k in range(max(0, power - terms + 1), (power + 1) // 2):
+            coefficient += 2 * poly[k] * poly[power - k]
+        total = total * s + coefficient * RECIPROCALS[power + 1]
+    return total
+
+
+@inline
+def _integrate(size: Size, net: Fields, work: Fields, mode: int, terms: int, s: float, h: float) -> None:
     """Add to each probe's total its integral over the first share s of this step."""
-    series, poly, area, outputs = work.series, work.poly, work.area, first_output(n, net)
-    weight = s * h
-    for j in range(n):
-        area[j] = 0.0
-    for k in range(terms):
-        for j in range(n):
-            area[j] += series[k, j] * (weight / (k + 1))
-        weight *= s
+    n, mean = len(size), splat(size, 0.0)
+    for k in range(terms - 1, -1, -1):
+        mean = mean * splat(size, s) + load(size, work.series, k * n) * splat(size, RECIPROCALS[k + 1])
+    store(work.mean, 0, mean)
     for p in range(len(work.probes)):
-        row = outputs + work.probes[p, 0]
+        row = first_output(n, net) + work.probes[p, 0]
         if work.probes[p, 1] == MEAN:
-            for j in range(n):
-                work.totals[p] += net.rows[mode, row, j] * area[j]
+            work.totals[p] += s * h * _dot(n, net.rows, mode, row, work.mean, 0)
         elif work.probes[p, 1] == RMS:
-            power = 1.0
             for k in range(terms):
-                poly[k] = _dot(n, net.rows, mode, row, series, k) * power
-                power *= s
-            for k in range(terms):
-                for j in range(min(terms, TERMS - k)):
-                    work.totals[p] += s * h * poly[k] * poly[j] / (k + j + 1)
+                work.poly[k] = _dot(n, net.rows, mode, row, work.series, k)
+            work.totals[p] += s * h * _mean_square(work.poly, terms, s)
 
 
 @routine(fastmath=REORDER)
@@ -212,7 +235,7 @@ def interval(size: Size, net: Fields, work: Fields, mode: int, start: float, sto
     n, series, events, stuck, grace = len(size), work.series, 0, 0, GRACE
     while start < stop:
         h = min(net.steps[mode], stop - start, grace * net.period if stuck >= STUCK else np.inf)
-        terms = _expand(n, net.rows, mode, h, series)
+        terms = _expand(size, net, work, mode, h)
         s, following = _first_event(n, net, work, mode, terms) if stuck < STUCK else (1.0, mode)
         grace = min(2 * grace, LONGEST_GRACE) if stuck >= STUCK else grace
         idle = s * h < GRACE / STUCK * net.period or events > MOST_EVENTS
@@ -220,10 +243,8 @@ def interval(size: Size, net: Fields, work: Fields, mode: int, start: float, sto
         end = stop if s == 1.0 and h == stop - start else start + s * h
         _sample(n, net, work, mode, terms, start, h, end)
         if len(work.probes):
-            _integrate(n, net, work, mode, terms, s, h)
-        for k in range(terms - 1, 0, -1):
-            for j in range(n):
-                series[k - 1, j] += s * series[k, j]
+            _integrate(size, net, work, mode, terms, s, h)
+        store(series, 0, _sum(size, series, terms, s))
         start = end
         if following != mode:
             mode, events = following, events + 1
@@ -329,3 +350,18 @@ def sample_periods(size: Size, net: Fields, work: Fields, state: Floats, drives:
         state[j] = work.series[0, j]
     state[-1] = mode
     return mode
+
+
+@kernel(_nrt=False)
+def lay_out(rate: float, first: int, firsts: Integers, starts: Floats, drives: Floats, columns: Floats) -> None:
+    """Fill the first rows of `columns` for the samples from number `first` on: their time, the same from the start of
+    their period, and each of the `drives` (a row each) of that period."""
+    for k in range(len(starts)):
+        time, offsets = columns[0, firsts[k] : firsts[k + 1]], columns[1, firsts[k] : firsts[k + 1]]
+        number, start = float(first + firsts[k]), starts[k]
+        for i in range(len(time)):
+            time[i] = (number + np.int32(i)) / rate
+        for i in range(len(time)):
+            offsets[i] = time[i] - start
+        for d in range(len(drives)):
+            fill(columns[2 + d, firsts[k] : firsts[k + 1]], drives[d, k])
