@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 from collections import deque
 from collections.abc import Iterator
 from itertools import pairwise
 from time import perf_counter
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from streamflow.engine.lost_rows import LostRows, Processor
 from streamflow.engine.report import NodeReport
 from streamflow.engine.schema import Schema
 from streamflow.engine.timebase import GapFinder
+
+# After a single sample that took under so many seconds, so many more are taken to last as long.
+QUICK, UNTIMED = 5e-6, 15
 
 
 class Consumer(Protocol):
@@ -124,13 +128,8 @@ class OperatorStage(Stage):
         self._uneven = self._same_clock and schema.rate is None
         self._passed: Array | None = None  # the last stamps, if they went through untouched and unread
         self._owed: float | None = None  # the first uneven stamp that went in and has not come out
+        self._untimed = 0
         self._most_rows, self._most_seconds = _portion(given, schema)
-
-    def push(self, block: Block) -> None:
-        if block._size <= self._most_rows:
-            return self._run(block)
-        for piece in self._portions(block):
-            self._run(piece)
 
     def _portions(self, block: Block) -> Iterator[Block]:
         start = 0
@@ -141,23 +140,34 @@ class OperatorStage(Stage):
             yield block[start:stop]
             start = stop
 
-    def _run(self, block: Block) -> None:
-        report = self.report
-        began = perf_counter()
+    def push(self, block: Block, portioned: bool = False) -> None:
+        size, report = block._size, self.report
+        if size > self._most_rows and not portioned:
+            for piece in self._portions(block):
+                self.push(piece, True)
+            return
         try:
-            ready = self._process(block)
+            if size == 1 and self._untimed:  # reading the clock would cost more than a quick operator does
+                self._untimed -= 1
+                ready: Any = self._process(block)
+            else:
+                began = perf_counter()
+                ready = self._process(block)
+                seconds = perf_counter() - began
+                self._untimed = UNTIMED if size == 1 and seconds < QUICK else 0
+                report.seconds += seconds * (1 + self._untimed)
         except NODE_FAILURES as error:
             raise blame(report.name, error) from error
-        report.seconds += perf_counter() - began
-        report.samples_in += block._size
-        untouched = ready.__class__ is Block and ready._time is block._time and self._same_clock  # type: ignore[union-attr]
-        if untouched and self._passed is not None and (ready is block or conforms(ready, self.schema)):  # type: ignore[arg-type]
+        report.samples_in += size
+        time = block._time
+        untouched = self._same_clock and (ready is block or (ready.__class__ is Block and ready._time is time))
+        if untouched and self._passed is not None and (ready is block or conforms(ready, self.schema)):
             # These stamps and the last ones were checked upstream. With one-sample blocks, this halves the cost.
-            assert ready is not None
             if ready._schema is not self.schema:
-                ready = assemble(ready._time, ready._columns, self.schema)
-            self._passed, self._unbroken = block._time, True
-            report.samples_out += block._size
+                ready = assemble(time, ready._columns, self.schema)
+            self._passed = time
+            self._unbroken = True
+            report.samples_out += size
             for port in self.ports:
                 port.push(ready)
             return
@@ -213,7 +223,7 @@ def _portion(given: Schema, made: Schema) -> tuple[float, float]:
         return 1, block_rows(made.row_size) / made.rate
     ratio = made.rate / given.rate if made.rate and given.rate else 1.0
     if ratio * made.row_size <= 4 * given.row_size:
-        return np.inf, 0.0
+        return sys.maxsize, 0.0
     return max(1, int(block_rows(made.row_size) / ratio)), 0.0
 
 

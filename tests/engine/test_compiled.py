@@ -102,7 +102,7 @@ def test_a_new_graph_of_known_operators_compiles_nothing():
         graph, past = sf.Graph(), sf.Feedback("past", delay=1 + dithered, initial=0.0)
         stream = graph.source(Replay(block(r=X, v_ref=X, v_out=X))) | past | Subtract() | Leak()
         stream |= Pid((0.1, 0, 0))
-        (stream | Dither("r") if dithered else stream).feed(past, "y").to(Collect())
+        (stream | Dither("r", when="high") if dithered else stream).feed(past, "y").to(Collect())
         graph.run()
 
     run(True)
