@@ -134,7 +134,7 @@ def test_inspecting_a_file_imports_nothing_heavy():
     program = "import sys, streamflow.cli as c; c.status(['inspect', 'x.csv']); print(*sys.modules)"
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, text=True).stdout
     assert "2 samples" in printed
-    assert not {"numba", "pandas", "scipy", "matplotlib", "paho", "pyarrow.compute"} & set(printed.split())
+    assert not {"numba", "pandas", "scipy", "matplotlib", "paho", "pyarrow.compute", "pydantic"} & set(printed.split())
 
 
 def test_benchmarks_import_nothing_from_the_tests():

@@ -15,6 +15,7 @@ import typer
 import streamflow
 from streamflow.cli.console import Messages, keep_secret, say, tell
 from streamflow.cli.options import with_groups
+from streamflow.cli.reading import Reading, expanded
 from streamflow.engine.errors import cause_of
 
 __all__ = ["main"]
@@ -47,6 +48,16 @@ def _top(
         raise typer.Exit
 
 
+def _run(arguments: list[str]) -> int:
+    if arguments[:1] == ["inspect"] and len(arguments) > 1 and not any(word[:1] == "-" for word in arguments):
+        # With no option to parse, it need not wait for typer to import pydantic.
+        command = import_module("streamflow.cli.inspect")
+        command.inspect(expanded(arguments[1:]), reading=Reading())
+        return 0
+    app = application([name for name in arguments[:1] if name in COMMANDS] or COMMANDS)
+    return app(arguments, prog_name="streamflow", standalone_mode=False) or 0
+
+
 def status(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status. A user's mistake is a line on stderr."""
     log, handler = logging.getLogger("streamflow"), Messages()
@@ -54,8 +65,7 @@ def status(arguments: Sequence[str]) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        app = application([name for name in arguments[:1] if name in COMMANDS] or COMMANDS)
-        return app(list(arguments), prog_name="streamflow", standalone_mode=False) or 0
+        return _run(list(arguments))
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except BrokenPipeError:
@@ -90,4 +100,5 @@ def main() -> None:
     if code == 130 and any(thread.name == "streamflow runner" for thread in threading.enumerate()):
         say("stopped at once; `streamflow recover` finishes a recording that was under way")
         os._exit(code)  # whatever kept the run from stopping could hold up the interpreter's exit too
+    gc.freeze()  # or the exit first searches every object for garbage
     sys.exit(code)

@@ -57,10 +57,10 @@ def train(
         raise typer.BadParameter("--set belongs to --circuit.")
     drawing = None if circuit is None else chosen_circuit(circuit, changes)
     sources = [reading.source(capture) for capture in reading.captures(files)]
-    check_ending(out, (".model", ".npz", ".zip"))
     if plot:
         figure_format(plot)
     check_outputs([out, plot], [*(path for source in sources for path in source.files), Path(circuit or ".")])
+    check_ending(out, (".model", ".npz", ".zip"))
     with progress_bar() as show:
         model = workflows.train(
             sources,

@@ -1,13 +1,17 @@
 """Nodes, URL schemes and file formats that installed packages add through entry points."""
 
-from importlib.metadata import EntryPoints, entry_points
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from streamflow.engine.checks import one_of
 from streamflow.engine.errors import blaming, unknown
 
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoints
 
-def installed(kind: str) -> EntryPoints:
+
+def installed(kind: str) -> "EntryPoints":
+    from importlib.metadata import entry_points  # slow to import, and seldom needed
+
     return entry_points(group=f"streamflow.{kind}")
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamflow.arrays import Floats
+from streamflow.arrays import Floats, median
 from streamflow.engine.checks import positive
 from streamflow.engine.errors import StreamflowError
 from streamflow.engine.schema import GAP_STEPS, Schema, same_rate
@@ -72,7 +72,7 @@ def confirm_rate(time: Floats, rate: float) -> float:
     usual = steps[steps <= GAP_STEPS]
     if not len(steps) or (same_rate(found, rate) if found else len(usual) and abs(usual.mean() - 1) < 0.02):
         return float(rate)
-    shown = f"a rate of {found:g} Sa/s" if found else f"uneven steps of about {np.median(steps) / rate:.3g} s"
+    shown = f"a rate of {found:g} Sa/s" if found else f"uneven steps of about {median(steps) / rate:.3g} s"
     raise StreamflowError(f"the time stamps show {shown}, not the {rate:g} Sa/s given: leave out rate=, or the stamps")
 
 

@@ -213,8 +213,8 @@ UNWRITTEN = re.compile(
 )
 
 
-def writer_for(path: Path) -> type[Writer]:
-    return WRITERS.get(path.suffix.lower(), ParquetWriter)
+def writer_for(path: str | Path) -> type[Writer]:
+    return WRITERS.get(Path(path).suffix.lower(), ParquetWriter)
 
 
 def names_a_format(path: Path) -> bool:

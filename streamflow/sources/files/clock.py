@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, median
 from streamflow.engine import StreamflowError
 from streamflow.engine.arrow import clock_seconds, clock_zero, is_clock, to_numpy
 from streamflow.engine.checks import one_of
@@ -151,7 +151,7 @@ class TableClock:
     def _find_repeats(self, column: int, head: Sequence[pa.Array]) -> None:
         """Simulators and some scopes write the time again before each channel, perhaps with a probe's skew."""
         columns, time = self._raw.columns, to_numpy(head[column])
-        self._skew = 0.5 * float(np.median(np.abs(np.diff(time)))) if len(time) > 1 else 0.0
+        self._skew = 0.5 * median(np.abs(np.diff(time))) if len(time) > 1 else 0.0
         for i, other in enumerate(columns[:-1] if self._raw.stored is None else ()):
             if i == column or head[i].type != head[column].type:
                 continue

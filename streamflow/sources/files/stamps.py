@@ -6,7 +6,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, median
 from streamflow.engine import StreamflowError
 from streamflow.engine.schema import GAP_STEPS
 from streamflow.engine.timebase import rounding_error
@@ -42,7 +42,7 @@ class Mender:
         self._raw, self._options, self._first = raw, options, head[0]
         steps = np.diff(head)
         forward = steps[steps > 0]
-        self._step = float(np.median(forward)) if len(forward) else np.nan
+        self._step = median(forward) if len(forward) else np.nan
         self._regular = len(forward) > 0 and np.mean(np.abs(forward / self._step - 1) < 0.35) >= min(
             0.9, 1 - 2.5 / len(forward)
         )

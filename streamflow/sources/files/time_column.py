@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from streamflow.arrays import median
 from streamflow.engine.arrow import is_clock, to_numpy
 from streamflow.engine.names import spelled
 from streamflow.sources.files.dates import parts_of
@@ -47,7 +48,7 @@ def counts_up(values: pa.Array) -> bool:
     if is_clock(values.type) or is_written(values) or pa.types.is_fixed_size_list(values.type):
         return False
     x = to_numpy(values).astype(float)
-    return bool((x == np.round(x)).all() and (len(x) < 2 or np.median(np.diff(x)) == 1))
+    return bool((x == np.round(x)).all() and (len(x) < 2 or median(np.diff(x)) == 1))
 
 
 def rises(values: pa.Array) -> bool:
