@@ -15,8 +15,9 @@ from streamflow.wire.receiver import Chunk
 
 log = logging.getLogger("streamflow")
 
-# Bytes gather for this long between two reads: at 1 ms the many small blocks fill a core, and the delay grows.
-GATHER = 0.003
+# Bytes gather for between these many seconds from one read to the next. Each read costs the whole graph a block, and
+# once those fill a core the delay grows, so the time is set to keep the program about this busy.
+SHORTEST_GATHER, GATHER, BUSY = 0.0005, 0.003, 0.6
 MOST_BYTES = 64 << 20
 RETRY = 0.2
 # Bytes that come after this long a silence on a fresh port begin a frame.
@@ -38,6 +39,21 @@ def now() -> float:
 def without_password(url: str) -> str:
     """pyserial has no use for one, and would repeat it in its errors."""
     return PASSWORD.sub("", url) if "://" in url else url
+
+
+class Gathering:
+    """How long to let bytes gather, from the share of a core that the program has lately used."""
+
+    def __init__(self) -> None:
+        self._seconds, self._since, self._used = GATHER, time.monotonic(), time.process_time()
+
+    def seconds(self) -> float:
+        if (elapsed := time.monotonic() - self._since) > 0.1:
+            used = time.process_time() - self._used
+            change = max(used / elapsed / BUSY, 0.7)
+            self._seconds = min(max(self._seconds * change, SHORTEST_GATHER), GATHER)
+            self._since, self._used = self._since + elapsed, self._used + used
+        return self._seconds
 
 
 class SerialPort:
@@ -67,6 +83,7 @@ class SerialPort:
         return port
 
     def _read(self, port: serial.SerialBase | None) -> None:
+        gathering = Gathering()
         while port is not None:
             self._emptied = now()
             self._opened: float | None = self._emptied
@@ -74,7 +91,7 @@ class SerialPort:
                 with port:
                     while not self._closing.is_set():
                         if self._read_once(port) < FULL_READ:
-                            time.sleep(GATHER)
+                            time.sleep(gathering.seconds())
                     self._drain(port)
                 return
             except OSError:

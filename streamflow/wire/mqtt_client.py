@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import aiomqtt
@@ -20,6 +21,16 @@ NEVER_EXPIRES = 0xFFFFFFFF
 
 class Refused(Exception):
     """The broker answered a message with a failure, which is this error's text."""
+
+
+@lru_cache(maxsize=8)
+def _naming(run: str) -> Properties:
+    """Making and packing these takes paho longer than all the rest of a message, so each is done once."""
+    properties = Properties(PacketTypes.PUBLISH)
+    properties.UserProperty = ("run", run)
+    packed = properties.pack()
+    vars(properties)["pack"] = lambda: packed
+    return properties
 
 
 class Client(aiomqtt.Client):
@@ -57,11 +68,7 @@ class Client(aiomqtt.Client):
 
         Under MQTT 5, `run` goes along as a user property.
         """
-        properties = None
-        if run and self._version5:
-            properties = Properties(PacketTypes.PUBLISH)
-            properties.UserProperty = ("run", run)
-        sent = self._client.publish(topic, payload, qos, retain, properties)
+        sent = self._client.publish(topic, payload, qos, retain, _naming(run) if run and self._version5 else None)
         if sent.rc:
             raise aiomqtt.MqttCodeError(sent.rc)
         answer = self._answers[sent.mid] = self._loop.create_future()

@@ -1,12 +1,13 @@
 """The thread that reads a port."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 import serial
 
 from streamflow.sources import port as module
-from streamflow.sources.port import SerialPort
+from streamflow.sources.port import Gathering, SerialPort
 
 
 class Driver(serial.SerialBase):
@@ -54,3 +55,16 @@ def test_a_backlog_is_handed_over_in_bounded_parts_and_an_overflow_is_counted(mo
 def test_a_port_that_never_runs_dry_is_left_and_the_rest_counted(monkeypatch):
     monkeypatch.setattr(module, "LONGEST_DRAIN", 0.02)
     assert stopped(monkeypatch, iter(lambda: b"x", None))[1] == {"bytes left unread at the stop": 77}
+
+
+@pytest.mark.parametrize(("cost", "settles_at"), [(1e-4, 0.0005), (9e-4, 0.0015), (5e-3, 0.003)])
+def test_reads_come_as_often_as_the_program_can_afford(cost, settles_at, monkeypatch):
+    """Each read costs so many seconds of a core."""
+    clock = SimpleNamespace(wall=0.0, used=0.0)
+    monkeypatch.setattr(
+        "streamflow.sources.port.time", SimpleNamespace(monotonic=lambda: clock.wall, process_time=lambda: clock.used)
+    )
+    gathering = Gathering()
+    while clock.wall < 2:
+        clock.wall, clock.used = clock.wall + gathering.seconds(), clock.used + cost
+    assert gathering.seconds() == pytest.approx(settles_at, rel=0.05)
