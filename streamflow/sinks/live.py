@@ -130,7 +130,9 @@ class Live(Sink):
                 sum(len(block) for _, block in lately[:-1]) / max(lately[0][0] - lately[-1][0], 1e-3) if lately else 0
             )
             lag = now - newest.time[-1] - self._least_lag
-            figures = {"rate": f"{rate:,.0f} Sa/s", "latency": f"{1e3 * max(lag, 0):,.0f} ms"}
+            figures["rate"] = f"{rate:,.0f} Sa/s"
+            if self._context.live:  # a replay keeps no pace with the clock
+                figures["latency"] = f"{1e3 * max(lag, 0):,.0f} ms"
         return figures | {"drops": f"{report.dropped:,}", "gaps": f"{report.gaps:,}"}
 
     def _build(self, document: Any) -> None:

@@ -134,7 +134,7 @@ def test_the_live_page_runs_pauses_and_zooms_to_single_samples(browser):
     with live(browser, lambda graph: estimates(graph, 600, speed=1) | (lambda b: {"t": b.time})) as (page, seen):
         first = float(readouts(page)["t"]["max"])
         wait_for(lambda: float(readouts(page)["t"]["max"]) > max(first + 0.5, 1.2))
-        assert all(word in page.inner_text("#status") for word in ("running", "Sa/s", "latency", "drops", "gaps"))
+        assert all(word in page.inner_text("#status") for word in ("running", "Sa/s", "latency -", "drops", "gaps"))
         assert ODD in readouts(page)
         page.get_by_label("Span").select_option("1")
         page.get_by_text("Pause").click()
