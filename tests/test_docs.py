@@ -16,7 +16,7 @@ from streamflow.cli import app, status
 from streamflow.testing import local_broker
 from tests.surface import PACKAGES
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -38,7 +38,7 @@ def test_the_code_runs(page):
             elif kind == "console":
                 for name, *arguments in commands:
                     typer.main.get_command(app).commands[name].make_context(name, arguments)
-            else:
+            elif kind != "text":
                 assert {"json": json, "toml": tomllib}[kind].loads(code)
 
 
