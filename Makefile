@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench lowest
+.PHONY: demo test lint docs bench lowest
 
 demo: .venv/broker.stamp
 	$(BIN)/streamflow demo --out demo
@@ -13,6 +13,9 @@ lint: .venv/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/docs.stamp
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -14,7 +14,7 @@ class Lqi(CompiledOperator):
     """State feedback with integral action: command = u - gains . (states - x, the sum of the errors).
 
     (x, u) is the model's operating point. It drives the model's first input so that its first measured channel follows
-    the reference, and reads each state from `<state>_est`. The integral stops while the command is at a limit. A
+    the reference, and reads each state from `<state>_est`. The integral does not wind up at a limit. A
     missing input repeats the last command.
 
     Args:
