@@ -46,32 +46,33 @@ def _distance(points: Floats, i: int, query: Floats) -> float:
 
 
 @inline
-def _place(query: Floats, centre: Floats, rotation: Floats, turned: Floats, q: Array, at: int) -> float:
+def _place(tree: Fields, query: Floats, centred: Array, q: Array, at: int) -> float:
     """Put a query in the tree's coordinates into q[at:], and return its distance from the centre."""
-    dimension, axes = rotation.shape
-    for a in range(axes):
-        turned[a] = 0.0
-    for j in range(0, dimension - 3, 4):
-        u0, u1 = query[j] - centre[j], query[j + 1] - centre[j + 1]
-        u2, u3 = query[j + 2] - centre[j + 2], query[j + 3] - centre[j + 3]
-        for a in range(axes):
-            turned[a] += (
-                u0 * rotation[j, a] + u1 * rotation[j + 1, a] + u2 * rotation[j + 2, a] + u3 * rotation[j + 3, a]
-            )
-    for j in range(dimension - dimension % 4, dimension):
-        for a in range(axes):
-            turned[a] += (query[j] - centre[j]) * rotation[j, a]
-    total = 0.0
-    for a in range(axes):
-        q[at + a] = turned[a]
-        total += turned[a] * turned[a]
+    dimension, width, total = len(query), tree.rotation.shape[1], 0.0
+    for j in range(dimension):
+        offset = (query[j] - tree.centre[j]) * (1 / tree.length)
+        centred[j], total = offset, total + offset * offset
+    for a in range(0, width, LANES):
+        even = odd = splat(0)
+        for j in range(1, dimension, 2):
+            even = even + splat(centred[j - 1]) * load(tree.rotation, (j - 1) * width + a)
+            odd = odd + splat(centred[j]) * load(tree.rotation, j * width + a)
+        if dimension % 2:
+            even = even + splat(centred[dimension - 1]) * load(tree.rotation, (dimension - 1) * width + a)
+        store(q, at + a, even + odd)
     return np.sqrt(total)
 
 
 @inline
-def _slack(g: float, radius: float, axes: int, up: float, down: float) -> float:
-    """Twice the screen's worst error: from rounding the inputs, and from summing `axes` squares of a cone in reach."""
-    return f32(ROUNDING * (8 * (1 + g * (1 + radius)) + (axes + 16) * (max(up, down, 0.0) + 1)))
+def _misplacement(g: float, radius: float, axes: int) -> float:
+    """Twice the worst that rounding and rotating can change a cone by, in units of the rounding."""
+    return 8 * (1 + g * (1 + radius)) + 2 * g * radius * (axes / 2 + 4) * np.sqrt(axes)
+
+
+@inline
+def _slack(misplacement: float, axes: int, up: float, down: float) -> float:
+    """Twice the screen's worst error: that, and the error of summing `axes` squares of a cone in reach."""
+    return f32(ROUNDING * (misplacement + (axes + 16) * (max(up, down, 0.0) + 1)))
 
 
 @inline
@@ -121,8 +122,8 @@ class Room(NamedTuple):
     """What one search works in."""
 
     hints: Integers  # the two leaves that won last, which are tried first
-    turned: Floats  # the query in the tree's coordinates
-    q: Array  # the same in float32
+    centred: Array  # the query, from the tree's centre
+    q: Array  # the same along the tree's axes
     stack: Array  # the nodes, and the ~leaves, that wait
     floors: Array  # the least that each of those can give for `up` and for `down`
     lanes: Array
@@ -133,7 +134,10 @@ class Room(NamedTuple):
 @shared
 def new_room(tree: Fields, hints: Integers) -> Room:
     leaves, axes = len(tree.leaves), tree.leaves.shape[1] - 1
-    query, waiting = (np.empty(axes), np.empty(axes, f32)), (np.empty(STACK, np.int64), np.empty((STACK, 2), f32))
+    query, waiting = (
+        (np.empty(axes, f32), np.empty(axes + LANES, f32)),
+        (np.empty(STACK, np.int64), np.empty((STACK, 2), f32)),
+    )
     found = np.empty(2 * LANES, f32), np.empty(leaves, np.int64), np.empty((leaves, 2 * LANES), f32)
     return Room(hints, query[0], query[1], waiting[0], waiting[1], found[0], found[1], found[2])
 
@@ -174,13 +178,14 @@ def _branch_and_bound(tree: Fields, room: Room, query: Floats) -> tuple[float, f
     """max(x_i - gamma*|p - p_i|), min(x_i + gamma*|p - p_i|), and how many leaves were opened."""
     leaves, boxes, q, stack, floors = tree.leaves, tree.boxes, room.q, room.stack, room.floors
     axes, g = leaves.shape[1] - 1, tree.gamma * tree.length / tree.height
-    radius = _place(query, tree.centre, tree.rotation, room.turned, q, 0)
+    radius = _place(tree, query, room.centred, q, 0)
     if not (radius < FARTHEST and 1 / STEEPEST < g < STEEPEST):
         low, high = _scan(tree.points, tree.targets, tree.gamma, query)
         return low, high, 0
     slope, inverse, zero = splat(g), splat(1 / g), splat(0)
     up = down = f32(2 + g * (2 + radius))
-    slack = _slack(g, radius, axes, up, down)
+    misplacement = _misplacement(g, radius, axes)
+    slack = _slack(misplacement, axes, up, down)
     stack[0], stack[1], stack[2] = len(boxes) - 1, ~room.hints[0], ~room.hints[1]
     for i in range(3):
         floors[i, 0] = floors[i, 1] = -4
@@ -202,7 +207,7 @@ def _branch_and_bound(tree: Fields, room: Room, query: Floats) -> tuple[float, f
                 room.kept[count] = ~node
                 count += 1
                 up, down = min(up, least(rise + x)), min(down, least(rise - x))
-                slack = _slack(g, radius, axes, up, down)
+                slack = _slack(misplacement, axes, up, down)
             continue
         rise, at = slope * root(_box_squares(boxes, node, q)), node * boxes.shape[1] * LANES
         above, below = rise + load(boxes, at), rise - load(boxes, at + LANES)
@@ -219,7 +224,7 @@ def _branch_and_bound(tree: Fields, room: Room, query: Floats) -> tuple[float, f
 @routine
 def search(tree: Fields, kept: Fields, u: Fields, y: Fields) -> None:
     """The step from u.place to y.lower and y.upper, which allow for epsilon. `kept` has the fields of a `Room`."""
-    room = Room(kept.hints, kept.turned, kept.q, kept.stack, kept.floors, kept.lanes, kept.kept, kept.cones)
+    room = Room(kept.hints, kept.centred, kept.q, kept.stack, kept.floors, kept.lanes, kept.kept, kept.cones)
     low, high, _ = _branch_and_bound(tree, room, u.place)
     y.lower, y.upper = low - tree.epsilon, high + tree.epsilon
 
@@ -240,13 +245,13 @@ def dense_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats) ->
     points, targets, leaves, gamma = tree.points, tree.targets, tree.leaves, tree.gamma
     axes = leaves.shape[1] - 1
     g = gamma * tree.length / tree.height
-    turned, q, radii = np.empty(axes), np.zeros(TILE * axes, f32), np.empty(TILE)
+    centred, q, radii = np.empty(axes, f32), np.zeros(TILE * axes + LANES, f32), np.empty(TILE)
     rises = np.empty((TILE, len(leaves) * LANES), f32)
     slope = splat(g)
     for start in range(0, len(queries), TILE):
         tile = min(TILE, len(queries) - start)
         for t in range(tile):
-            radii[t] = _place(queries[start + t], tree.centre, tree.rotation, turned, q, t * axes)
+            radii[t] = _place(tree, queries[start + t], centred, q, t * axes)
         for leaf in range(len(leaves)):
             s0 = s1 = s2 = s3 = splat(0)
             for j in range(axes):
@@ -268,7 +273,7 @@ def dense_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats) ->
                 x, rise = load(leaves, leaf * (axes + 1) * LANES), load(rises, (t * len(leaves) + leaf) * LANES)
                 ups, downs = smaller(ups, rise + x), smaller(downs, rise - x)
             up, down = least(ups), least(downs)
-            slack = _slack(g, radii[t], axes, up, down)
+            slack = _slack(_misplacement(g, radii[t], axes), axes, up, down)
             low, high = -np.inf, np.inf
             for leaf in range(len(leaves)):
                 x, rise = load(leaves, leaf * (axes + 1) * LANES), load(rises, (t * len(leaves) + leaf) * LANES)
@@ -300,7 +305,7 @@ def steepest_pair(tree: Fields, epsilon: float, rows: Array, gamma: float) -> fl
             node = stack[top]
             # A gentler slope only widens the cone, so capping it loses nothing.
             g = min(gamma * tree.length / tree.height, STEEPEST)
-            roof = splat(ceiling + _slack(g, 1.0, axes, 1.0, 1.0))
+            roof = splat(ceiling + _slack(8 * (1 + 2 * g), axes, 1.0, 1.0))
             if node >= 0:
                 floor = splat(g) * root(_box_squares(boxes, node, q)) + load(boxes, node * boxes.shape[1] * LANES)
                 bits = at_most(floor, roof) & tree.occupied[node]

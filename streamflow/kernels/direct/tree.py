@@ -26,7 +26,7 @@ class Tree(NamedTuple):
     children: Integers  # (nodes, LANES): a node, or ~leaf
     occupied: Array  # (nodes,) a bit for each child
     centre: Floats
-    rotation: Floats  # (dimension, axes) float64, already divided by length
+    rotation: Array  # (dimension, the axes padded to whole lanes)
     length: float
     level: float
     height: float
@@ -135,6 +135,8 @@ def build_tree(points: Floats, targets: Floats, gamma: float) -> Tree:
     all_boxes = _aligned((sum(map(len, boxes)), 2 * boxed, LANES))
     np.concatenate(boxes, out=all_boxes)
 
+    padded = _aligned((dimension, axes + -axes % LANES))
+    padded[:, :axes] = rotation
     origin = np.concatenate([order, np.full(-count % LANES, order[-1])])
     return Tree(
         points[origin],
@@ -145,7 +147,7 @@ def build_tree(points: Floats, targets: Floats, gamma: float) -> Tree:
         np.concatenate(children),
         np.concatenate(occupied),
         centre,
-        rotation / length,
+        padded,
         length,
         level,
         height,
