@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench lowest
+.PHONY: demo test test-slow lint docs bench lowest
 
 demo: .venv/broker.stamp
 	$(BIN)/streamflow demo --out demo
 
 test: .venv/test.stamp
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/test.stamp
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .

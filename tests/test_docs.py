@@ -21,6 +21,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 @each_page
+@pytest.mark.slow
 def test_the_code_runs(page):
     names = {}
     with local_broker() as url:

@@ -73,6 +73,7 @@ def test_graphs_use_the_public_api_alone(path):
     )
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     shutil.copytree(ROOT / "streamflow", "source/streamflow", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):

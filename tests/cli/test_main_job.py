@@ -50,6 +50,7 @@ def test_a_capture_shorter_than_the_window_is_kept_with_a_warning(cli, trained):
     assert np.isnan(Replay("e.parquet").read()["i_l1_est"]).sum() == 5
 
 
+@pytest.mark.slow
 def test_on_the_measured_buck_mosquitto_sub_gets_exactly_the_parquet_rows(cli, tmp_path):
     *training, test = sorted(shared("measured/cpeplat_buck").glob("*.csv"))
     assert "linear baseline" in cli("train", *training, "--inputs u,Vo,Vin --target IL_avg --out b.model").out
@@ -115,6 +116,7 @@ def test_a_simulated_board_through_serial_to_estimates(cli, trained, framing):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+@pytest.mark.slow
 def test_the_live_bench_graph(trained, tmp_path, monkeypatch):
     with (
         Mosquitto(tmp_path) as broker,
@@ -141,6 +143,7 @@ def test_the_live_bench_graph(trained, tmp_path, monkeypatch):
     assert score(run["i_l1"][-2000:], run["i_l1_est"][-2000:]).rrse < 25
 
 
+@pytest.mark.slow
 def test_the_direct_filter_graph(cli):
     assert "held out" in cli("run", ROOT / "graphs" / "sepic_direct_filter.py").out
     run = Replay("sepic_direct_filter.parquet").read()

@@ -15,6 +15,8 @@ from rigs.support import wait_for
 from streamflow.sources import Replay
 from streamflow.wire.broker import free_port
 
+pytestmark = pytest.mark.slow
+
 SWEEP = "--inputs duty,v_out --target i_l1 --average 50us --rate 5k --lags 3,10 --regressors 500,5000 --pca 8,none"
 STUDY = "compare --data-sets DS1 --runs 2 --seconds 0.2"
 

@@ -182,6 +182,7 @@ def test_with_no_compiler_the_fmu_has_its_sources_and_says_so(model, monkeypatch
     assert fmpy.supported_platforms("unit.fmu") == ["c-code"]
 
 
+@pytest.mark.slow
 def test_the_exported_c_holds_a_converter_at_its_current_limit():
     tool("gcc")
     made = example("current_limit")

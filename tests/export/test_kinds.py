@@ -89,6 +89,7 @@ def made(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_c_does_what_python_does(kind):
     model, test = made(kind)
     summary = export(model, "c")

@@ -10,6 +10,8 @@ from streamflow.engine.block import stack
 from streamflow.operators import DirectFilter, ExportedC
 from streamflow.workflows import export
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=INSTRUCTIONS)
 def exported(request, tmp_path_factory):

@@ -38,11 +38,13 @@ def assert_targets(model, source):
 
 
 @pytest.mark.parametrize("name", cases.DRAWINGS)
+@pytest.mark.slow
 def test_the_shared_ngspice_runs(name):
     learn, use = (shared(f"spice/{name}_{part}.parquet") for part in ("learn", "use"))
     assert_targets(train(learn, INPUTS, "i_l", circuit=cases.DRAWINGS[name]), Replay(use))
 
 
+@pytest.mark.slow
 def test_a_boost_in_ngspice_whose_switch_opens_late(tmp_path):
     case = cases.SPICED["boost whose switch opens 150 ns late"]
     model = train(case.learn(tmp_path, 3000), INPUTS, "i_l", circuit=case.drawing)
@@ -53,6 +55,7 @@ def test_a_boost_in_ngspice_whose_switch_opens_late(tmp_path):
 
 
 @pytest.mark.parametrize("track", ["none", "load"])
+@pytest.mark.slow
 def test_the_measured_buck_from_one_start_up(track):
     model = train(cases.cpeplat("13v_ol"), INPUTS, "i_l", circuit=cases.CPEPLAT, track=track)
     for run in ("13v_pid", "20v_ol", "20v_pid"):
@@ -169,6 +172,7 @@ def test_an_average_over_several_periods_makes_a_row_of_them():
     assert judge(model, Replay(SERVICE))[0].trusted > 95
 
 
+@pytest.mark.slow
 def test_the_commands_from_a_raw_capture(cli):
     plant = "simulate diode-buck --set L=180u,C=400u,RL=0.15,diode_drop=0.5,v_in=24"
     cli(plant, "--seconds 0.15 --duty aprbs:0.3,0.7,3ms,8ms --out raw.parquet")
@@ -189,6 +193,7 @@ def test_the_commands_from_a_raw_capture(cli):
     assert "captures  m" in cli("compare use.parquet --model m").out
 
 
+@pytest.mark.slow
 def test_comparing_with_a_circuit_on_a_raw_capture(cli):
     cli("simulate buck --set RL=0.5 --seconds 0.1 --duty aprbs:0.3,0.7,2ms,4ms --rate 200k --out raw.parquet")
     words = "compare raw.parquet --inputs duty,v_out,v_in --target i_l --estimators linear --set L=250u"
@@ -212,6 +217,7 @@ def test_a_gate_in_place_of_the_duty():
     assert judge(model, Replay(scope(np.full(2000, 0.5), lambda t: np.where(t < 0.025, 3, 10))[20_000:]))[0].rrse < 3
 
 
+@pytest.mark.slow
 def test_the_unknown_load_graph():
     example("unknown_load")["graph"].run()
     run = Replay("unknown_load.parquet").read()

@@ -50,6 +50,7 @@ def test_the_uncertainty_allows_for_errors_that_follow_one_another():
     assert np.quantile(stated, 0.05) > 3 / (1 - 0.9**2) / 4000  # the textbook's, three times
 
 
+@pytest.mark.slow
 def test_the_published_benchmark_from_values_twice_off():
     means = []
     for case in cases.ZHAO_NETWORK:
@@ -67,6 +68,7 @@ def test_a_sepic_from_values_twice_off():
 
 
 @pytest.mark.parametrize("rate", [1e6, 50e3, 12.5e3])
+@pytest.mark.slow
 def test_a_scopes_samples_at_any_rate(rate):
     sensors = {"v_out": Sensor(0.02), "i_l": Sensor(0.01)}
     run = Simulate(TRUE, seconds=0.04, duty=Aprbs(0.3, 0.65, (2e-3, 4e-3)), rate=rate, sensors=sensors).read()

@@ -106,6 +106,7 @@ def test_auto_goes_on_with_the_cpu_whatever_fails(monkeypatch, part):
 @pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux only")
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("architecture", [53, 62, 72, 87, 75, 86, 89, 90])  # Jetson Nano, TX2, Xavier, Orin; desktops
+@pytest.mark.slow
 def test_nvrtc_compiles_the_shipped_source(architecture, precision):
     folder = Path(next(iter(find_spec("nvidia.cuda_nvrtc").submodule_search_locations))) / "lib"
     ctypes.CDLL(str(next(folder.glob("libnvrtc-builtins.so.*"))))

@@ -11,6 +11,8 @@ from streamflow.operators import DirectFilter
 from streamflow.sources import Replay
 from streamflow.workflows import reference, train
 
+pytestmark = pytest.mark.slow
+
 BUCK = ["u", "Vo", "Vin"], "IL_avg"
 
 

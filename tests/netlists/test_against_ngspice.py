@@ -7,6 +7,8 @@ from rigs.converters import PARASITICS, STAGES, differences, netlist, our_means,
 from rigs.support import ROOT
 from streamflow.circuits import load_circuit
 
+pytestmark = pytest.mark.slow
+
 STEP = 2e-7
 
 

@@ -11,6 +11,8 @@ from streamflow.operators import Select
 from streamflow.sources import Replay, Simulate
 from streamflow.workflows import fit, train
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", cases.STAGES)
 def test_from_a_rough_drawing_to_estimates_at_other_loads(name):
