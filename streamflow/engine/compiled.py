@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -27,10 +27,12 @@ class CompiledOperator(SampleOperator):
     """A `SampleOperator` whose `kernel(settings, state, u, y)` numba compiles. It turns one sample into one.
 
     Each argument has named fields, as in `state.total += settings.gain * u.error`. A block, or a feedback loop of such
-    operators, then runs with no Python between its samples. Set the attributes by the end of `start`.
+    operators, then runs with no Python between its samples. Set the attributes by the end of `start`:
+    later changes count from the next run on. Compiling fixes the globals that the kernel reads.
 
     Attributes:
-        kernel: The function, as a static method. It returns nothing, and may raise.
+        kernel: The function, as a static method. It returns nothing, and may raise or call other functions. An
+            output that it leaves unwritten on a sample is NaN there, or false.
         settings: What it only reads: numbers, flags and arrays by name. Default: none.
         initial_state: What it keeps from sample to sample, with the values after the start and after a gap. A whole
             number stays one, so write 0.0 for a float. Default: none.
@@ -51,10 +53,32 @@ class CompiledOperator(SampleOperator):
     _needs_time = False
     """Whether the sample's time is one more input, after `reads`."""
 
-    def start(self, schema: Schema) -> Schema:
+    def __new__(cls, *args: Any, **settings: Any) -> Self:
+        """Each instance gets dicts of its own, so that `self.settings["gain"] = gain` changes no other."""
+        made = super().__new__(cls)
+        for name in ("settings", "initial_state", "events"):
+            if isinstance(shared := getattr(cls, name), dict):
+                setattr(made, name, dict(shared))
+        return made
+
+    def __init_subclass__(cls) -> None:
+        """A subclass's `start` need not call this one's."""
+        if (own := vars(cls).get("start")) is not None:
+
+            @wraps(own)
+            def start(self: CompiledOperator, schema: Schema) -> Any:
+                self._discard()
+                return own(self, schema)
+
+            cls.start = start  # type: ignore[method-assign]
+
+    def _discard(self) -> None:
         for made in ("_machine", "_columns"):
             vars(self).pop(made, None)
         self._is_stale = False
+
+    def start(self, schema: Schema) -> Schema:
+        self._discard()
         return super().start(schema)
 
     def _kernels(self) -> Sequence[Callable[..., Any]]:
@@ -71,7 +95,14 @@ class CompiledOperator(SampleOperator):
 
         rows = self.input_fields or self.reads, self.output_fields or [channel.name for channel in self.writes]
         return Declared(
-            self._kernels(), self.settings, self.initial_state, rows, self.events, self.counts, self._attend
+            self._kernels(),
+            self.settings,
+            self.initial_state,
+            rows,
+            self.writes,
+            self.events,
+            self.counts,
+            self._attend,
         )
 
     @cached_property
@@ -82,9 +113,8 @@ class CompiledOperator(SampleOperator):
 
     @cached_property
     def _machine(self) -> Any:
-        machine, (inputs, outputs, _) = self._build(), self._columns
-        if (len(machine.inputs), len(machine.outputs)) != (len(inputs), len(outputs)):
-            raise StreamflowError("input_fields and output_fields must name each of reads and writes once")
+        if len((machine := self._build()).inputs) != len(self._columns[0]):
+            raise StreamflowError("input_fields must name each of reads once")
         return machine
 
     def _ready(self) -> Machine:

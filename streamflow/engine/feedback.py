@@ -75,6 +75,11 @@ class Return:
     channel: str
 
 
+def _has_own_process(operator: Operator) -> bool:
+    """Then a loop must give it blocks, or that method would be passed over."""
+    return not getattr(operator.process, "__module__", "").startswith("streamflow.")
+
+
 class LoopStage:
     """Runs a row of operators one sample at a time, and hands their outputs on in whole blocks."""
 
@@ -85,10 +90,10 @@ class LoopStage:
         self._operators, self._given, self._outputs, self._returns = operators, given, outputs, returns
         for edge in returns:
             edge.feedback.flush()
-        self._steppers = [op for op in operators if isinstance(op, SampleOperator)]
+        self._steppers = [op for op in operators if isinstance(op, SampleOperator) and not _has_own_process(op)]
         for operator, output in zip(operators, outputs, strict=True):
-            if not is_compiled(operator):
-                way = "between two samples" if isinstance(operator, SampleOperator) else "on a block for each sample"
+            if not (steps := operator in self._steppers) or not is_compiled(operator):
+                way = "between two samples" if steps else "on a block for each sample"
                 remark = f"{output.report.name} keeps its loop slow: Python runs it {way}; see CompiledOperator"
                 operator.counts[NOTE + remark] = 0
         # The general path: private stages, whose output is gathered before it is handed on.

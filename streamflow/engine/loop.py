@@ -1,6 +1,7 @@
 """A feedback loop of `SampleOperator`s as one program, which Python leaves only for the operators that are Python."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -27,7 +28,7 @@ class CompiledLoop:
         self._made: dict[str, Cell] = {}
         self._loads: list[tuple[int, Cell]] = []
         self._owners: list[int] = []  # of the steps
-        steps: list[tuple[Step, list[tuple[Cell, Cell]]]] = []
+        steps: list[Step] = []
         machines: list[Machine] = []
         for number, (operator, output) in enumerate(zip(operators, outputs, strict=True)):
             with blaming(output.report.name):
@@ -36,14 +37,15 @@ class CompiledLoop:
                     step.address()
             names = [name if name == "time" else output.schema[name].name for name in reads]
             moves = self._wire(names, machine.inputs)
-            steps += [(step, [] if i else moves) for i, step in enumerate(machine.steps)]
+            first, *rest = machine.steps
+            steps += [replace(first, moves=[*moves, *first.moves]), *rest]
             self._owners += [number] * len(machine.steps)
             self._made |= zip((channel.name for channel in operator.writes), machine.outputs, strict=True)
             machines.append(machine)
         for place, fed_after, channel in returns:
             head, row = machines[place].steps[0], new_row(["value"])
             moves = self._wire([outputs[fed_after].schema[channel].name], [Cell(row, "value")])
-            steps.append((Step(feed, head.settings, head.state, row, row), moves))
+            steps.append(Step(feed, head.settings, head.state, row, row, moves=moves))
             self._owners.append(place)
         self._machines, self._program = machines, Program(steps, self._loads, self._made.values(), timed=True)
         self._flags = [channel.name for op in operators for channel in op.writes if channel.dtype is bool]
@@ -81,4 +83,4 @@ def _machine_of(operator: SampleOperator) -> tuple[Machine, Sequence[str]]:
     """Its machine, and the channels that this takes."""
     if isinstance(operator, CompiledOperator) and is_compiled(operator):
         return operator._ready(), operator._columns[0]
-    return Interpreted(operator.step, len(operator.reads), len(operator.writes)), operator.reads
+    return Interpreted(operator.step, len(operator.reads), operator.writes), operator.reads

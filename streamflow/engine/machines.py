@@ -2,47 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from dataclasses import replace
 from typing import Any
 
-import numba
 import numpy as np
-from numba import types
-from numba.core import ir
 
 from streamflow.arrays import Array
 from streamflow.engine.errors import StreamflowError
-from streamflow.kernels.stepping.fields import Fields, FieldsType
-from streamflow.kernels.stepping.machine import Machine, Row, Step, cells, drain, new_row, restore
-
-
-@cache
-def _jitted(function: Callable[..., Any]) -> Any:
-    """A user's kernel: an index out of range is an error, and nothing is cached on disk, where it could go stale."""
-    options: dict[str, Any] = {"boundscheck": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(getattr(function, "py_func", function), error_model="numpy", **options)
-
-
-def _check(step: Step) -> None:
-    """Compile a user's kernel, and refuse what would go wrong in silence."""
-    try:
-        compiled = step.compiled()
-    except numba.NumbaError as error:
-        fields = "; ".join(
-            f"{n} has {', '.join(f) or 'nothing'}"
-            for n, f in zip(("settings", "state", "u", "y"), step.arguments, strict=True)
-        )
-        raise StreamflowError(f"numba cannot compile its kernel ({fields}). {error}") from error
-    if compiled.signature.return_type != types.none:
-        raise StreamflowError("its kernel must return nothing, and write its results to y")
-    kinds = compiled.type_annotation.typemap
-    for line in (line for block in compiled.type_annotation.blocks.values() for line in block.body):
-        if isinstance(line, ir.SetAttr) and isinstance(owner := kinds[line.target.name], FieldsType):
-            kept, given = owner.kinds[line.attr], kinds[line.value.name]
-            if isinstance(given, types.Float) and isinstance(kept, types.Integer | types.Boolean):
-                raise StreamflowError(
-                    f"its kernel gives {line.attr} a fraction, which would be cut off: start it as 0.0"
-                )
+from streamflow.engine.own_kernels import check, jitted, own_values
+from streamflow.engine.schema import Channel
+from streamflow.kernels.control.laws import as_flag
+from streamflow.kernels.stepping.fields import Fields
+from streamflow.kernels.stepping.machine import Cell, Machine, Row, Step, cells, new_row, restore
 
 
 class Declared(Machine):
@@ -54,40 +25,69 @@ class Declared(Machine):
         settings: Mapping[str, Any],
         initial: Mapping[str, Any],
         rows: tuple[Row, Row],
+        writes: Sequence[Channel],
         events: Mapping[str, str],
         counts: Counter[str],
         attend: Callable[[int], bool],
     ) -> None:
-        self._initial, self._events, self._counts = initial, events, counts
-        self.settings, self.state = Fields(**settings), Fields(**initial)
+        built_in = all(getattr(kernel, "__module__", "").startswith("streamflow.kernels.") for kernel in kernels)
+        settings, self._initial = (values if built_in else own_values(values) for values in (settings, initial))
+        self._events, self._counts = events, counts
+        self.settings, self.state = Fields(**settings), Fields(**self._initial)
         self.u, self.y = map(new_row, rows)
-        for name in set(events) - set(self.state):
-            raise StreamflowError(f"the event {name!r} must be a count in its initial_state")
-        steps = []
-        for kernel in kernels:
-            own = kernel.__module__.startswith("streamflow.kernels.")
-            steps.append(Step(kernel if own else _jitted(kernel), self.settings, self.state, self.u, self.y, attend))
-            if not own:
-                _check(steps[-1])
+        for name in events:
+            if type(getattr(self.state, name, None)) is not int:
+                raise StreamflowError(f"the event {name!r} must be a count in its initial_state, such as 0")
+        self._counted = {name: getattr(self.state, name) for name in events}
+        steps = [Step(kernel, self.settings, self.state, self.u, self.y, attend) for kernel in kernels]
         super().__init__(steps, cells(self.u), cells(self.y))
+        if len(self.outputs) != len(writes):
+            raise StreamflowError("output_fields must name each of writes once")
+        if not built_in:
+            self._guard(steps[0], writes)
         self.reset()
+
+    def _guard(self, step: Step, writes: Sequence[Channel]) -> None:
+        """A user's kernel gets a blank row to fill, and what it writes to a flag becomes 0 or 1."""
+        blank, functions, outputs = (
+            Fields(number=np.nan, flag=0.0),
+            jitted(step.kernel, step.layouts),
+            list(self.outputs),
+        )
+        flags = [channel.dtype is bool for channel in writes]
+        blanks = [(Cell(blank, "flag" if flag else "number"), cell) for flag, cell in zip(flags, outputs, strict=True)]
+        steps = [replace(step, kernel=functions[0], moves=blanks)]
+        check(steps[0], functions)
+        for number in np.flatnonzero(flags):
+            row = new_row(["value"])
+            steps.append(Step(as_flag, blank, blank, row, row, moves=[(outputs[number], Cell(row, "value"))]))
+            outputs[number] = Cell(row, "value")
+        self.steps, self.outputs = steps, outputs
 
     def reset(self) -> None:
         self.collect()
         restore(self.state, self._initial)
+        self._counted = {name: getattr(self.state, name) for name in self._events}
 
     def collect(self) -> None:
-        drain(self.state, self._events, self._counts)
+        for name, before in self._counted.items():
+            if (count := getattr(self.state, name)) != before:
+                self._counts[self._events[name]] += count - before
+                self._counted[name] = count
 
 
 class Interpreted(Machine):
     """A `step(u, y)` in Python, among compiled ones."""
 
-    def __init__(self, step: Callable[[Array, Array], None], inputs: int, outputs: int) -> None:
-        self._step, self._u, self._y = step, np.empty((1, inputs)), np.empty((1, outputs))
+    def __init__(self, step: Callable[[Array, Array], None], inputs: int, writes: Sequence[Channel]) -> None:
+        self._step, self._u, self._y = step, np.empty((1, inputs)), np.empty((1, len(writes)))
+        self._flags = [number for number, channel in enumerate(writes) if channel.dtype is bool]
         rows, nothing = Fields(u=self._u, y=self._y), Fields()
         super().__init__([Step(None, nothing, nothing, rows, rows, self._call)], cells(rows, "u"), cells(rows, "y"))
 
     def _call(self, code: int) -> bool:
-        self._step(self._u, self._y)
+        self._step(self._u.copy(), y := self._y.copy())  # it may keep either
+        self._y[:] = y
+        for number in self._flags:
+            self._y[0, number] = y[0, number] != 0
         return False

@@ -78,6 +78,8 @@ class SampleOperator(Operator):
     writes: Sequence[Channel] = ()
 
     def start(self, schema: Schema) -> Schema:
+        if not all(isinstance(channel, Channel) for channel in self.writes):
+            raise StreamflowError('writes must be a list of channels, such as [sf.Channel("y")]')
         schema.require(*self.reads)
         return schema.add(*self.writes)
 

@@ -90,8 +90,8 @@ class Estimator(Machine):
         places = [cell for search in self._searches for cell in cells(search.step.u)]
         bounds = [cell for search in self._searches for cell in cells(search.step.y)]
         return (
-            Program([(step, ()) for step in self._before], enumerate(self.inputs), self._carried + places),
-            Program([(step, ()) for step in self._after], enumerate(self._carried + bounds), self.outputs),
+            Program(self._before, enumerate(self.inputs), self._carried + places),
+            Program(self._after, enumerate(self._carried + bounds), self.outputs),
         )
 
     def run(self, given: Array, made: Array) -> None:

@@ -13,8 +13,9 @@ from numba.core import event
 from scipy.signal import lfilter
 
 import streamflow as sf
-from rigs.support import block
-from streamflow.operators import Dither, Pid
+from rigs.support import block, collect
+from streamflow.circuits import StateSpace
+from streamflow.operators import Dither, KalmanFilter, Pid
 from streamflow.sinks import Collect
 from streamflow.sources import Replay, Signals
 from streamflow.testing import check_operator
@@ -129,13 +130,31 @@ def truncates(settings, state, u, y):
     state.highs += u.x
 
 
+def tunes(settings, state, u, y):
+    settings.pole += 0.1
+
+
 def misspells(settings, state, u, y):
     y.z = u.x
 
 
 @numba.njit
 def overreaches(settings, state, u, y):
-    y.y = settings.taps[3]
+    y.y = y.high = settings.taps[3]
+
+
+@numba.njit
+def put(line, at, value):
+    line[at] = value
+
+
+def overruns(settings, state, u, y):
+    put(state.line, state.highs, u.x)
+    y.y = y.high = state.highs = state.highs + 1
+
+
+def halve(state):
+    state.highs /= 2
 
 
 @pytest.mark.parametrize(
@@ -146,7 +165,18 @@ def overreaches(settings, state, u, y):
         (dict(kernel=misspells), "cannot compile its kernel .*y has y, high"),
         (dict(kernel=overreaches, settings={"taps": [1, 2]}), "IndexError"),
         (dict(settings={"pole": "fast"}), "'pole' must be a number"),
-        (dict(input_fields=["x", "more"]), "must name each of reads and writes once"),
+        (dict(input_fields=["x", "more"]), "input_fields must name each of reads once"),
+        (dict(output_fields=["y"]), "output_fields must name each of writes once"),
+        (dict(kernel=overruns, initial_state={"line": np.zeros(8), "highs": 0}), "IndexError"),
+        (dict(kernel=lambda settings, state, u, y: halve(state)), "gives highs a fraction"),
+        (dict(kernel=overruns, initial_state={"line": [0, 0], "highs": 0}), "gives an array a fraction"),
+        (dict(initial_state={"total": False, "highs": 0}), "gives total a fraction"),
+        (dict(initial_state={"total": 0.0, "highs": False}, events={}), "the flag highs a number"),
+        (dict(initial_state={"total": 0.0, "highs": 0.0}), "'highs' must be a count"),
+        (dict(kernel=tunes), "changes the setting pole"),
+        (dict(kernel=lambda settings, state, u, y: None), "never writes y.high"),
+        (dict(kernel=lambda self, settings, state, u, y: None), "with no self"),
+        (dict(writes=["y"]), "a list of channels"),
         (dict(events={"lows": "samples under 1"}), "'lows' must be a count"),
     ],
 )
@@ -160,3 +190,80 @@ def test_an_operator_needs_a_kernel_and_rows_of_its_own_width():
         sf.CompiledOperator()(block(x=X))
     with pytest.raises(ValueError, match="u needs 1 columns and y 2"):
         Leak().step(np.zeros((5, 1)), np.zeros((4, 2)))
+
+
+class Sometimes(sf.CompiledOperator):
+    reads, writes = ["x"], [sf.Channel("y"), sf.Channel("high", dtype=bool)]
+    initial_state, events = {"seen": 0}, {"seen": "samples"}
+
+    def __init__(self, gain=1.0):
+        self.settings["gain"] = gain
+
+    def start(self, schema):
+        self.settings["step"] = 1 / schema.rate
+        return schema.add(*self.writes)
+
+    @staticmethod
+    def kernel(settings, state, u, y):
+        state.seen += 1
+        if u.x > 0:
+            y.y, y.high = settings.gain * settings.step * state.seen, 0.5
+
+
+def test_unwritten_outputs_are_blank_and_settings_are_each_instances_own_for_each_run():
+    one, other = Sometimes(2.0), Sometimes(3.0)
+    for operator, gain, rate in ((one, 2, 1000), (other, 3, 1000), (one, 2, 10)):
+        run = collect(lambda graph: graph.source(Replay(block(rate, x=X), block_size=7)) | operator)  # noqa: B023
+        np.testing.assert_allclose(run["y"], np.where(X > 0, gain / rate * np.arange(1, 301), np.nan))
+        assert (run["high"].tolist(), operator.counts) == ((X > 0).tolist(), {"samples": 300})
+
+
+class Change(sf.SampleOperator):
+    reads, writes, last = ["high"], [sf.Channel("change"), sf.Channel("odd", dtype=bool)], np.zeros(1)
+
+    def step(self, u, y):
+        for k in range(len(u)):
+            y[k], self.last = (u[k, 0] - self.last[0], 0.5), u[k]
+
+
+class Clamped(Pid):
+    def process(self, block):
+        block = super().process(block)
+        return block.add(command=np.minimum(block["command"], 0.2))
+
+
+@pytest.mark.parametrize("kind", [Pid, Clamped])
+def test_operators_give_in_a_loop_what_they_give_outside_one(kind):
+    def row():
+        return Sometimes() | Change() | kind((0.01, 0, 0), reference="odd", measured="change")
+
+    past = sf.Feedback("past", delay=1, initial=0.0)
+    inside = collect(lambda graph: (graph.source(Replay(block(x=X))) | past | row()).feed(past, "command"))
+    for name, values in row()(block(x=X)).columns.items():
+        np.testing.assert_array_equal(inside[name], values)
+
+
+def test_a_loop_restarts_at_a_hole_that_max_gap_forgives():
+    graph, sink = looped(Subtract(), Replay(block(r=np.ones(40))[np.arange(40) != 20], max_gap=0.01))
+    graph.run()
+    assert np.flatnonzero(sink.block["past"] == 0).tolist() == [0, 20]
+
+
+def test_a_filter_in_a_loop_reports_its_events_and_needs_times_for_uneven_steps():
+    walk = StateSpace([[0]], None, [[1]], states=["s"], measured=["z"], continuous=True)
+    past, kalman = sf.Feedback("past", delay=1, initial=0.0), KalmanFilter(walk, R=1, Q_density=1)
+    data, graph = sf.Block(np.cumsum(1 + np.abs(X)), {"z": np.where(X > 1, np.nan, X)}), sf.Graph()
+    (graph.source(Replay(data)) | past | kalman).feed(past, "s_est").to(lambda _: seen.append(dict(kalman.counts)))
+    seen = []
+    graph.run()
+    assert seen[-1]["missing measurements"] == (X > 1).sum()
+    with pytest.raises(sf.StreamflowError, match="needs their times"):
+        kalman.step(np.zeros((1, 1)), np.zeros((1, 3)))
+
+
+def test_step_fills_any_float_type_and_goes_on_after_an_error():
+    leak, y = Leak(), np.zeros((3, 2), np.float32)
+    with pytest.raises(ValueError, match="absurd"):
+        leak.step(np.array([[0], [0], [1e3]]), y)
+    leak.step(np.ones((3, 1)), y)
+    assert y[:, 0] == pytest.approx([1, 1.9, 2.71])

@@ -100,3 +100,12 @@ def test_a_glitch_in_training_is_left_out_and_does_not_blind_the_flag():
     model = train(training.add(v=np.where(np.arange(3000) == 700, 1000, training["v"])), ["u", "v"], "i", lags=20)
     assert "1 single samples lay far outside" in str(model.report)
     assert judged(model, plant(1, 1.3))[1].trusted < 1
+
+
+def test_a_gap_clears_the_drift_and_small_blocks_count_each_sample_once(model):
+    changed, usual, estimator = plant(1, 1.2)[:600], plant(2)[:600], DirectFilter(model)
+    estimator.start(changed.schema)
+    doubted = sum((~estimator.process(changed[k : k + 50])["i_trusted"]).sum() for k in range(0, 600, 50))
+    assert estimator.counts["untrusted"] + estimator.counts["no estimate"] == doubted > 400
+    estimator.flush()
+    np.testing.assert_array_equal(estimator.process(usual)["i_upper"], DirectFilter(model)(usual)["i_upper"])

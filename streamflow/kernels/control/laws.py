@@ -95,3 +95,8 @@ def feed(settings: Fields, line: Fields, u: Fields, y: Fields) -> None:
     """Put the newest value in the oldest's place."""
     line.values[line.oldest] = u.value
     line.oldest = line.oldest + 1 if line.oldest + 1 < len(line.values) else 0
+
+
+@routine
+def as_flag(settings: Fields, state: Fields, u: Fields, y: Fields) -> None:
+    y.value = u.value != 0

@@ -109,7 +109,7 @@ class Fields:
         self._words[place : place + len(words)] = words
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._numba_type_.kinds:
+        if name == "_numba_type_" or name not in self._numba_type_.kinds:
             raise AttributeError(name)
         return self._held[name] if name in self._held else self._scalars[name].item()
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.kernels.stepping.driver import CALL, IN_PYTHON, MOVE, TIMED, driver
-from streamflow.kernels.stepping.fields import Fields, address_of
+from streamflow.kernels.stepping.fields import Fields, FieldsType, address_of
 
 Row = Sequence[str | tuple[str, int]]
 """The names of a row's fields, in the order of its columns. A name with a length is an array of so many columns."""
@@ -72,13 +72,19 @@ class Step:
     u: Fields
     y: Fields
     attend: Callable[[int], bool] | None = None
+    moves: Sequence[tuple[Cell, Cell]] = ()
+    """The (source, target) copies that come before it."""
 
     @property
     def arguments(self) -> tuple[Fields, ...]:
         return self.settings, self.state, self.u, self.y
 
+    @property
+    def layouts(self) -> tuple[FieldsType, ...]:
+        return tuple(fields._numba_type_ for fields in self.arguments)
+
     def compiled(self) -> Any:
-        kinds = tuple(fields._numba_type_ for fields in self.arguments)
+        kinds = self.layouts
         if kinds not in self.kernel.overloads:
             self.kernel.compile(kinds)
         return self.kernel.overloads[kinds]
@@ -94,7 +100,7 @@ class Program:
     """Steps that run in turn on each sample.
 
     Args:
-        steps: Each with the (source, target) moves that come before it.
+        steps: In order.
         loads: Each cell that is given, with the number of its column.
         stores: The cell for each column that is made.
         timed: Whether to find each step's share of the time.
@@ -102,19 +108,19 @@ class Program:
 
     def __init__(
         self,
-        steps: Sequence[tuple[Step, Sequence[tuple[Cell, Cell]]]],
+        steps: Sequence[Step],
         loads: Iterable[tuple[int, Cell]],
         stores: Iterable[Cell],
         timed: bool = False,
     ) -> None:
-        self.steps, ends = [step for step, _ in steps], np.cumsum([len(moves) for _, moves in steps])
+        self.steps, ends = steps, np.cumsum([len(step.moves) for step in steps])
         calls = [
             (s.address(), *(f._address for f in s.arguments), end, 0) for s, end in zip(self.steps, ends, strict=True)
         ]
         self._loads, self._stores = list(loads), list(stores)  # their fields must outlive the addresses
         self._plan = Fields(
             calls=np.array(calls, CALL),
-            moves=np.array([(a.address, b.address) for _, moves in steps for a, b in moves], MOVE),
+            moves=np.array([(a.address, b.address) for step in steps for a, b in step.moves], MOVE),
             loads=np.array([(column, cell.address) for column, cell in self._loads], MOVE),
             stores=np.array([cell.address for cell in self._stores], np.int64),
             clock=CLOCK * timed,
@@ -156,7 +162,7 @@ class Machine:
 
     @cached_property
     def program(self) -> Program:
-        return Program([(step, ()) for step in self.steps], enumerate(self.inputs), self.outputs)
+        return Program(self.steps, enumerate(self.inputs), self.outputs)
 
     def reset(self) -> None:
         """Forget all history."""
@@ -173,11 +179,12 @@ class Machine:
 
     def step(self, u: Array, y: Array) -> None:
         """The same with a row for each sample."""
-        if u.shape[1:] != (len(self.inputs),) or y.shape != (len(u), len(self.outputs)) or y.dtype != float:
-            raise ValueError(
-                f"u needs {len(self.inputs)} columns and y {len(self.outputs)}, of floats and as many rows"
-            )
-        self.run(np.asarray(u, float).T, y.T)
+        if u.shape[1:] != (len(self.inputs),) or y.shape != (len(u), len(self.outputs)):
+            raise ValueError(f"u needs {len(self.inputs)} columns and y {len(self.outputs)}, with as many rows")
+        made = y if y.dtype == float else np.empty(y.shape)
+        self.run(np.asarray(u, float).T, made.T)
+        if made is not y:
+            y[:] = made
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "program"}  # it holds addresses
