@@ -49,12 +49,13 @@ def test_the_lqi_leaves_its_limit_as_soon_as_the_error_turns(sign):
     assert abs(command[2002]) < 5
 
 
-def test_the_pfc_asks_for_no_more_than_its_current_limit():
+@pytest.mark.parametrize("peak", [170, 85])
+def test_the_pfc_asks_for_no_more_than_its_current_limit_also_in_a_sag(peak):
     """The bus stays low whatever is done. At the line's peak, the duty shows the current by the drop across RL."""
     circuit, k = BoostPfc(line_frequency=50.0), np.arange(75_000)
-    steady = {"line_peak": 170, "line_angle": np.pi / 2 - 1.5 * 100 * np.pi / 25e3, "bus_level": 180}
+    steady = {"line_peak": peak, "line_angle": np.pi / 2 - 1.5 * 100 * np.pi / 25e3, "bus_level": 180}
     steady |= {"bus_ripple": 0, "bus_phase": 0}
     data = block(25e3, line_crossing=k % 250 == 0, **{name: np.full(len(k), x) for name, x in steady.items()})
     for limit in (3, 6):
         duty = PfcController(circuit, most_current=limit)(data)["command"][-1]
-        assert (170 - (1 - duty) * 180) / circuit.RL == pytest.approx(limit, rel=0.01)
+        assert (peak - (1 - duty) * 180) / circuit.RL == pytest.approx(limit, rel=0.01)

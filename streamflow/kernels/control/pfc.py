@@ -86,7 +86,8 @@ def _compensated_duty(design: Fields, state: Fields, u: Fields) -> float:
     bus, line = u.level - u.ripple * np.sin(2 * angle + u.phase), abs(u.peak * np.sin(angle))
     if len(u.rectified):
         line += u.rectified[0] - abs(u.peak * np.sin(u.angle))
-    real, reactive = state.real * design.nominal_peak / u.peak, state.reactive
+    # A sagging line needs more current for the same power, but gets no more than the limit.
+    real, reactive = min(state.real * design.nominal_peak / u.peak, design.most_current), state.reactive
     drop = (design.RL * real - X * reactive) * np.sin(angle) + (X * real + design.RL * reactive) * np.cos(angle)
     duty = 1 - (line - np.sign(np.sin(angle)) * drop) / bus
     boundary, conductance = 1 - line / bus, 2 * design.L * real / (u.peak * design.T)
