@@ -23,6 +23,8 @@ plugins:
         python:
           options:
             filters: ["!^_"]
+            extensions: ["docs/hooks.py:Docstrings"]
+            inherited_members: [read, with_values, component_values]
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true

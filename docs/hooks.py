@@ -4,16 +4,31 @@ The pages themselves link as plain Markdown does, so that they read as well in a
 """
 
 import importlib
+import inspect
 import os
 import re
 from pathlib import Path
 
+import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).resolve().parent.parent
 OUTSIDE = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "contributing.md"}
 PACKAGES = ["", ".sources", ".operators", ".sinks", ".circuits", ".workflows", ".learning", ".kernels", ".testing"]
+
+
+class Docstrings(griffe.Extension):
+    """Show each docstring as `help()` does."""
+
+    def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
+        if "__doc__" in cls.members and cls.docstring:  # it is put together as the class is made
+            cls.docstring.value = inspect.getdoc(griffe.dynamic_import(cls.path)) or ""
+
+    def on_object(self, *, obj: griffe.Object, **_: object) -> None:
+        if obj.docstring:  # outside code, a star multiplies and is no emphasis
+            code = r"(`[^`]*`|^    \w+\(p\) = .*$)"
+            obj.docstring.value = re.sub(rf"{code}|\*", lambda m: m[1] or r"\*", obj.docstring.value, flags=re.M)
 
 
 def on_config(config: MkDocsConfig) -> None:
@@ -29,6 +44,8 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
             return OUTSIDE.get(path) or path.relative_to(ROOT / "docs").as_posix()
         name = path.relative_to(ROOT).as_posix()
         page = f"source/{name.replace('/', '-')}.md"
+        if not path.exists():
+            return name  # and mkdocs then names the page with this broken link
         if path.is_dir():
             inside = sorted(entry for entry in path.iterdir() if entry.name != "__pycache__")
             body = "".join(f"- [{entry.name}](../{place(entry)})\n" for entry in inside)

@@ -9,6 +9,8 @@ import pytest
 
 from tests.surface import PACKAGES
 
+PREFIXES = {"u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6}
+
 
 def public():
     """Each function, class and method by its name, as what takes the parameters and what describes them."""
@@ -33,16 +35,21 @@ def entries(text):
 
 
 def states(words, default):
-    """A number may have an SI prefix or be a percentage."""
-    if "default" not in words.lower():
+    """Whether the words after "Default", or those just before "(the default)", give this value."""
+    before, marked, _ = words.partition("(the default)")
+    clause = " ".join(before.split()[-1:]) if marked else words.lower().partition("default")[2]
+    if not clause:
         return False
+    if isinstance(default, bool):
+        return str(not default).lower() not in clause
     if isinstance(default, str) and default:
-        return default in words
-    if type(default) not in (int, float) or not math.isfinite(default):
-        return True
-    numbers = [float(text.replace(",", "")) for text in re.findall(r"\d[\d,]*(?:\.\d+)?(?:e-?\d+)?", words)]
-    scales = (1e-6, 1e-3, 1e-2, 1, 1e3, 1e6)
-    return any(math.isclose(number * scale, abs(default), rel_tol=1e-3) for number in numbers for scale in scales)
+        return default.lower() in clause.lower()
+    wanted = [x for x in (default if isinstance(default, tuple) else [default]) if type(x) in (int, float)]
+    prefix = re.search(r"\d ([umkM])(?:s|H|F|Hz|Sa/s)\b", words.rpartition("efault")[2])
+    scale = PREFIXES[prefix[1]] if prefix else 1
+    numbers = [scale * float(n.replace(",", "")) for n in re.findall(r"\d[\d,]*(?:\.\d+)?(?:e-?\d+)?", clause)]
+    given = (any(math.isclose(n, x, rel_tol=1e-3) for n in numbers) for x in wanted if math.isfinite(x))
+    return all(given) or (isinstance(default, tuple) and "none" in clause)
 
 
 @pytest.mark.parametrize(("name", "function", "described"), [*public()], ids=lambda x: x if isinstance(x, str) else "")
@@ -61,3 +68,8 @@ def test_a_default_that_the_words_do_not_give_is_noticed():
     assert not states("In seconds. Default: 50 ms.", 0.02)
     assert not states('"a" (the default) or "b".', "c")
     assert not states("In seconds.", None)
+    assert not states("Default: 220 uH.", 220e-3)
+    assert not states("Behind a plant, give 0. Default: 1.", 0)
+    assert not states('"a" (the default) or "b".', "b")
+    assert not states("Default: 0.05 and 0.9.", (0, 1))
+    assert not states("Default: false.", True)

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from rigs.support import ROOT
+from streamflow import Block
 from streamflow.learning import Model
 from streamflow.sources import Replay
 
@@ -45,9 +46,18 @@ def trees():
     return {name.removesuffix(".__init__"): ast.parse(path.read_text("utf-8")) for name, path in paths.items()}
 
 
+def imported(tree):
+    """The project's modules that are imported anywhere in it, in either form."""
+    found = set()
+    for node in ast.walk(tree):
+        for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+            parent = getattr(node, "module", None)
+            found.add(alias.name if not parent else whole if (whole := f"{parent}.{alias.name}") in trees() else parent)
+    return found & trees().keys()
+
+
 def imports(path):
-    nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
-    return {node.module for node in nodes if node.module.startswith("streamflow.")}
+    return imported(ast.parse(path.read_text("utf-8"))) - {"streamflow"}
 
 
 def test_imports_point_one_way():
@@ -150,14 +160,8 @@ def test_no_two_classes_have_one_name():
 
 def test_no_module_imports_itself_however_indirectly_or_late():
     def needs(name):
-        nodes = [node for node in ast.walk(trees()[name]) if isinstance(node, ast.ImportFrom)]
-        found = {
-            whole if (whole := f"{node.module}.{alias.name}") in trees() else node.module
-            for node in nodes
-            for alias in node.names
-        }
         own = f"{name.rpartition('.')[2]}.py"
-        return {other for other in found & trees().keys() if (own, [*other.split("."), ""][1]) not in SHORTCUTS}
+        return {other for other in imported(trees()[name]) if (own, [*other.split("."), ""][1]) not in SHORTCUTS}
 
     graph = {name: needs(name) for name in trees()}
     graph["streamflow"].remove("streamflow.sources")  # sf.read is such a shortcut too
@@ -176,6 +180,7 @@ def test_no_package_reaches_for_anothers_private_names():
                 defined.add((package, getattr(node, "id", None) or node.attr))
             elif isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "super()"):
                 reached.add((package, node.attr))
+                assert package == "engine" or node.attr not in Block.__slots__, name
             elif isinstance(node, ast.ImportFrom):
                 assert not [alias.name for alias in node.names if re.match("_[^_]", alias.name)], name
     ours = {name for _, name in defined if re.match("_[^_]", name)}

@@ -38,15 +38,15 @@ class Boost(_BoostStage):
 
     Attributes:
         v_in: The supply, in V.
-        load: In ohm.
+        load: The load's resistance, in ohm.
         frequency: Of the switching, in Hz.
         pwm: "trailing" (the default) or "centred".
-        L: In H.
-        C: In F.
+        L: The inductor, in H.
+        C: The output capacitor, in F.
         RL: The inductor's resistance, in ohm. Default: 0.
         RC: The capacitor's ESR, in ohm. Default: 0.
         R_on: The switch's resistance, in ohm. Default: 0.
-        diode_drop: In V. Default: 0.
+        diode_drop: The diode's forward voltage, in V. Default: 0.
         R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
     """
 
@@ -73,10 +73,10 @@ class BoostPfc(_BoostStage):
 
     Attributes:
         v_in: The line, in V rms. Default: 120.
-        load: Default: 100 ohm.
+        load: The load's resistance. Default: 100 ohm.
         frequency: Of the switching. Default: 25 kHz.
         pwm: "centred" (the default) or "trailing".
-        L: Default: 3 mH.
+        L: The inductor. Default: 3 mH.
         C: The bus capacitor. Default: 1,800 uF.
         RL: The inductor's resistance. Default: 1.33 ohm.
         RC: The capacitor's ESR. Default: 0.11 ohm.

@@ -29,11 +29,11 @@ class Buck(_BuckStage):
 
     Attributes:
         v_in: The supply. Default: 10 V.
-        load: Default: 5 ohm.
+        load: The load's resistance. Default: 5 ohm.
         frequency: Of the switching. Default: 20 kHz.
         pwm: "centred" (the default) or "trailing".
-        L: Default: 220 uH.
-        C: Default: 330 uF.
+        L: The inductor. Default: 220 uH.
+        C: The output capacitor. Default: 330 uF.
         RL: The inductor's resistance. Default: 0.081 ohm, which includes the paper's switches.
         RC: The capacitor's ESR. Default: 0.025 ohm.
         R_on: Each switch's resistance, in ohm. Default: 0.
@@ -59,15 +59,15 @@ class DiodeBuck(_BuckStage):
 
     Attributes:
         v_in: The supply. Default: 10 V.
-        load: Default: 5 ohm.
+        load: The load's resistance. Default: 5 ohm.
         frequency: Of the switching. Default: 20 kHz.
         pwm: "trailing" (the default) or "centred".
-        L: Default: 220 uH.
-        C: Default: 330 uF.
+        L: The inductor. Default: 220 uH.
+        C: The output capacitor. Default: 330 uF.
         RL: The inductor's resistance. Default: 0.081 ohm.
         RC: The capacitor's ESR. Default: 0.025 ohm.
         R_on: The switch's resistance, in ohm. Default: 0.
-        diode_drop: In V. Default: 0.
+        diode_drop: The diode's forward voltage, in V. Default: 0.
         R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
     """
 

@@ -37,7 +37,7 @@ class Dynamics:
     """What a filter takes as its model: x(k) = f(x(k-1), u) and z = h(x(k), u).
 
     `StateSpace`, `Equations` and `Averaged` are such models. A class of your own defines `at_rate`, and may give the
-    filter's defaults by `initial_state` and `process_noise`.
+    filter's defaults by `initial_state` and `process_noise`. It then needs evenly spaced samples.
 
     Args:
         states: A name for each, or a `Channel` to give its unit too.
@@ -85,7 +85,7 @@ class Dynamics:
         return None
 
 
-def in_discrete_time(model: Dynamics, rate: float, x0: Array) -> Discrete:
+def _at_rate(model: Dynamics, rate: float) -> Dynamics:
     step = model.at_rate(rate)
     if (
         not isinstance(step, Dynamics)
@@ -95,11 +95,15 @@ def in_discrete_time(model: Dynamics, rate: float, x0: Array) -> Discrete:
         raise StreamflowError(
             "at_rate must return a model for that rate, with the same states, inputs and measurements"
         )
-    return step._discrete(rate, x0)
+    return step
 
 
-def in_continuous_time(model: Dynamics) -> Discrete | None:
-    return model._continuous()
+def in_discrete_time(model: Dynamics, rate: float, x0: Array) -> Discrete:
+    return _at_rate(model, rate)._discrete(rate, x0)
+
+
+def in_continuous_time(model: Dynamics, rate: float | None) -> Discrete | None:
+    return (_at_rate(model, rate) if rate else model)._continuous()
 
 
 def _shape(model: Dynamics) -> tuple[list[str], ...]:

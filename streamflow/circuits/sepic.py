@@ -21,7 +21,7 @@ class Sepic(Circuit):
 
     Attributes:
         v_in: The supply. Default: 20 V.
-        load: Default: 22 ohm.
+        load: The load's resistance. Default: 22 ohm.
         frequency: Of the switching. Default: 20 kHz.
         pwm: "trailing" (the default) or "centred".
         L1: The input inductor. Default: 2.3 mH.
@@ -33,7 +33,7 @@ class Sepic(Circuit):
         RC1: The ESR of C1, in ohm. Default: 0.
         RC2: The ESR of C2, in ohm. Default: 0.
         R_on: The switch's resistance, in ohm. Default: 0.
-        diode_drop: In V. Default: 0.
+        diode_drop: The diode's forward voltage, in V. Default: 0.
         R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
     """
 

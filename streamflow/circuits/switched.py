@@ -22,6 +22,8 @@ class Mode:
     """One topology. Every entry is a row of coefficients on z = (states, supply). A row may have one more
     coefficient, on the constant 1, as for a diode's drop.
 
+    With `i, v, e, one = np.eye(4)` for two states, a rate is written as its equation: `(e - v - 0.5 * one) / L`.
+
     Attributes:
         gate: Whether the gate is on.
         toggled: The name of the mode after a gate edge.
@@ -62,7 +64,7 @@ class Circuit:
         v_in: The supply, in V.
         load: The load's resistance, in ohm.
         frequency: The switching frequency, in Hz.
-        pwm: Where the on-time lies in the period: at its start ("trailing", the default) or "centred".
+        pwm: Where the on-time lies in the period: "trailing" (the default) is at its start, or "centred".
     """
 
     v_in: float

@@ -141,10 +141,12 @@ class Block:
 
     @property
     def time(self) -> Array:
+        """Each sample's time, in seconds."""
         return self._time
 
     @property
     def columns(self) -> Mapping[str, Array]:
+        """Each channel's array, by its name."""
         return MappingProxyType(self._columns)
 
     @property

@@ -121,6 +121,7 @@ class Stream:
 
     @property
     def schema(self) -> Schema:
+        """The stream's channels and rate."""
         return self._vertex.schema
 
     def _repr_svg_(self) -> str:

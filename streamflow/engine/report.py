@@ -50,6 +50,7 @@ class Report:
 
     @property
     def dropped(self) -> int:
+        """The samples that all nodes together have dropped."""
         return sum(node.dropped for node in self.nodes)
 
     def __getitem__(self, name: str) -> NodeReport:

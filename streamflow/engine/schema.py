@@ -39,6 +39,7 @@ class Channel:
 
     @property
     def label(self) -> str:
+        """The name with its unit, as in "v_out [V]"."""
         return f"{self.name} [{self.unit}]" if self.unit else self.name
 
 
@@ -82,6 +83,7 @@ class Schema:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """The channels' names, in order."""
         return tuple(self._by_name)
 
     @cached_property

@@ -60,6 +60,7 @@ class Model:
 
     @property
     def targets(self) -> list[Channel]:
+        """The channels that it estimates."""
         return [head.target for head in self._heads]
 
     @property

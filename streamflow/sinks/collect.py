@@ -17,4 +17,5 @@ class Collect(Sink):
 
     @property
     def block(self) -> Block:
+        """All the samples so far."""
         return Block.concat(self._blocks[:])

@@ -67,6 +67,7 @@ class Live(Sink):
 
     @property
     def url(self) -> str:
+        """The page's address."""
         return f"http://{'127.0.0.1' if self._host == '0.0.0.0' else self._host}:{self._port}/"
 
     def start(self, schema: Schema) -> None:

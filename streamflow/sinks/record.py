@@ -189,7 +189,7 @@ class Record(Sink):
 
 
 class Parquet(Record):
-    """`Record`, for Parquet alone.
+    """Record every sample to a Parquet file, with its units and rate. `Record` writes other formats too.
 
     Args:
         path: The file, or with `rotate` a folder.

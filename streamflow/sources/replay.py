@@ -143,6 +143,7 @@ class Replay(PacedSource):
 
     @property
     def format(self) -> str:
+        """The name of the file's format."""
         return self._reader.format
 
     @property

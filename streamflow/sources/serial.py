@@ -48,7 +48,8 @@ class Serial(Source):
         header: The bytes that begin a fixed frame. Default: none.
         terminator: The bytes that end it. Default: none.
         counter: The type of a counter before the values, such as "uint16". Default: none.
-        crc: The name of a check after the values, over them and the counter. Default: none.
+        crc: The check after the values, over them and the counter: "crc8", "crc16" (CCITT-FALSE), "crc16-xmodem",
+            "crc16-modbus" or "crc32". Default: none.
         byte_order: "little" (the default) or "big".
         word_order: The order of the 16-bit words in a longer value. Default: as `byte_order`.
         scale: By channel, the factor in scale*value + offset. Default: 1.
@@ -57,7 +58,7 @@ class Serial(Source):
         seconds: End the stream after so much data. Default: never.
         time: The one of `channels` that is the board's own time stamp. It gives the time, and is no channel of the
             stream. Default: none.
-        time_unit: That stamp's: "s", "ms", "us" or "ns". Default: none.
+        time_unit: That stamp's: "s", "ms", "us" or "ns". It must be given with `time`, and by default neither is.
     """
 
     live = True

@@ -29,7 +29,7 @@ class Signals(PacedSource):
 
     Args:
         rate: Samples a second.
-        seconds: The stream's length.
+        seconds: The stream's length, in s.
         speed: Run at so many times real time. Default: flat out.
         units: By channel. Default: none.
         channels: For each, a number or a function of time, as in `v_ref=Steps(15, {6: 18})`.

@@ -34,7 +34,7 @@ class Simulate(PacedSource):
 
     Args:
         circuit: A `Circuit`, or what `load_circuit` takes.
-        seconds: How long to simulate.
+        seconds: How long to simulate, in s.
         duty: From 0 to 1. Default: a netlist's own; other circuits need one.
         v_in: The supply, in V. Default: the circuit's.
         load: In ohm. It takes the place of a netlist's current source, which otherwise gives no channel `load`.

@@ -198,6 +198,10 @@ def test_a_model_of_ones_own_needs_only_public_methods():
     run, steps = ExtendedKalmanFilter(Decay(), R=1, P0=0)(unseen), np.arange(1, 41)
     np.testing.assert_allclose(run["x_est"], 2 * np.exp(-0.05 * steps))
     np.testing.assert_allclose(run["x_std"] ** 2, np.cumsum(1e-3 * np.exp(-0.1 * (steps - 1))))
+    continuous = Decay()
+    continuous.at_rate = lambda _: StateSpace([[-50]], None, [[1]], states=["x"], measured=["z"], continuous=True)
+    run = KalmanFilter(continuous, R=1, P0=0, Q_density=100)(unseen)
+    np.testing.assert_allclose(run["x_std"] ** 2, 1 - np.exp(-0.1 * steps))
     for wrong, cause in ((Decay("y"), "the same states"), (Dynamics(["x"], [], ["z"]), "must define at_rate")):
         with pytest.raises(sf.StreamflowError, match=cause):
             ExtendedKalmanFilter(wrong, Q=1, R=1)(unseen)

@@ -66,6 +66,7 @@ class ExtendedKalmanFilter(StateFilter):
 
     @property
     def state(self) -> Array:
+        """The latest estimate of the states."""
         return np.asarray(self._machine.state.x)
 
     @state.setter
@@ -74,6 +75,7 @@ class ExtendedKalmanFilter(StateFilter):
 
     @property
     def covariance(self) -> Array:
+        """The covariance of the latest estimate's error."""
         return np.asarray(expand(self._machine.state.U, self._machine.state.D))
 
     def _process_with_records(self, block: Block) -> tuple[Block, Array]:
@@ -126,12 +128,12 @@ class UnscentedKalmanFilter(ExtendedKalmanFilter):
 
 
 class KalmanFilter(ExtendedKalmanFilter):
-    """The linear Kalman filter: as `ExtendedKalmanFilter`, for a `StateSpace` model."""
+    """The linear Kalman filter: as `ExtendedKalmanFilter`, for a model that is a `StateSpace` or gives one."""
 
     __doc__ = f"{__doc__}\n\n    " + str(ExtendedKalmanFilter.__doc__).partition("\n\n")[2].lstrip()
 
     def start(self, schema: Schema) -> Schema:
-        if not isinstance(self.model, StateSpace):
+        if not isinstance(self.model.at_rate(schema.rate) if schema.rate else self.model, StateSpace):
             raise StreamflowError(
                 "needs a StateSpace: use ExtendedKalmanFilter, or an Averaged model's linearised(duty)"
             )

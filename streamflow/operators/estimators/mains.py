@@ -85,7 +85,8 @@ class BusEstimator(CompiledOperator):
         voltage: The channel of the bus.
         frequency: The line's, in Hz.
         capacitance: The bus's, in F.
-        rated_current: In A. With the capacitance, it sets how fast the estimates may move. Default: 6.
+        rated_current: The most that may flow into or out of the bus, in A. With the capacitance, it sets how fast the
+            estimates may move. Default: 6.
         noise: The sensor's, in V rms. Default: 2.5.
     """
 

@@ -100,7 +100,11 @@ class StateFilter(CompiledOperator):
 
     def start(self, schema: Schema) -> Schema:
         model, nothing = self.model, np.zeros_like(self._P0)
-        continuous = in_continuous_time(model) if self._density is not None or not (schema.rate or model.rate) else None
+        continuous = (
+            in_continuous_time(model, schema.rate)
+            if self._density is not None or not (schema.rate or model.rate)
+            else None
+        )
         if continuous is None and self._density is not None:
             raise StreamflowError("Q_density needs a continuous model: give Q, the covariance for a row")
         self._rate = schema.rate

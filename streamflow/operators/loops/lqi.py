@@ -21,8 +21,9 @@ class Lqi(CompiledOperator):
         model: A linear one, such as `Averaged(circuit).linearised(duty)`.
         reference: The channel to follow. Default: "v_ref".
         output: The name of the channel that it adds. Default: "command".
-        Q: `gains` minimise the sum of x'Qx + R u^2 at the stream's rate, with the integral as the last entry of x. A
-            matrix, its diagonal, or one weight for all. Default: 1.
+        Q: `gains` minimise the sum of x'Qx + R u^2 at the stream's rate, with the states in their own units. The last
+            entry of x is the integral, which is the error summed over samples. A matrix, its diagonal, or one weight
+            for all. Default: 1.
         R: The weight of the command in that sum. Default: 1.
         limits: The lowest and the highest command. Default: 0.05 and 0.9.
     """
