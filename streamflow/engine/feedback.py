@@ -77,7 +77,7 @@ class Return:
 
 def _has_own_process(operator: Operator) -> bool:
     """Then a loop must give it blocks, or that method would be passed over."""
-    return not getattr(operator.process, "__module__", "").startswith("streamflow.")
+    return not str(getattr(operator.process, "__module__", "")).startswith("streamflow.")
 
 
 class LoopStage:

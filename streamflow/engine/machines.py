@@ -30,7 +30,7 @@ class Declared(Machine):
         counts: Counter[str],
         attend: Callable[[int], bool],
     ) -> None:
-        built_in = all(getattr(kernel, "__module__", "").startswith("streamflow.kernels.") for kernel in kernels)
+        built_in = all(str(getattr(kernel, "__module__", "")).startswith("streamflow.kernels.") for kernel in kernels)
         settings, self._initial = (values if built_in else own_values(values) for values in (settings, initial))
         self._events, self._counts = events, counts
         self.settings, self.state = Fields(**settings), Fields(**self._initial)

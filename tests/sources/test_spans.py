@@ -49,8 +49,8 @@ def test_only_the_span_is_read(kind, monkeypatch):
     write(kind)
     zero = Replay("x").read().time[0]
     source, read = Replay("x", start=zero + 9.1, stop=zero + 10.3), []
-    original = capture.Piece
-    monkeypatch.setattr(capture, "Piece", lambda time, *rest: read.append(len(time)) or original(time, *rest))
+    original = capture.RowBatch
+    monkeypatch.setattr(capture, "RowBatch", lambda time, *rest: read.append(len(time)) or original(time, *rest))
     np.testing.assert_array_equal(source.read()["x"], X[9100:10_300])
     assert sum(read) < (13_000 if kind == "text" else 3100)
 
