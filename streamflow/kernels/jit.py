@@ -30,7 +30,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, happened: event.Event) -> None:
         function = happened.data["dispatcher"].py_func
-        if function.__module__.startswith("streamflow."):
+        if str(function.__module__).startswith("streamflow."):
             logging.getLogger("streamflow.compiling").debug("%s", function.__name__.strip("_"))
 
     def on_end(self, happened: event.Event) -> None: ...
