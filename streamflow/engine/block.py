@@ -24,9 +24,12 @@ if TYPE_CHECKING:
 # Readers and operators that multiply data keep a block to about this many bytes.
 BLOCK_BYTES = 16 << 20
 SHOWN_CHANNELS = 30
+FLOAT = np.dtype(np.float64)
 
 
 def _column(name: str, values: ArrayLike, size: int | None) -> Array:
+    if values.__class__ is np.ndarray and values.dtype is FLOAT and values.shape == (size,):  # the usual case
+        return frozen(values.copy()) if values.flags.writeable else values
     array = np.asarray(values)
     if array.dtype.kind not in "fiub":
         raise StreamflowError(f"{name!r} must hold real numbers, not {array.dtype}")
@@ -166,8 +169,8 @@ class Block:
             columns: Arrays by name, for names that are no Python identifiers. Default: none.
             named: More of them, as keywords.
         """
-        merged = dict(self._columns)
-        for name, values in {**(columns or {}), **named}.items():
+        merged = self._columns.copy()
+        for name, values in ({**columns, **named} if columns else named).items():
             merged[name] = _column(name, values, self._size)
         return assemble(self._time, merged, self._schema)
 

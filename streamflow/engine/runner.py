@@ -1,6 +1,7 @@
 """One run of a graph: the asyncio loop opens, supervises and closes; the operators share one thread."""
 
 import asyncio
+import math
 import signal
 import threading
 import time
@@ -8,14 +9,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 from streamflow.engine.block import Block, conforms
 from streamflow.engine.errors import blame
 from streamflow.engine.join import JoinStage
+from streamflow.engine.mailbox import Bell
 from streamflow.engine.nodes import Edge, RunContext, Sink, Source
 from streamflow.engine.report import NOTE, NodeReport, Report, RunError
 from streamflow.engine.schema import Schema
-from streamflow.engine.stages import Stage
+from streamflow.engine.stages import Inlet, Stage
 from streamflow.engine.wiring import Vertex, wire
 from streamflow.engine.workers import SinkWorker, SourceWorker, in_thread
 
@@ -29,7 +32,7 @@ class Runner:
     def __init__(self, vertices: Sequence[Vertex]) -> None:
         self._vertices = list(vertices)
         self._reports = {vertex: NodeReport(vertex.name) for vertex in vertices}
-        self._arrived = threading.Event()
+        self._arrived = Bell()
         self._sources = {
             vertex: SourceWorker(vertex.node, self._reports[vertex], self._arrived)
             for vertex in vertices
@@ -90,11 +93,11 @@ class Runner:
                 lost = dict(node.counts).get("dropped", 0)
                 node.counts = {event: n for event, n in node.counts.items() if event != "dropped"}
                 node.dropped = sink.mailbox.dropped + lost + (sink.unwritten if sink.mailbox.closed else 0)
-                node.samples_out -= lost
+                node.samples_in, node.samples_out = sink.mailbox.samples, node.samples_out - lost
             elif vertex in self._joins and self._upstream_failed:
                 node.dropped = node.samples_in - node.samples_out
             elif source := self._sources.get(vertex):
-                node.dropped = source.mailbox.dropped
+                node.dropped, node.seconds = source.mailbox.dropped, source.seconds
             nodes.append(node)
         inlets = [self._reports[vertex] for vertex in self._sources]
         shares = [worker.source.progress for worker in self._sources.values()]
@@ -158,13 +161,13 @@ class Runner:
             worker.mailbox.close()
 
     def _compute(self) -> None:
-        active = [(self._stages[vertex], worker) for vertex, worker in self._sources.items()]
+        active = [(cast(Inlet, self._stages[vertex]), worker) for vertex, worker in self._sources.items()]
         try:
             while active:
-                self._arrived.clear()
                 # Serving the source that is furthest behind keeps a join's buffers short.
-                active.sort(key=lambda pair: float("-inf") if pair[0].clock.last is None else pair[0].clock.last)
-                served, unleashed = False, self._past_silent_joins()
+                if len(active) > 1:
+                    active.sort(key=lambda pair: -math.inf if pair[0].clock.last is None else pair[0].clock.last)
+                served, unleashed = False, self._past_silent_joins() if self._joins else []
                 for position, (inlet, worker) in enumerate(active[:]):
                     if position and not worker.source.live and inlet not in unleashed:
                         continue
@@ -172,10 +175,10 @@ class Runner:
                     if blocks is None:
                         inlet.end()
                         active.remove((inlet, worker))
-                    elif blocks and worker.source.live:
+                    elif len(blocks) > 1 and worker.source.live:
                         blocks = _merged(blocks, inlet.schema)
-                    for block in blocks or ():
-                        inlet.push(block)
+                    if blocks:
+                        inlet.push_all(blocks)
                     served |= blocks != []
                 if not served:
                     self._arrived.wait(0.1 if self._joins else None)
@@ -206,7 +209,7 @@ class Runner:
     def _abandon_stuck_sources(self) -> None:
         if self._stopped_at is not None and time.monotonic() - self._stopped_at > STOP_GRACE:
             for worker in self._sources.values():
-                if worker.putting:  # it waits for a slow graph, and its samples must not be lost
+                if worker.mailbox.waiting_since:  # it waits for a slow graph, and its samples must not be lost
                     self._stopped_at = time.monotonic()
                     return
             for worker in self._sources.values():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from time import perf_counter
 from typing import Any, Protocol
@@ -20,7 +20,7 @@ from streamflow.engine.schema import Schema
 from streamflow.engine.timebase import GapFinder
 
 # After a single sample that took under so many seconds, so many more are taken to last as long.
-QUICK, UNTIMED = 5e-6, 15
+QUICK, UNTIMED = 5e-6, 31
 
 
 class Consumer(Protocol):
@@ -36,10 +36,16 @@ class Stage:
         self.report, self.schema = report, schema
         self.ports: list[Consumer] = []
         self.clock = GapFinder(schema)
-        self._unbroken = False  # samples have gone out since the last gap
+        self._send: Callable[[Block], None] = self._fan_out
+        self._last_gap = 0  # after so many samples
 
     def connect(self, port: Consumer) -> None:
         self.ports.append(port)
+        self._send = port.push if len(self.ports) == 1 else self._fan_out
+
+    def _fan_out(self, block: Block) -> None:
+        for port in self.ports:
+            port.push(block)
 
     def push(self, block: Block) -> None:
         self.emit(block)
@@ -62,25 +68,21 @@ class Stage:
             block = assemble(block._time, block._columns, schema)
         if cuts:
             return self._send_cut(block, cuts)
-        self._unbroken = True
         self.report.samples_out += block._size
-        for port in self.ports:
-            port.push(block)
+        self._send(block)
 
     def _send_cut(self, block: Block, cuts: list[int]) -> None:
         for number, (start, stop) in enumerate(pairwise([0, *cuts, block._size])):
             if number:
                 self._mark_gap()
             if stop > start:
-                self._unbroken = True
                 self.report.samples_out += stop - start
-                for port in self.ports:
-                    port.push(block[start:stop])
+                self._send(block[start:stop])
 
     def _mark_gap(self) -> None:
         """A gap that came down the stream is found again in the stamps after it, and counts once."""
-        if self._unbroken:
-            self._unbroken = False
+        if self.report.samples_out > self._last_gap:
+            self._last_gap = self.report.samples_out
             self.report.gaps += 1
             for port in self.ports:
                 port.gap()
@@ -116,6 +118,17 @@ class Inlet(Stage):
             block = block[cut:]
         self.emit(block)
 
+    def push_all(self, blocks: Iterable[Block]) -> None:
+        """As `push`, with a short way for a small block that plainly follows the last."""
+        schema, holes, follows, send = self.schema, self._after_holes, self.clock.follows, self._send
+        for block in blocks:
+            stated, time = block._schema, block._time
+            if (stated is None or stated is schema) and not holes and conforms(block, schema) and follows(time):
+                self.report.samples_out += block._size
+                send(block if stated else assemble(time, block._columns, schema))
+            else:
+                self.push(block)
+
 
 class OperatorStage(Stage):
     """Runs an operator that turns a stream of `given` into one of `schema`."""
@@ -140,43 +153,49 @@ class OperatorStage(Stage):
             yield block[start:stop]
             start = stop
 
-    def push(self, block: Block, portioned: bool = False) -> None:
-        size, report = block._size, self.report
-        if size > self._most_rows and not portioned:
-            for piece in self._portions(block):
-                self.push(piece, True)
+    def push(self, block: Block) -> None:
+        if not self._untimed or block._size != 1:
+            for piece in self._portions(block) if block._size > self._most_rows else (block,):
+                self._push_timed(piece)
             return
+        self._untimed -= 1  # reading the clock would cost more than a quick operator does
+        process, report = self._process, self.report
         try:
-            if size == 1 and self._untimed:  # reading the clock would cost more than a quick operator does
-                self._untimed -= 1
-                ready: Any = self._process(block)
-            else:
-                began = perf_counter()
-                ready = self._process(block)
-                seconds = perf_counter() - began
-                self._untimed = UNTIMED if size == 1 and seconds < QUICK else 0
-                report.seconds += seconds * (1 + self._untimed)
+            ready = process(block)
         except NODE_FAILURES as error:
             raise blame(report.name, error) from error
-        report.samples_in += size
+        report.samples_in += 1
+        if ready is not block or self._passed is None or block._schema is not self.schema:
+            return self._hand_on(block, ready)
+        self._passed, send = block._time, self._send
+        report.samples_out += 1
+        send(block)
+
+    def _push_timed(self, block: Block) -> None:
+        began = perf_counter()
+        try:
+            ready = self._process(block)
+        except NODE_FAILURES as error:
+            raise blame(self.report.name, error) from error
+        seconds = perf_counter() - began
+        self._untimed = UNTIMED if block._size == 1 and seconds < QUICK else 0
+        self.report.seconds += seconds * (1 + self._untimed)
+        self.report.samples_in += block._size
+        self._hand_on(block, ready)
+
+    def _hand_on(self, block: Block, ready: Any) -> None:
         time = block._time
-        untouched = self._same_clock and (ready is block or (ready.__class__ is Block and ready._time is time))
-        if untouched and self._passed is not None and (ready is block or conforms(ready, self.schema)):
-            # These stamps and the last ones were checked upstream. With one-sample blocks, this halves the cost.
-            if ready._schema is not self.schema:
-                ready = assemble(time, ready._columns, self.schema)
-            self._passed = time
-            self._unbroken = True
-            report.samples_out += size
-            for port in self.ports:
-                port.push(ready)
-            return
+        untouched = self._same_clock and ready.__class__ is Block and ready._time is time
+        if untouched and self._passed is not None and conforms(ready, self.schema):
+            self._passed = time  # these stamps and the last ones were checked upstream
+            self.report.samples_out += block._size
+            return self._send(assemble(time, ready._columns, self.schema))
         self._catch_up()
         if self._uneven and isinstance(ready, Block | None):
-            self._emit_uneven(block.time, ready)
+            self._emit_uneven(time, ready)
         else:
             self.emit(ready)
-        self._passed = block._time if untouched else None
+        self._passed = time if untouched else None
 
     def _catch_up(self) -> None:
         if self._passed is not None:

@@ -12,6 +12,7 @@ from streamflow.engine.schema import GAP_STEPS, Schema, same_rate
 JITTER = 0.01
 # Stamps beyond this many seconds (the year 2001) are Unix time.
 EPOCH = 1e9
+FEW = 64
 
 
 @dataclass(frozen=True)
@@ -98,13 +99,23 @@ class GapFinder:
         self._longest = schema.longest_step
         self.last: float | None = None
 
+    def follows(self, time: Floats) -> bool:
+        """Take a few stamps if they plainly go on from the last. On so few, Python is quicker than NumPy."""
+        last = self.last
+        if last is None or len(time) > FEW:
+            return False
+        for stamp in time.tolist():
+            if not self._shortest < stamp - last < self._longest:
+                return False
+            last = stamp
+        self.last = last
+        return True
+
     def find(self, time: Floats) -> list[int]:
         """The positions of the samples that follow a gap. `time` is not empty."""
-        last, first = self.last, time.item(0)
-        if len(time) == 1 and last is not None and self._shortest < first - last < self._longest:
-            self.last = first
+        if self.follows(time):
             return []
-        self.last = time.item(-1)
+        last, first, self.last = self.last, time.item(0), time.item(-1)
         steps = np.empty(len(time))
         np.subtract(time[1:], time[:-1], out=steps[1:])
         steps[0] = first - (last or 0.0)

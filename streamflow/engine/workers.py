@@ -3,15 +3,15 @@
 import asyncio
 import inspect
 import threading
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import replace
 from time import perf_counter, time
 from typing import Any
 
 from streamflow.engine.block import Block, block_rows, check_block, labelled
-from streamflow.engine.errors import StreamflowError, blame, blaming, cause_of
-from streamflow.engine.mailbox import Mailbox
+from streamflow.engine.errors import NODE_FAILURES, StreamflowError, blame, blaming, cause_of
+from streamflow.engine.mailbox import Bell, Mailbox
 from streamflow.engine.nodes import RunContext, Sink, Source
 from streamflow.engine.report import NodeReport
 from streamflow.engine.schema import Schema
@@ -56,49 +56,49 @@ def _capacity(samples: int, schema: Schema) -> int:
 
 
 class SourceWorker:
-    def __init__(self, source: Source, report: NodeReport, arrived: threading.Event) -> None:
+    def __init__(self, source: Source, report: NodeReport, arrived: Bell) -> None:
         self.source, self.report = source, report
         self.mailbox = Mailbox(_capacity(SOURCE_CAPACITY, source.schema), arrived=arrived)
-        self.putting = False
         self.origin: float | None = None
         """The Unix time of time 0, as the source or its stamps state it. Known from the first block on."""
         self.arrival_origin: float | None = None
         """The same for a live source, as judged from when that block came."""
-        self._begun = False
+        self._began = self._ended = 0.0
 
-    def _put(self, block: Block) -> None:
-        if not isinstance(block, Block):
-            check_block(block, self.source.schema)
-        if not block._size:
-            return
-        if not self._begun:
-            self._begun, stated = True, self.source.schema.origin
-            self.origin = 0.0 if stated is None and block.time[0] > EPOCH else stated
-            self.arrival_origin = time() - block.time.item(-1) if self.source.live else None
-        self.mailbox.put(block)
+    @property
+    def seconds(self) -> float:
+        """How long the source has run, without its waits for a slow graph."""
+        until = self._ended or self.mailbox.waiting_since or perf_counter()
+        return max(until - self._began - self.mailbox.waited, 0.0) if self._began else 0.0
+
+    def _put_all(self, blocks: Iterable[Block], stopped: Callable[[], bool]) -> None:
+        put, begun = self.mailbox.put, bool(self.mailbox.samples)
+        for block in blocks:
+            if not isinstance(block, Block):
+                check_block(block, self.source.schema)
+            if block._size:
+                if not begun:
+                    begun, stated = True, self.source.schema.origin
+                    self.origin = 0.0 if stated is None and block.time[0] > EPOCH else stated
+                    self.arrival_origin = time() - block.time.item(-1) if self.source.live else None
+                put(block)
+            if stopped():
+                return
 
     def run(self, loop: asyncio.AbstractEventLoop) -> None:
-        source, report, stopped, put = self.source, self.report, self.source.stopping.is_set, self._put
-        with blaming(report.name):
-            made = source.blocks()
-            blocks = self._awaited(made, loop) if isinstance(made, AsyncIterator) else made
-            try:
-                began = perf_counter()
-                for block in blocks:
-                    report.seconds += perf_counter() - began
-                    self.putting = True
-                    put(block)
-                    self.putting = False
-                    if stopped():
-                        break
-                    began = perf_counter()
-            finally:
-                if inspect.isgenerator(blocks):
-                    blocks.close()
-            for block in source.flush():
-                self.putting = True
-                put(block)
-                self.putting = False
+        self._began = perf_counter()
+        try:
+            with blaming(self.report.name):
+                made = self.source.blocks()
+                blocks = self._awaited(made, loop) if isinstance(made, AsyncIterator) else made
+                try:
+                    self._put_all(blocks, self.source.stopping.is_set)
+                finally:
+                    if inspect.isgenerator(blocks):
+                        blocks.close()
+                self._put_all(self.source.flush(), lambda: False)
+        finally:
+            self._ended = perf_counter()
 
     def _awaited(self, blocks: AsyncIterator[Block], loop: asyncio.AbstractEventLoop) -> Iterator[Block]:
         while True:
@@ -118,12 +118,9 @@ class SinkWorker:
         self.sink, self.report, self._origin = sink, report, origin
         drops = sink.overflow == "drop_oldest" or (sink.overflow == "auto" and live)
         self.mailbox = Mailbox(_capacity(sink.capacity, sink.schema), drops)
+        self.push = self.mailbox.put
         self.complete = False
         self.unwritten = 0
-
-    def push(self, block: Block) -> None:
-        self.report.samples_in += block._size
-        self.mailbox.put(block)
 
     def gap(self) -> None:
         self.report.gaps += 1
@@ -139,22 +136,18 @@ class SinkWorker:
         """Write until the mailbox closes, then close the sink. A failure here leaves the other sinks running."""
         mailbox, sink = self.mailbox, self.sink
         try:
-            while True:
-                mailbox.arrived.clear()
-                blocks = mailbox.take()
-                if blocks is None:
-                    break
+            while (blocks := mailbox.take()) is not None:
                 if not blocks:
                     mailbox.arrived.wait()
                     continue
-                self.unwritten = sum(block._size for block in blocks)
+                self.unwritten = sum([block._size for block in blocks])
                 if not self.report.samples_out:
                     sink.schema = replace(sink.schema, origin=self._origin())
                 self._call(sink.write, labelled(Block.concat(blocks), sink.schema))
                 self.report.samples_out += self.unwritten
                 self.unwritten = 0
                 if sink.linger:
-                    mailbox.urgent.wait(sink.linger)
+                    mailbox.linger(sink.linger)
         except BaseException as error:
             mailbox.close()
             self.unwritten += sum(map(len, mailbox.take() or ()))
@@ -165,7 +158,9 @@ class SinkWorker:
 
     def _call(self, method: Callable[..., Any], *args: Any) -> None:
         began = perf_counter()
-        with blaming(self.report.name):
-            if inspect.isawaitable(result := method(*args)):
+        try:
+            if (result := method(*args)) is not None and inspect.isawaitable(result):
                 _submit(result, self._loop).result()
+        except NODE_FAILURES as error:
+            raise blame(self.report.name, error) from error
         self.report.seconds += perf_counter() - began
