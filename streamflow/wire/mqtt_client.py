@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import aiomqtt
@@ -95,6 +95,22 @@ class Client(aiomqtt.Client):
             super()._on_disconnect(client, userdata, flags, reason_code, properties)
         else:  # aiomqtt would wait out its timeout
             self._connected.set_exception(aiomqtt.MqttError("it closed the connection"))
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """A socket nearly always has room, so try it before aiomqtt asks the selector, which takes far longer."""
+        wait_for_room = partial(super()._on_socket_register_write, client, userdata, sock)
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            finally:
+                if client.want_write() and client.socket() is sock:
+                    wait_for_room()
+
+        if self._connected.done():
+            self._loop.call_soon(write)
+        else:  # connecting happens on another thread
+            wait_for_room()
 
     def _on_publish(self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any) -> None:
         if (answer := self._answers.pop(mid, None)) and not answer.done():
