@@ -2,14 +2,20 @@
 
 import json
 import logging
+import socket
+import struct
 import subprocess
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import orjson
+import paho.mqtt.client
 import paho.mqtt.publish
+import serial
 
 import streamflow as sf
 from benchmarks.board import CHANNELS, board
@@ -24,7 +30,7 @@ from streamflow.sources.ledger import Ledger, Message
 from streamflow.wire.payload import encode_meta, encode_rows
 from streamflow.workflows import train
 
-ROWS, SECONDS = 500_000, 20
+ROWS, RATE, SECONDS, TURNS = 500_000, 5000, 5, 4
 
 
 def throughput(broker: Mosquitto) -> None:
@@ -61,23 +67,64 @@ def backlog() -> None:
     the_time("a row in a backlog ten times as long", tenfold, usual, at_most=2)
 
 
-def latency(broker: Mosquitto) -> None:
-    estimator, zero = DirectFilter(train(sepic()[0], INPUTS, TARGET)), time.monotonic()
-    unix_zero = time.time()
+def delays(broker: Mosquitto, forward: Callable[[str, Any], None]) -> list[float]:
+    """In ms, for each row that `forward(port, go)` passes from the board to the broker."""
+    zero, unix_zero = time.monotonic(), time.time()
     listen = [tool("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(broker.port), "-t", "lab/estimates", "-F", "%U %p"]
-    with board(5e3, SECONDS, zero) as (port, go), open("log", "w") as log, subprocess.Popen(listen, stdout=log) as sub:
-        graph, source = sf.Graph(), Serial(port, channels=CHANNELS, rate=5e3, framing="cobs", seconds=SECONDS)
+    with board(RATE, SECONDS, zero) as (port, go), open("log", "w") as log, subprocess.Popen(listen, stdout=log) as sub:
+        try:
+            forward(port, go)
+            time.sleep(0.5)
+        finally:
+            sub.terminate()
+    lines = (line.partition(" ") for line in Path("log").read_text().splitlines())
+    found = [1e3 * (float(stamp) - unix_zero - row["sent"]) for stamp, _, rows in lines for row in json.loads(rows)]
+    assert len(found) >= RATE * SECONDS
+    return found
+
+
+def latency(broker: Mosquitto) -> None:
+    estimator = DirectFilter(train(sepic()[0], INPUTS, TARGET))
+
+    def ours(port: str, go: Any) -> None:
+        graph, source = sf.Graph(), Serial(port, channels=CHANNELS, rate=RATE, framing="cobs", seconds=SECONDS)
         (graph.source(source) | estimator).to(Mqtt(f"{broker.url}/lab", linger=0), Parquet("x.parquet"))
         source.open()
         graph.run(lambda report: report.seconds > 1 and go.set())
-        time.sleep(0.5)
-        sub.terminate()
-    lines = (line.partition(" ") for line in Path("log").read_text().splitlines())
-    delays = [1e3 * (float(stamp) - unix_zero - row["sent"]) for stamp, _, rows in lines for row in json.loads(rows)]
-    assert len(delays) == 5000 * SECONDS
-    show("delay at 5 kSa/s, through a model and while recording: p50", float(np.median(delays)), "ms")
-    show("p99", float(np.quantile(delays, 0.99)), "ms", at_most=3)
-    show("worst", max(delays), "ms")
+
+    def script(port: str, go: Any) -> None:
+        """The least that Python can do: no CRC, clock, model or recording, and one thread."""
+        client, rest, count = paho.mqtt.client.Client(paho.mqtt.client.CallbackAPIVersion.VERSION2), b"", 0
+        client.connect("127.0.0.1", broker.port)
+        client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with serial.Serial(port, timeout=5) as line:
+            client.loop(0.5)
+            time.sleep(0.5)
+            go.set()
+            while count < RATE * SECONDS:
+                *frames, rest = (rest + line.read(max(1, line.in_waiting))).split(b"\0")
+                if rows := [dict(zip(CHANNELS, _values(frame), strict=True)) for frame in frames]:
+                    client.publish("lab/estimates", orjson.dumps(rows), 1)
+                    client.loop_read()
+                    count += len(rows)
+        client.loop(0.1)
+        client.disconnect()
+
+    turns = [(delays(broker, ours), delays(broker, script)) for _ in range(TURNS)]
+    own, peer = (np.concatenate(side) for side in zip(*turns, strict=True))
+    show("delay at 5 kSa/s, through a model and while recording: p50", np.median(own), "ms")
+    show("p99", np.quantile(own, 0.99), "ms", at_most=3)
+    show("worst", own.max(), "ms")
+    show("a script with pyserial and paho that only forwards: p50", np.median(peer), "ms")
+    show("p99", np.quantile(peer, 0.99), "ms")
+    the_time("our p99 against the script's", np.quantile(own, 0.99), np.quantile(peer, 0.99))
+
+
+def _values(frame: bytes) -> tuple[float, ...]:
+    body, at = bytearray(frame), 0
+    while at < len(body):
+        body[at], at = 0, at + frame[at]
+    return struct.unpack_from("<4f", body, 4)
 
 
 def main() -> None:
