@@ -162,7 +162,7 @@ def is_compiled(operator: object) -> bool:
 
 def gathered(block: Block, names: Sequence[str]) -> Array:
     """The named channels as the rows of a matrix."""
-    if block._size == 1 and names:
+    if block._size < 512 and names:
         return np.array([block[name] for name in names], float)
     given = columns_for(len(names), block._size)
     for row, name in zip(given, names, strict=True):

@@ -110,7 +110,8 @@ class Estimator(Machine):
     def collect(self) -> None:
         untrusted, missing = self._rows.tolist()
         if untrusted or missing:
-            self._counts.update({"no estimate": missing, "untrusted": untrusted})
+            self._counts["no estimate"] += missing
+            self._counts["untrusted"] += untrusted
             for found, culprit in zip(*self._causes.nonzero(), strict=True):
                 if cause := CAUSES.get(found):
                     self._counts[f"untrusted as {cause.format(self._names[culprit])}"] += self._causes.item(

@@ -10,6 +10,8 @@ from collections import Counter, deque
 import serial
 
 from streamflow.engine import StreamflowError
+from streamflow.engine.errors import cause_of
+from streamflow.engine.mailbox import Bell
 from streamflow.sources.rfc2217 import Rfc2217
 from streamflow.wire.receiver import Chunk
 
@@ -62,7 +64,9 @@ class SerialPort:
         self._pieces: deque[Chunk] = deque()
         self._size = self._dropped = 0
         self._emptied = now()  # whatever came before this has been read
-        self._lock, self._closing, self.arrived = threading.Lock(), threading.Event(), threading.Event()
+        self._lock, self._closing, self.arrived = threading.Lock(), threading.Event(), Bell()
+        self.failure: StreamflowError | None = None
+        """Why the reading has ended for good."""
         try:
             port = self._open()
         except Exception as error:  # pyserial's handlers of URLs raise all kinds
@@ -99,6 +103,9 @@ class SerialPort:
                     return
                 log.warning("lost the serial port %s; waiting for it to return", self._url)
                 port = self._reopen()
+            except Exception as error:
+                self.failure = StreamflowError(f"cannot read the serial port {self._url}: {cause_of(error)}")
+                return
 
     def _read_once(self, port: serial.SerialBase) -> int:
         # Reads never wait: pyserial forgets the bytes it has gathered if the port fails while it waits for more.
@@ -143,7 +150,7 @@ class SerialPort:
             self._size += len(piece.data) + OVERHEAD
             while self._size > MOST_BYTES:
                 self._dropped += len(self._pop().data)
-        self.arrived.set()
+        self.arrived.ring()
 
     def _pop(self) -> Chunk:
         self._size -= len(self._pieces[0].data) + OVERHEAD
@@ -159,8 +166,8 @@ class SerialPort:
                 self._counts["bytes dropped because the graph was too slow"] += self._dropped
                 pieces[0], self._dropped = pieces[0]._replace(boundary=False), 0
             if self._pieces:
+                self.arrived.ring()
                 return pieces, self._pieces[0].since
-            self.arrived.clear()
             return pieces, emptied
 
     def close(self) -> None:

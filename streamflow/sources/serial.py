@@ -13,7 +13,7 @@ import numpy as np
 from streamflow.arrays import frozen
 from streamflow.choices import ByteOrder, CounterType, CrcName, Framing
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
-from streamflow.engine.block import assemble, unstack
+from streamflow.engine.block import assemble
 from streamflow.engine.checks import integer, one_of, positive
 from streamflow.engine.errors import unknown
 from streamflow.sources.port import SerialPort, now, without_password
@@ -105,8 +105,9 @@ class Serial(Source):
         for name, value in (*scale.items(), *offset.items()):
             if not (isinstance(value, numbers.Real) and math.isfinite(value)):
                 raise StreamflowError(f"the scale and offset of {name!r} must be finite numbers, not {value!r}")
-        self._scale = np.array([scale.get(name, 1.0) for name in names], float)
-        self._offset = np.array([offset.get(name, 0.0) for name in names], float)
+        self._scale = np.array([[scale.get(name, 1.0)] for name in names], float)
+        self._offset = np.array([[offset.get(name, 0.0)] for name in names], float)
+        self._is_scaled = bool(scale or offset)
         self._url, self._baud, self._rate = (
             without_password(str(port)),
             integer("baud", baud),
@@ -159,16 +160,10 @@ class Serial(Source):
         """Start listening now, so that nothing is missed while the rest of the graph is prepared. Optional."""
         if self._port is None:
             self._port = SerialPort(self._url, self._baud, self.counts)
-            self._compile()
-
-    def _compile(self) -> None:
-        spare = self._new_receiver()
-        spare.decoder.feed(b"\1" * 64 + b"\0\n")
-        if spare.stamps:
-            spare.stamps.steps(np.zeros(1), np.ones(1))
+            self._new_receiver().warm()
 
     def blocks(self) -> Iterator[Block]:
-        self._compile()
+        self._new_receiver().warm()
         self.open()
         assert self._port is not None
         self.counts.clear()
@@ -184,6 +179,8 @@ class Serial(Source):
                 self._watch.see(pieces, until)
                 while self._ready:  # a stop may end this generator at any yield, and flush() then gives the rest
                     yield self._ready.popleft()
+                if self._port.failure and not pieces:
+                    raise self._port.failure
         except Exception:
             list(self.flush())
             raise
@@ -206,11 +203,15 @@ class Serial(Source):
             return
         if self.schema.origin is None and (first := self._receiver.clock.origin) is not None:
             self.schema = replace(self.schema, origin=wall.time() - (now() - first))
-        self._ended, wanted = places[-1] + 1 >= self._end, int(np.searchsorted(places, self._end))
+        self._ended = places.item(-1) + 1 >= self._end
+        wanted = int(places.searchsorted(self._end)) if self._ended else len(places)
         # What the clock held back can be more than one take.
-        step = max(1, BLOCK_BYTES // rows[0].nbytes)
+        step = max(1, BLOCK_BYTES // (8 * len(self._fields)))
         for start in range(0, wanted, step):
             part = slice(start, min(start + step, wanted))
-            with np.errstate(invalid="ignore", over="ignore"):
-                values = rows[part, self._columns] * self._scale + self._offset
-            yield assemble(frozen(places[part] / self._rate), unstack(values, self.schema.channels))
+            values = rows[part].T.take(self._columns, axis=0)
+            if self._is_scaled:
+                with np.errstate(invalid="ignore", over="ignore"):
+                    values = values * self._scale + self._offset
+            columns = dict(zip(self.schema.names, frozen(values), strict=True))
+            yield assemble(frozen(places[part] / self._rate), columns)

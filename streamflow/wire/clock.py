@@ -11,7 +11,7 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.engine.schema import GAP_STEPS
-from streamflow.wire.pace import Pace
+from streamflow.wire.pace import Mark, Pace
 
 # All in seconds. The delay that USB and the scheduler usually add, and the least that arrival can resolve.
 LATENCY, RESOLUTION = 0.04, 0.01
@@ -96,8 +96,8 @@ class FrameClock:
         if self.origin is None:
             self._begin(frames)
         # The usual read, of a few frames in sequence and on time, is worth a short cut.
-        prompt = frames.when[-1] - self._since <= LATENCY
-        if prompt and (frames.steps == 1).all() and not frames.broken.any():
+        prompt = frames.when.item(-1) - self._since <= LATENCY
+        if prompt and frames.steps.tolist().count(1.0) == count and True not in frames.broken.tolist():
             return self._advance(frames.steps, frames.since, frames.when), frames.values
         jumps, doubts = self._doubts(frames)
         steps, numbers, done = frames.steps.copy(), np.empty(count), 0
@@ -125,10 +125,10 @@ class FrameClock:
         self.origin = float((frames.when - (np.cumsum(frames.steps) - 1) / self._rate)[together].min())
 
     def _advance(self, steps: Array, since: Array, when: Array) -> Array:
-        numbers: Array = self._number + np.cumsum(steps)
-        fresh = steps > 0
-        if fresh.any():
-            self.pace.see(numbers[fresh], when[fresh])
+        numbers: Array = self._number + steps.cumsum()
+        frames = zip(numbers.tolist(), when.tolist(), steps.tolist(), strict=True)
+        for arrival, number in {arrival: number for number, arrival, step in frames if step > 0}.items():
+            self.pace.see(Mark(number, arrival))  # the last frame of each read
         self._number, self._since, self._when = numbers.item(-1), since.item(-1), when.item(-1)
         return numbers
 

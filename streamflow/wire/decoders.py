@@ -93,8 +93,7 @@ class CobsDecoder(Decoder):
             damaged -= scan_cobs(data[: self.buffer.index(0) + 1], self._body.size, self._body.crc, COBS_VERSION)[2]
             self._joined = True
         self._counts["damaged frames"] += damaged
-        frames = Frames(
-            *self._body.unpack(bodies), np.zeros_like(ends), self._position + ends, np.zeros(len(ends), bool)
-        )
+        lost, announced = np.zeros(len(ends), np.int64), np.zeros(len(ends), bool)
+        frames = Frames(*self._body.unpack(bodies), lost, self._position + ends, announced)
         # Enough of an overlong frame is kept for it to stay too long.
         return frames, max(used, len(data) - 2 * self.length)

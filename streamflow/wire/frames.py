@@ -11,7 +11,7 @@ from streamflow.arrays import Array
 from streamflow.choices import CounterType, Framing
 from streamflow.engine import StreamflowError
 from streamflow.engine.checks import one_of
-from streamflow.kernels.signals.framing import Crc, seal, stuff
+from streamflow.kernels.signals.framing import FLOAT, SIGNED, UNSIGNED, VALUE, Crc, seal, stuff, unpack
 
 FRAMINGS = get_args(Framing)
 COBS_VERSION = 1
@@ -82,6 +82,11 @@ class FrameBody:
                 raise StreamflowError(f"dtype must be one of {', '.join(TYPES)} or iq0 to iq30, not {name!r}")
             kind = np.dtype("int32" if fraction else name).newbyteorder("<")
             self._channels.append((self._field(kind.itemsize), kind, 2.0 ** -int(fraction[1]) if fraction else 1.0))
+        kinds = {"u": UNSIGNED, "i": SIGNED, "f": FLOAT}
+        self._layout = np.array(
+            [(np.resize(places, 4), len(places), kinds[kind.kind], scale) for places, kind, scale in self._channels],
+            VALUE,
+        )
         self.crc = crc_table(crc)
         self.check = self._field(self.crc.size)
 
@@ -96,14 +101,8 @@ class FrameBody:
 
     def unpack(self, bodies: Array) -> tuple[Array, Array | None]:
         """The values, one row a frame, and the counters."""
-        values = np.empty((len(bodies), len(self._channels)))
-        with np.errstate(invalid="ignore"):
-            for column, (places, kind, scale) in enumerate(self._channels):
-                values[:, column] = bodies.take(places, axis=1).view(kind)[:, 0]
-                values[:, column] *= scale
-        if self._counter_type is None:
-            return values, None
-        return values, bodies.take(self.counter, axis=1).view(self._counter_type)[:, 0].astype(np.int64)
+        values, counters = unpack(bodies, self._layout, self.counter)
+        return values, counters if self.modulus else None
 
     def pack(self, values: Array, first: int) -> Array:
         """Bodies for rows of values, counting from `first`."""

@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.arrays import Array
-
 # The promptest frame of each such stretch of seconds is remembered; the last few stretches tell the present.
 STRETCH, RECENT = 0.25, 8
 MOST_MARKS = 128
@@ -43,14 +41,13 @@ class Pace:
         self._stretches, self._stride = 0, 1
         self._last = Mark(0.0, 0.0)
 
-    def see(self, numbers: Array, when: Array) -> None:
-        for at in np.flatnonzero(np.append(when[1:] != when[:-1], True)).tolist():  # the last frame of each read
-            mark = self._last = Mark(numbers.item(at), when.item(at))
-            if not self._recent or mark.when - self._recent[-1].first.when > STRETCH:
-                self._keep()
-                self._recent.append(Interval(mark, mark))
-            elif mark.when < self._projected(self._recent[-1].promptest, mark.number):
-                self._recent[-1] = Interval(self._recent[-1].first, mark)
+    def see(self, mark: Mark) -> None:
+        self._last = mark
+        if not self._recent or mark.when - self._recent[-1].first.when > STRETCH:
+            self._keep()
+            self._recent.append(Interval(mark, mark))
+        elif mark.when < self._projected(self._recent[-1].promptest, mark.number):
+            self._recent[-1] = Interval(self._recent[-1].first, mark)
 
     def taken(self, number: float) -> float:
         """When a recent frame would have arrived with the least delay."""

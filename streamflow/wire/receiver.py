@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Array
+from streamflow.kernels.signals.framing import count_steps
 from streamflow.wire.clock import Arrivals, FrameClock
 from streamflow.wire.decoders import Decoder, FixedDecoder, Frames
 from streamflow.wire.stamps import Stamps
@@ -44,10 +45,18 @@ class Receiver:
         self.clock = FrameClock(counts, rate, stamps.modulus if stamps else decoder.modulus)
         self.frames = 0
         """How many have been decoded, with those that the clock still holds."""
-        self._reads = np.empty((0, 3))  # since, when, and the bytes fed up to the read's end
+        self._reads: list[tuple[float, float, int]] = []  # since, when, and the bytes fed up to the read's end
         self._fed, self._undecided = 0, b""
         self._counter: int | None = None
         self._broken = False
+
+    def warm(self) -> None:
+        """Compile the kernels that frames will need. This receiver is then of no further use."""
+        self.decoder.feed(b"\1" * 64 + b"\0\n")
+        if self.decoder.modulus:
+            count_steps(np.zeros(1, np.int64), np.zeros(1, np.int64), 0, 1)
+        if self.stamps:
+            self.stamps.steps(np.zeros(1), np.ones(1))
 
     def receive(self, pieces: Sequence[Chunk], now: float) -> tuple[Array, Array]:
         """Rows whose time is settled, and their numbers. `pieces` is all that came before `now`; infinity ends it."""
@@ -57,20 +66,18 @@ class Receiver:
                 found.append(self._decode(run, final=True))
                 for decoder in filter(None, (self.decoder, self._simulink)):
                     decoder.restart(piece.boundary)
-                run, self._reads, self._fed, self._undecided, self._broken = [], self._reads[:0], 0, b"", True
+                run, self._reads, self._fed, self._undecided, self._broken = [], [], 0, b"", True
             run.append(piece)
         found.append(self._decode(run, final=now == math.inf))
         joined = Arrivals(*map(np.concatenate, zip(*found, strict=True))) if len(found) > 1 else found[0]
         return self.clock.number(joined, now)
 
     def _decode(self, pieces: list[Chunk], final: bool) -> Arrivals:
-        reads = []
+        del self._reads[:-MOST_READS]
         for piece in pieces:
             self._fed += len(piece.data)
-            reads.append((piece.since, piece.when, self._fed))
-        if reads:
-            self._reads = np.concatenate([self._reads[-MOST_READS:], reads])
-        data = self._settle(b"".join(piece.data for piece in pieces), final)
+            self._reads.append((piece.since, piece.when, self._fed))
+        data = self._settle(b"".join([piece.data for piece in pieces]), final)
         frames = self.decoder.feed(data, final)
         if final:
             self._counts["bytes after the last frame"] += len(self.decoder.buffer)
@@ -78,23 +85,24 @@ class Receiver:
             stamped = np.isfinite(frames.values[:, self.stamps.column])
             self._counts["damaged frames"] += int((~stamped).sum())
             frames = Frames(*(None if column is None else column[stamped] for column in frames))  # type: ignore[arg-type]
-        since, when, ends = self._reads.T
-        read, broken = np.searchsorted(ends, frames.ends), np.zeros(len(frames.ends), bool)
-        steps, fell = np.empty(0), broken
-        if len(read):
-            steps, fell = self._steps(frames)
-            broken[0], self._broken, self._reads = self._broken, False, self._reads[read[-1] :]
-            self.frames += len(read)
-        return Arrivals(frames.values, steps, fell, frames.announced, broken, since[read], when[read])
+        broken, nothing = np.zeros(len(frames.ends), bool), np.empty(0)
+        if not len(broken):
+            return Arrivals(frames.values, nothing, broken, frames.announced, broken, nothing, nothing)
+        reads = np.array(self._reads)
+        read = reads[:, 2].searchsorted(frames.ends)
+        reads = reads.take(read, axis=0)
+        del self._reads[: read.item(-1)]
+        broken[0], self._broken = self._broken, False
+        self.frames += len(read)
+        return Arrivals(frames.values, *self._steps(frames), frames.announced, broken, reads[:, 0], reads[:, 1])
 
     def _steps(self, frames: Frames) -> tuple[Array, Array]:
-        steps, fell = frames.lost + 1.0, np.zeros(len(frames.lost), bool)
-        if frames.counters is not None:
-            modulus, first = self.decoder.modulus, frames.counters[0] - 1 if self._counter is None else self._counter
-            change, self._counter = frames.counters - np.append(first, frames.counters[:-1]), frames.counters.item(-1)
-            counted, fell = change % modulus, change < 0
-            # The bytes that were skipped may show that a short counter has wrapped.
-            steps = counted + np.maximum(0, np.rint((steps - counted) / modulus)) * modulus
+        if frames.counters is None:
+            steps, fell = frames.lost + 1.0, np.zeros(len(frames.lost), bool)
+        else:
+            last = frames.counters.item(0) - 1 if self._counter is None else self._counter
+            steps, fell = count_steps(frames.counters, frames.lost, last, self.decoder.modulus)
+            self._counter = frames.counters.item(-1)
         return self.stamps.steps(frames.values[:, self.stamps.column], steps) if self.stamps else (steps, fell)
 
     def _settle(self, data: bytes, final: bool) -> bytes:

@@ -6,6 +6,9 @@ from types import SimpleNamespace
 import pytest
 import serial
 
+import streamflow as sf
+from streamflow.sinks import Collect
+from streamflow.sources import Serial
 from streamflow.sources import port as module
 from streamflow.sources.port import Gathering, SerialPort
 
@@ -68,3 +71,17 @@ def test_reads_come_as_often_as_the_program_can_afford(cost, settles_at, monkeyp
     while clock.wall < 2:
         clock.wall, clock.used = clock.wall + gathering.seconds(), clock.used + cost
     assert gathering.seconds() == pytest.approx(settles_at, rel=0.05)
+
+
+def test_a_driver_that_fails_in_its_own_way_ends_the_run_after_the_rows_that_came(monkeypatch):
+    def reads():
+        yield b"\n1\n2\n3\n"
+        raise ValueError("filedescriptor out of range in select()")
+
+    driver, kept, graph = Driver(reads()), Collect(), sf.Graph()
+    driver.read = lambda size: next(driver.reads)
+    monkeypatch.setattr(serial, "serial_for_url", lambda *_, **__: driver)
+    graph.source(Serial("board", channels=["x"], rate=100, framing="lines")).to(kept)
+    with pytest.raises(sf.StreamflowError, match="cannot read the serial port board: ValueError: filedescriptor"):
+        graph.run()
+    assert kept.block["x"].tolist() == [1, 2, 3]

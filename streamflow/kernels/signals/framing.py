@@ -13,6 +13,9 @@ NEW, SEARCHING, LOCKED = range(3)
 # whether frames fitted at several offsets when it last had to choose.
 MODE, SKIPPED, COUNTER, TIED = range(4)
 LONGEST_LINE = 4096
+UNSIGNED, SIGNED, FLOAT = range(3)
+VALUE = np.dtype([("places", "i8", 4), ("size", "i8"), ("kind", "i8"), ("scale", "f8")])
+"""A number in a frame: the places of its `size` bytes, least significant first, and its kind, as above."""
 
 
 class Crc(NamedTuple):
@@ -187,6 +190,37 @@ def scan_cobs(data: Array, size: int, crc: Crc, version: int) -> tuple[Array, Ar
             damaged += 1
         start = end + 1
     return bodies[:count], ends[:count], damaged, start
+
+
+@kernel
+def unpack(bodies: Array, layout: Array, counter: Array) -> tuple[Array, Array]:
+    """A row of values for each body, by a `layout` of `VALUE`s; and the number in the places `counter`."""
+    values, counters = np.empty((len(bodies), len(layout))), np.empty(len(bodies), np.int64)
+    for row in range(len(bodies)):
+        body = bodies[row]
+        counters[row] = _integer(body, 0, counter)
+        for column in range(len(layout)):
+            value, bits = layout[column], 0
+            for i in range(value.size):
+                bits |= int(body[value.places[i]]) << (8 * i)
+            if value.kind == SIGNED and bits >> (8 * value.size - 1):
+                bits -= 1 << (8 * value.size)
+            values[row, column] = np.uint32(bits).view(np.float32) if value.kind == FLOAT else bits * value.scale
+    return values, counters
+
+
+@kernel
+def count_steps(counters: Array, lost: Array, last: int, modulus: int) -> tuple[Array, Array]:
+    """The sample periods from each frame's counter to the next, beginning at `last`, and whether the counter fell.
+
+    `lost` is the frames that the damage before each one suggests, which may show that a short counter has wrapped.
+    """
+    steps, fell = np.empty(len(counters)), np.empty(len(counters), np.bool_)
+    for k in range(len(counters)):
+        counted = (counters[k] - last) % modulus
+        steps[k] = counted + max(0.0, np.rint((lost[k] + 1 - counted) / modulus)) * modulus
+        fell[k], last = counters[k] < last, counters[k]
+    return steps, fell
 
 
 @kernel
