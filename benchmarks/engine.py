@@ -9,7 +9,7 @@ import streamflow as sf
 from benchmarks.measure import best_times, show, the_time
 from rigs.support import block
 
-COUNT = 100_000
+COUNT, ROUNDS = 30_000, 25
 
 
 class Through(sf.Operator):
@@ -45,7 +45,9 @@ def main() -> None:
             x = through(x)
         return x
 
-    ours, peer = best_times(graph.run, lambda: csp.run(theirs, starttime=start, endtime=timedelta(days=1)))
-    assert sum(received) == 5 * COUNT
+    ours, peer = best_times(
+        graph.run, lambda: csp.run(theirs, starttime=start, endtime=timedelta(days=1)), rounds=ROUNDS
+    )
+    assert sum(received) == ROUNDS * COUNT
     show("a sample, from source to sink", 1e6 * ours / COUNT, "us")
     the_time("against csp", ours, peer, at_most=1.5)
