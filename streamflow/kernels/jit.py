@@ -1,5 +1,6 @@
 """How every CPU kernel is compiled."""
 
+import gc
 import logging
 import re
 from collections.abc import Callable
@@ -25,18 +26,28 @@ REORDER = {"reassoc", "contract", "nsz"}
 FOLDER = Path(__file__).parent
 
 
-class _Announcer(event.Listener):
-    """Logs each function as numba begins on it, so that a command can show why it is waiting."""
+class _Listener(event.Listener):
+    """Logs each function as numba begins on it, so that a command can show why it is waiting.
+
+    Meanwhile the garbage collector rests: it would go through numba's many objects again and again.
+    """
+
+    def __init__(self) -> None:
+        self._collecting: list[bool] = []  # before each of the functions that are under way
 
     def on_start(self, happened: event.Event) -> None:
         function = happened.data["dispatcher"].py_func
-        if str(function.__module__).startswith("streamflow."):
+        self._collecting.append(gc.isenabled())
+        if str(function.__module__).startswith("streamflow.") and "<" not in function.__qualname__:
+            gc.disable()
             logging.getLogger("streamflow.compiling").debug("%s", function.__name__.strip("_"))
 
-    def on_end(self, happened: event.Event) -> None: ...
+    def on_end(self, happened: event.Event) -> None:
+        if self._collecting and self._collecting.pop():
+            gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Listener())
 
 
 @cache
@@ -111,6 +122,17 @@ def shared(function: Function) -> Function:
 def intrinsic(definition: Callable[..., Any]) -> Any:
     """Machine code by hand. Callers leave out the definition's first argument."""
     return numba.extending.intrinsic(definition)
+
+
+@intrinsic
+def keep_small(_: Any) -> Any:
+    """Tell LLVM not to unroll or vectorise the function that calls this. Where loops are a few turns long, that gains
+    nothing, and is a good part of the time to compile."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.add("optsize")
+
+    return numba.void(), build
 
 
 @intrinsic

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamflow.arrays import Floats, Integers
 from streamflow.kernels.converter.switching import Size, clear_totals, gated, period, reading
-from streamflow.kernels.jit import REORDER, Integer, flat_rows, kernel, routine
+from streamflow.kernels.jit import REORDER, Integer, flat_rows, keep_small, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
 
 # The columns of a run's segments. DRIVE is a period's duty, or the pattern of the gates from START to STOP.
@@ -67,6 +67,7 @@ def run_segments(
     readings[k] are the probes before segment k. Segment k owns the samples firsts[k]:firsts[k + 1], whose `times`
     count from the start of its period, or `by_gate` on the segments' clock. If `ratios` vary, it is with the load.
     """
+    keep_small()
     n, probes, mode = len(size), work.probes, Integer(0)
     change, weights = np.zeros(len(ratios.denominators) // 2), np.empty(len(ratios.denominators))
     for j in range(n):

@@ -16,7 +16,7 @@ import numpy as np
 from streamflow.arrays import Floats, Integers
 from streamflow.kernels.converter.family import Ratios, assemble
 from streamflow.kernels.converter.switching import Size, clear_totals, enter, period, reading
-from streamflow.kernels.jit import REORDER, fill, inline, push, routine
+from streamflow.kernels.jit import REORDER, fill, inline, keep_small, push, routine
 from streamflow.kernels.stepping.fields import Fields
 
 # The duties of this many rows are kept, which bounds the delay.
@@ -144,6 +144,7 @@ def _map(
     size: Size, net: Fields, work: Fields, settings: Fields, state: Fields, point: Floats, supply: float, out: Floats
 ) -> int:
     """out = (x', y) for point = (x, a shift of the supply, a shift of the duty). Returns the new mode."""
+    keep_small()
     n, states, known, mode, periods = len(size), len(size) - 2, len(point) - 2, state.mode, settings.periods
     for j in range(states):
         work.series[0, j] = point[j]
@@ -162,7 +163,7 @@ def _map(
     return mode
 
 
-@routine
+@inline
 def _linearise(
     size: Size,
     net: Fields,
@@ -291,6 +292,7 @@ def _correct(
     errors: Floats,
 ) -> None:
     """Condition room.joint and room.S on the readings, and learn how noisy they are."""
+    keep_small()
     known, joint, S, gain = len(belief.x), room.joint, room.S, room.nudged
     for a in range(len(readings)):
         row = known + prior.measured[a]
@@ -337,6 +339,7 @@ def _start(
 ) -> None:
     """Believe that the converter is just starting, if the `first` reading looks so; and else that it has long been
     running at this duty, at some load, until shown otherwise."""
+    keep_small()
     place = min(max(duty, 0.0), 0.999) * (len(prior.steady) - 1)
     below, known, by_load = int(place), len(belief.x), belief.J[:, 0]
     for j in range(known):
@@ -415,13 +418,14 @@ def _write(
 
 @routine
 def _write_nothing(y: Fields) -> None:
+    keep_small()
     for values in (y.estimate, y.std, y.tracked, y.tracked_std, y.innovation):
         fill(values, np.nan)
     fill(y.trusted, 0.0)
     y.discontinuous = False
 
 
-@routine
+@inline
 def _advance(design: Fields, state: Fields, duty: float, supply: float, u: Fields, y: Fields) -> None:
     """Predict one row, and correct it."""
     settings, prior, belief, room = design.settings, design.prior, state.belief, state.room
@@ -452,6 +456,7 @@ def _advance(design: Fields, state: Fields, duty: float, supply: float, u: Field
 @routine
 def track(design: Fields, state: Fields, u: Fields, y: Fields) -> None:
     """A missing input keeps its last value, and costs trust for a while."""
+    keep_small()
     duty = design.settings.duty_gain * u.duty + design.settings.duty_offset
     supply = u.supply[0] if len(u.supply) else design.settings.supply
     usable = -0.1 <= duty <= 1.1 and np.isfinite(supply)
