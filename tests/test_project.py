@@ -1,4 +1,5 @@
 import ast
+import gc
 import graphlib
 import os
 import re
@@ -117,6 +118,30 @@ def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
     assert kernel(lambda x: 2 * x)(21) == 42
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_a_terminal_shows_what_is_compiled_and_the_garbage_collector_is_left_as_it_was(collecting, monkeypatch, capsys):
+    from streamflow.cli.console import progress_bar
+    from streamflow.kernels.jit import kernel
+
+    def doubled(x):
+        return 2 * x
+
+    doubled.__module__, doubled.__qualname__ = "streamflow.example", "doubled"
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with progress_bar():
+            assert kernel(doubled, cache=False)(21) == 42
+            with pytest.raises(Exception, match="No implementation"):
+                kernel(doubled, cache=False)(None)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
+    assert "Compiling, for the first run only: doubled" in capsys.readouterr().err
 
 
 def test_a_cached_kernel_is_compiled_again_when_another_file_changes():
