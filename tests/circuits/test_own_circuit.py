@@ -138,3 +138,40 @@ def test_discontinuous_conduction_is_reported(caplog):
     counts = filtered(replace(BOOST, load=300.0), np.full(4000, 300.0), 0.3, R=1.0)
     assert counts["samples in discontinuous conduction"] > 1900
     assert "discontinuous conduction" in caplog.text
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tank(Circuit):
+    """x = sin(w t), until it falls to -`trip`, where it stays."""
+
+    v_in: float = 1.0
+    load: float = 1.0
+    frequency: float = 1e3
+    w: float = 1e3
+    trip: float = 2.0
+
+    states = (sf.Channel("x"), sf.Channel("y"))
+    outputs = (sf.Channel("x"),)
+
+    def modes(self, load):
+        x, y, e = np.eye(3)
+        swings = {
+            name: Mode(gate, other, [self.w * y, -self.w * x], [x], {"tripped": x + self.trip * e})
+            for name, gate, other in (("off", False, "on"), ("on", True, "off"))
+        }
+        return {**swings, "tripped": Mode(False, "tripped", [0 * x, 0 * x], [x])}
+
+
+@pytest.mark.parametrize("w", [10.0, 990.0, 23_456.0])
+def test_the_mean_and_rms_of_a_sine_are_those_of_its_integrals(w):
+    probes = {"mean": "mean(x)", "rms": "rms(x)"}
+    run = Plant(Tank(w=w), probes=probes, initial=[0, 1])(block(1e3, duty=np.zeros(20)))
+    angle, turn = w * run.time, w / 1e3
+    np.testing.assert_allclose(run["mean"][1:], -np.diff(np.cos(angle)) / turn, atol=1e-12)
+    np.testing.assert_allclose(run["rms"][1:] ** 2, np.diff(angle / 2 - np.sin(2 * angle) / 4) / turn, atol=1e-12)
+
+
+def test_a_guard_that_fails_only_in_the_middle_of_a_step_is_found():
+    """The steps end at sin(4) = -0.76 and sin(5) = -0.96."""
+    run = Simulate(Tank(trip=0.99), seconds=0.01, duty=0, rate=1e3, initial=[0, 1]).read()
+    np.testing.assert_allclose(run["x"], np.where(run.time < 4.5e-3, np.sin(1e3 * run.time), -0.99), atol=1e-8)

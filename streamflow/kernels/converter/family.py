@@ -73,7 +73,7 @@ def run_segments(
     for j in range(n):
         work.series[0, j] = start[j]
     for p in range(len(probes)):
-        readings[0, p] = reading(n, net, work, mode, p, 0.0)
+        readings[0, p] = reading(size, net, work, mode, p, 0.0)
     for k in range(len(segments)):
         if len(change):
             conductance = segments[k, CONDUCTANCE]
@@ -93,5 +93,5 @@ def run_segments(
         if mode < 0:
             break
         for p in range(len(probes)):
-            readings[k + 1, p] = reading(n, net, work, mode, p, segments[k, STOP] - segments[k, START])
+            readings[k + 1, p] = reading(size, net, work, mode, p, segments[k, STOP] - segments[k, START])
     return int(mode)

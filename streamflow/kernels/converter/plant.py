@@ -57,7 +57,7 @@ def _advance(plant: Fields, state: Fields, duty: float, supply: float) -> int:
 def _read_sensors(plant: Fields, state: Fields, readings: Floats) -> None:
     span = plant.periods * state.net.period if state.running else 0.0
     for p in range(len(readings)):
-        value = reading(len(plant.size), state.net, state.work, state.mode, p, span)
+        value = reading(plant.size, state.net, state.work, state.mode, p, span)
         readings[p] = sense(value, plant.sensors[p], state.noise[state.noise_used, p])
     state.noise_used += plant.noisy
 

@@ -9,7 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Floats, Integers
-from streamflow.kernels.converter.vectors import Vector, all_within, load, product, splat, store
+from streamflow.kernels.converter.vectors import (
+    Vector,
+    columns,
+    load,
+    magnitude,
+    none_above,
+    product,
+    splat,
+    store,
+    total,
+)
 from streamflow.kernels.jit import REORDER, fill, inline, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
 
@@ -17,6 +27,9 @@ TERMS = 40
 RECIPROCALS = 1 / np.maximum(np.arange(TERMS + 1.0), 1)
 # The size of the vector in which samples are worked out together.
 BATCH = (0,) * 16
+# Gauss and Legendre's rule on [0, 1]. On the square of a step's series, its error is below rounding.
+_nodes, _weights = np.polynomial.legendre.leggauss(len(BATCH))
+NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2
 TOLERANCE = 1e-9
 MOST_EVENTS = 200
 # What a probe reads of an output.
@@ -57,9 +70,8 @@ def new_work(n: int, probes: Integers = NO_PROBES, times: Floats = NO_TIMES, sam
     `samples` a row for each output, to be filled at `times`."""
     return Fields(
         series=np.zeros((TERMS, n)),  # row 0 is z, and the others hold the Taylor terms
-        poly=np.empty(TERMS),
-        transposed=np.empty((n, n)),
-        mean=np.empty((1, n)),
+        by_state=np.zeros((n, TERMS + len(BATCH))),  # the same transposed, with room for a last batch
+        poly=np.empty(TERMS + len(BATCH)),
         probes=probes,
         totals=np.zeros(len(probes)),  # each probe's integral so far
         times=times,
@@ -81,28 +93,48 @@ def first_output(n: int, net: Fields) -> int:
 
 
 @inline
-def _dot(n: int, rows: Floats, mode: int, row: int, series: Floats, term: int) -> float:
-    total = 0.0
-    for j in range(n):
-        total += rows[mode, row, j] * series[term, j]
-    return total
+def _row(size: Size, net: Fields, mode: int, row: int) -> Vector:
+    return load(size, net.rows, (mode * net.rows.shape[1] + row) * len(size))
 
 
 @inline
-def _expand(size: Size, net: Fields, work: Fields, mode: int, h: float) -> int:
-    """Fill series[1:] so that z(s*h) = sum of series[k] * s^k. Returns the number of terms."""
-    n, total = len(size), 0.0
-    for j in range(n):
-        total += abs(work.series[0, j])
-        for i in range(n):
-            work.transposed[j, i] = net.rows[mode, i, j]
-    term, negligible = load(size, work.series, 0), splat(size, 1e-16 * total)
-    for k in range(1, TERMS):
-        term = product(work.transposed, term) * splat(size, h * RECIPROCALS[k])
-        store(work.series, k * n, term)
-        if all_within(term, negligible):
-            return k
-    return TERMS
+def _expand(size: Size, net: Fields, work: Fields, mode: int, h: float) -> tuple[int, Vector]:
+    """Fill series[1:] so that z(s*h) = sum of series[k] * s^k.
+
+    Returns the number of terms, and a bound on how far each entry of z moves in the step.
+    """
+    M, term = columns(size, net.rows, mode * net.rows.shape[1] * len(size)), load(size, work.series, 0)
+    negligible, swing, terms = splat(size, 1e-16 * total(magnitude(term))), splat(size, 0.0), 1
+    while True:
+        for j in range(len(size)):
+            work.by_state[j, terms - 1] = work.series[terms - 1, j]
+        term = product(M, term) * splat(size, h * RECIPROCALS[terms])
+        if terms == TERMS or none_above(magnitude(term), negligible):
+            break
+        store(work.series, terms * len(size), term)
+        swing, terms = swing + magnitude(term), terms + 1
+    return terms, swing
+
+
+@inline
+def _follow(size: Size, net: Fields, work: Fields, mode: int, row: int, terms: int) -> None:
+    """Fill `poly` with the series of a guard or an output."""
+    for k in range(0, terms, len(BATCH)):
+        some = splat(BATCH, 0.0)
+        for j in range(len(size)):
+            some = some + splat(BATCH, net.rows[mode, row, j]) * load(
+                BATCH, work.by_state, j * (TERMS + len(BATCH)) + k
+            )
+        store(work.poly, k, some)
+
+
+@inline
+def _values(poly: Floats, terms: int, s: Vector) -> Vector:
+    """A polynomial at a `BATCH` of points."""
+    values = splat(BATCH, 0.0)
+    for k in range(terms - 1, -1, -1):
+        values = values * s + splat(BATCH, poly[k])
+    return values
 
 
 @inline
@@ -117,10 +149,10 @@ def _sum(size: Size, series: Floats, terms: int, s: float) -> Vector:
 @inline
 def _value(poly: Floats, terms: int, s: float) -> tuple[float, float]:
     """A polynomial and its slope."""
-    total = slope = 0.0
+    value = slope = 0.0
     for k in range(terms - 1, -1, -1):
-        total, slope = total * s + poly[k], slope * s + total
-    return total, slope
+        value, slope = value * s + poly[k], slope * s + value
+    return value, slope
 
 
 @inline
@@ -156,22 +188,22 @@ def _crossing(poly: Floats, terms: int) -> float:
     return 2.0
 
 
-@inline
-def enter(n: int, rows: Floats, mode: int, series: Floats) -> None:
-    for i in range(n):
-        series[1, i] = _dot(n, rows, mode, n + i, series, 0)
-    for i in range(n):
-        series[0, i] = series[1, i]
+@routine
+def enter(size: Size, net: Fields, work: Fields, mode: int) -> None:
+    """Apply the mode's projection to z."""
+    projection = columns(size, net.rows, (mode * net.rows.shape[1] + len(size)) * len(size))
+    store(work.series, 0, product(projection, load(size, work.series, 0)))
 
 
 @inline
-def _first_event(n: int, net: Fields, work: Fields, mode: int, terms: int) -> tuple[float, int]:
+def _first_event(size: Size, net: Fields, work: Fields, mode: int, terms: int, swing: Vector) -> tuple[float, int]:
     """The share of this step after which a guard fails, and the mode that follows; or 1 and the same mode."""
     s, following = 1.0, mode
     for g in range(guard_count(net)):
-        if net.links[mode, g] != mode:
-            for k in range(terms):
-                work.poly[k] = _dot(n, net.rows, mode, 2 * n + g, work.series, k)
+        guard = _row(size, net, mode, 2 * len(size) + g)
+        least = total(guard * load(size, work.series, 0)) - total(magnitude(guard) * swing)
+        if net.links[mode, g] != mode and not least >= 0:
+            _follow(size, net, work, mode, 2 * len(size) + g, terms)
             at = _crossing(work.poly, terms)
             if at < s or (at == s and following == mode):
                 s, following = at, net.links[mode, g]
@@ -179,79 +211,63 @@ def _first_event(n: int, net: Fields, work: Fields, mode: int, terms: int) -> tu
 
 
 @inline
-def _sample(n: int, net: Fields, work: Fields, mode: int, terms: int, start: float, h: float, end: float) -> None:
+def _sample(size: Size, net: Fields, work: Fields, mode: int, terms: int, start: float, h: float, end: float) -> None:
     """Write the outputs at those of the wanted times that lie before `end`."""
     first = last = work.next_sample
     while last < work.last_sample and work.times[last] < end:
         last += 1
     work.next_sample = last
     for p in range(work.samples.shape[0] if last > first else 0):
-        for k in range(terms):
-            work.poly[k] = _dot(n, net.rows, mode, first_output(n, net) + p, work.series, k)
+        _follow(size, net, work, mode, first_output(len(size), net) + p, terms)
         i = first
         # What this writes beyond `last` is written again in its own turn.
         while i < last and i + len(BATCH) <= len(work.times):
-            s, out = (load(BATCH, work.times, i) + splat(BATCH, -start)) * splat(BATCH, 1 / h), splat(BATCH, 0.0)
-            for k in range(terms - 1, -1, -1):
-                out = out * s + splat(BATCH, work.poly[k])
-            store(work.samples, p * work.samples.shape[1] + i, out)
+            s = (load(BATCH, work.times, i) + splat(BATCH, -start)) * splat(BATCH, 1 / h)
+            store(work.samples, p * work.samples.shape[1] + i, _values(work.poly, terms, s))
             i += len(BATCH)
         for rest in range(i, last):
             work.samples[p, rest] = _value(work.poly, terms, (work.times[rest] - start) / h)[0]
 
 
 @inline
-def _mean_square(poly: Floats, terms: int, s: float) -> float:
-    """A polynomial's, from 0 to s."""
-    total = 0.0
-    for power in range(min(2 * terms - 2, TERMS - 1), -1, -1):
-        coefficient = 0.0 if power % 2 else poly[power // 2] ** 2
-        for k in range(max(0, power - terms + 1), (power + 1) // 2):
-            coefficient += 2 * poly[k] * poly[power - k]
-        total = total * s + coefficient * RECIPROCALS[power + 1]
-    return total
-
-
-@inline
 def _integrate(size: Size, net: Fields, work: Fields, mode: int, terms: int, s: float, h: float) -> None:
     """Add to each probe's total its integral over the first share s of this step."""
-    n, mean = len(size), splat(size, 0.0)
+    mean = splat(size, 0.0)
     for k in range(terms - 1, -1, -1):
-        mean = mean * splat(size, s) + load(size, work.series, k * n) * splat(size, RECIPROCALS[k + 1])
-    store(work.mean, 0, mean)
+        mean = mean * splat(size, s) + load(size, work.series, k * len(size)) * splat(size, RECIPROCALS[k + 1])
     for p in range(len(work.probes)):
-        row = first_output(n, net) + work.probes[p, 0]
+        row = first_output(len(size), net) + work.probes[p, 0]
         if work.probes[p, 1] == MEAN:
-            work.totals[p] += s * h * _dot(n, net.rows, mode, row, work.mean, 0)
+            work.totals[p] += s * h * total(_row(size, net, mode, row) * mean)
         elif work.probes[p, 1] == RMS:
-            for k in range(terms):
-                work.poly[k] = _dot(n, net.rows, mode, row, work.series, k)
-            work.totals[p] += s * h * _mean_square(work.poly, terms, s)
+            _follow(size, net, work, mode, row, terms)
+            values = _values(work.poly, terms, load(BATCH, NODES, 0) * splat(BATCH, s))
+            work.totals[p] += s * h * total(load(BATCH, WEIGHTS, 0) * values * values)
 
 
 @routine(fastmath=REORDER)
 def interval(size: Size, net: Fields, work: Fields, mode: int, start: float, stop: float) -> int:
     """Advance z from `start` to `stop` with the gates fixed. Returns the new mode, which is negative on failure."""
-    n, series, events, stuck, grace = len(size), work.series, 0, 0, GRACE
+    events, stuck, grace = 0, 0, GRACE
     while start < stop:
         h = min(net.steps[mode], stop - start, grace * net.period if stuck >= STUCK else np.inf)
-        terms = _expand(size, net, work, mode, h)
-        s, following = _first_event(n, net, work, mode, terms) if stuck < STUCK else (1.0, mode)
+        terms, swing = _expand(size, net, work, mode, h)
+        s, following = _first_event(size, net, work, mode, terms, swing) if stuck < STUCK else (1.0, mode)
         grace = min(2 * grace, LONGEST_GRACE) if stuck >= STUCK else grace
         idle = s * h < GRACE / STUCK * net.period or events > MOST_EVENTS
         stuck = stuck + 1 if stuck < STUCK and net.layers > 1 and idle else 0
         end = stop if s == 1.0 and h == stop - start else start + s * h
-        _sample(n, net, work, mode, terms, start, h, end)
+        _sample(size, net, work, mode, terms, start, h, end)
         if len(work.probes):
             _integrate(size, net, work, mode, terms, s, h)
-        store(series, 0, _sum(size, series, terms, s))
+        store(work.series, 0, _sum(size, work.series, terms, s))
         start = end
         if following != mode:
             mode, events = following, events + 1
             if mode < 0 or events > MOST_EVENTS * net.layers**3:
                 return min(mode, CHATTERS)
             work.trace = (31 * work.trace + mode + 1) % 65521
-            enter(n, net.rows, mode, series)
+            enter(size, net, work, mode)
     return mode
 
 
@@ -261,11 +277,11 @@ def _settle(size: Size, net: Fields, work: Fields, mode: int) -> int:
 
     Turning the first diode that disagrees, again and again, ends for any passive circuit (Murty's rule).
     """
-    n, guards = len(size), guard_count(net)
+    guards, z = guard_count(net), load(size, work.series, 0)
     for layer in range(1, net.layers):
         for _ in range(MOST_EVENTS):
-            g = 0
-            while g < guards and _dot(n, net.rows, mode, 2 * n + layer * guards + g, work.series, 0) > -1e3 * TOLERANCE:
+            g, first = 0, 2 * len(size) + layer * guards
+            while g < guards and total(_row(size, net, mode, first + g) * z) > -1e3 * TOLERANCE:
                 g += 1
             if g == guards:
                 break
@@ -284,7 +300,7 @@ def gated(size: Size, net: Fields, work: Fields, mode: int, pattern: int, start:
     if following < 0:
         return following
     if following != mode:
-        enter(len(size), net.rows, following, work.series)
+        enter(size, net, work, following)
     return interval(size, net, work, following, start, stop)
 
 
@@ -320,14 +336,14 @@ def clear_totals(work: Fields) -> None:
 
 
 @inline
-def reading(n: int, net: Fields, work: Fields, mode: int, probe: int, span: float) -> float:
+def reading(size: Size, net: Fields, work: Fields, mode: int, probe: int, span: float) -> float:
     """A probe's value now, after `span` seconds of integrating. With no span, a mean is the present value."""
     output, kind = work.probes[probe, 0], work.probes[probe, 1]
     if span and kind == MEAN:
         return work.totals[probe] / span
     if span and kind == RMS:
         return np.sqrt(max(work.totals[probe], 0.0) / span)
-    value = _dot(n, net.rows, mode, first_output(n, net) + output, work.series, 0)
+    value = total(_row(size, net, mode, first_output(len(size), net) + output) * load(size, work.series, 0))
     return abs(value) if kind == RMS else (1.0 if value >= 0 else -1.0) if kind == SIGN else value
 
 
@@ -353,15 +369,15 @@ def sample_periods(size: Size, net: Fields, work: Fields, state: Floats, drives:
 
 
 @kernel(_nrt=False)
-def lay_out(rate: float, first: int, firsts: Integers, starts: Floats, drives: Floats, columns: Floats) -> None:
-    """Fill the first rows of `columns` for the samples from number `first` on: their time, the same from the start of
+def lay_out(rate: float, first: int, firsts: Integers, starts: Floats, drives: Floats, table: Floats) -> None:
+    """Fill the first rows of `table` for the samples from number `first` on: their time, the same from the start of
     their period, and each of the `drives` (a row each) of that period."""
     for k in range(len(starts)):
-        time, offsets = columns[0, firsts[k] : firsts[k + 1]], columns[1, firsts[k] : firsts[k + 1]]
+        time, offsets = table[0, firsts[k] : firsts[k + 1]], table[1, firsts[k] : firsts[k + 1]]
         number, start = float(first + firsts[k]), starts[k]
         for i in range(len(time)):
             time[i] = (number + np.int32(i)) / rate
         for i in range(len(time)):
             offsets[i] = time[i] - start
         for d in range(len(drives)):
-            fill(columns[2 + d, firsts[k] : firsts[k + 1]], drives[d, k])
+            fill(table[2 + d, firsts[k] : firsts[k + 1]], drives[d, k])

@@ -145,11 +145,11 @@ def _map(
 ) -> int:
     """out = (x', y) for point = (x, a shift of the supply, a shift of the duty). Returns the new mode."""
     keep_small()
-    n, states, known, mode, periods = len(size), len(size) - 2, len(point) - 2, state.mode, settings.periods
+    states, known, mode, periods = len(size) - 2, len(point) - 2, state.mode, settings.periods
     for j in range(states):
         work.series[0, j] = point[j]
     work.series[0, states], work.series[0, states + 1], work.trace = 1.0, supply, 0
-    enter(n, net.rows, mode, work.series)
+    enter(size, net, work, mode)
     for left in range(periods - 1, -1, -1):
         duty = _duty_of(state, settings.delay + (left + 1) / periods, settings.delay + left / periods)
         work.series[0, states + 1] = supply + (state.supply - supply) * left / periods + point[known]
@@ -159,7 +159,7 @@ def _map(
         for j in range(known):
             out[j] = work.series[0, j] if j < states else point[j]
         for p in range(len(work.probes)):
-            out[known + p] = reading(n, net, work, mode, p, net.period)
+            out[known + p] = reading(size, net, work, mode, p, net.period)
     return mode
 
 

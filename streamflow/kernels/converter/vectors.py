@@ -6,6 +6,7 @@ A vector's length is that of a `size` tuple, so it is known when the kernel is c
 import operator
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -65,33 +66,65 @@ def splat(_: Any, size: Any, value: Any) -> Any:
 
 
 @intrinsic
-def product(_: Any, transposed: Any, vector: Any) -> Any:
-    """M @ vector, for the square M whose columns are the rows of `transposed`."""
+def columns(_: Any, size: Any, array: Any, offset: Any) -> Any:
+    """Those of the square matrix whose rows begin at a flat offset of a contiguous array."""
+    n = len(size)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.gep(context.make_array(array)(context, builder, args[1]).data, [args[2]])
+        made = [ir.VectorType(ir.DoubleType(), n)(None)] * n
+        for i, j in np.ndindex(n, n):
+            made[j] = builder.insert_element(made[j], builder.load(builder.gep(first, [_INDEX(i * n + j)])), _INDEX(i))
+        return context.make_tuple(builder, signature.return_type, made)
+
+    return types.UniTuple(_Vector(n), n)(size, array, types.intp), build
+
+
+@intrinsic
+def product(_: Any, matrix: Any, vector: Any) -> Any:
+    """M @ vector, for the `columns` of M."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         n, sums = vector.length, list[Any]()
         for j in range(n):
-            address = _address(context, builder, transposed, args[0], _INDEX(j * n), args[1].type)
             weight = builder.shuffle_vector(args[1], args[1], ir.VectorType(_INDEX, n)([j] * n))
-            term = builder.fmul(builder.load(address, align=8, typ=args[1].type), weight, flags=("contract",))
+            term = builder.fmul(builder.extract_value(args[0], j), weight, flags=("contract",))
             # Two sums side by side halve the wait for each addition.
             sums.append(builder.fadd(sums.pop(0), term, flags=("contract",)) if j > 1 else term)
         return builder.fadd(*sums) if n > 1 else sums[0]
 
-    return vector(transposed, vector), build
+    return vector(matrix, vector), build
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{args[-1].type.count}f64")
+    return builder.call(function, args, fastmath=("reassoc",))
 
 
 @intrinsic
-def all_within(_: Any, vector: Any, limit: Any) -> Any:
-    """Whether no entry's size exceeds that of `limit`."""
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the entries."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, bits = args[0].type, ir.IntType(vector.length)
-        size = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind]), f"llvm.fabs.v{kind.count}f64"
-        )
-        beyond = builder.fcmp_unordered(">", builder.call(size, [args[0]]), args[1])
-        return builder.icmp_unsigned("==", builder.bitcast(beyond, bits), bits(0))
+        return _call(builder, "vector.reduce.fadd", ir.DoubleType(), ir.DoubleType()(-0.0), args[0])
+
+    return types.float64(vector), build
+
+
+@intrinsic
+def magnitude(_: Any, vector: Any) -> Any:
+    """The size of each entry."""
+    return vector(vector), lambda context, builder, signature, args: _call(builder, "fabs", args[0].type, args[0])
+
+
+@intrinsic
+def none_above(_: Any, vector: Any, limit: Any) -> Any:
+    """Whether no entry exceeds that of `limit`, or is NaN."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.IntType(vector.length)
+        return builder.icmp_unsigned("==", builder.bitcast(builder.fcmp_unordered(">", *args), bits), bits(0))
 
     return types.boolean(vector, vector), build
 
