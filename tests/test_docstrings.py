@@ -1,4 +1,4 @@
-"""`help()` gives every public parameter's meaning and default, and the default that it gives is the real one."""
+"""`help()` gives every public parameter's meaning, unit and default, and the default that it gives is the real one."""
 
 import importlib
 import inspect
@@ -10,6 +10,11 @@ import pytest
 from tests.surface import PACKAGES
 
 PREFIXES = {"u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6}
+UNIT = re.compile(
+    r"\b(?:second|volt|ampere|ohm|watt|radian|degree|unit|share|sample|row|period|cycle|percentage)s?\b|%"
+    r"|\b(?:factor|times|standard deviations|0 to 1|0 and 1)\b|(?:\bin|\d) [umkM]?(?:s|H|F|Hz|Sa/s|V|A|W|rad)\b",
+    re.IGNORECASE,
+)
 
 
 def public():
@@ -53,7 +58,7 @@ def states(words, default):
 
 
 @pytest.mark.parametrize(("name", "function", "described"), [*public()], ids=lambda x: x if isinstance(x, str) else "")
-def test_every_parameter_is_described_with_its_default(name, function, described):
+def test_every_parameter_is_described_with_its_unit_and_default(name, function, described):
     text = inspect.getdoc(described)
     assert text and not text.startswith(f"{name}(")
     every = inspect.signature(function).parameters.values() if inspect.isroutine(function) else ()
@@ -61,6 +66,8 @@ def test_every_parameter_is_described_with_its_default(name, function, described
     parameters, given = [p for p in every if own and p.name != "self" and p.name[0] != "_"], entries(text)
     assert [p.name for p in parameters if p.name not in given] == []
     assert [p.name for p in parameters if p.default is not p.empty and not states(given[p.name], p.default)] == []
+    quantities = [p.name for p in parameters if re.search(r"(?<!\w)float\b|Waveform", str(p.annotation))]
+    assert [name for name in quantities if not UNIT.search(given[name])] == []
 
 
 def test_a_default_that_the_words_do_not_give_is_noticed():
@@ -73,3 +80,10 @@ def test_a_default_that_the_words_do_not_give_is_noticed():
     assert not states('"a" (the default) or "b".', "b")
     assert not states("Default: 0.05 and 0.9.", (0, 1))
     assert not states("Default: false.", True)
+
+
+def test_words_with_no_unit_are_noticed():
+    assert all(map(UNIT.search, ["The choke. Default: 3 mH.", "The supply, in V.", "Seconds to wait."]))
+    assert not any(
+        map(UNIT.search, ["The line's frequency. A wrong one is an error.", "How long it takes. Default: 2."])
+    )

@@ -33,7 +33,7 @@ class Feedback(CompiledOperator):
     Args:
         channel: The name of the channel that it adds.
         delay: In samples, at least 1.
-        initial: The value at the start, and again after a gap.
+        initial: The value at the start, and again after a gap, in `unit`.
         unit: The channel's. Default: none.
     """
 

@@ -32,7 +32,7 @@ class Report:
 
     Attributes:
         nodes: For each, its `name`, `samples_in`, `samples_out`, `dropped`, `gaps`, `seconds` and `counts`.
-        seconds: How long the run took.
+        seconds: How long the run took, in s.
         samples: How many the sources gave.
         gaps: How many were found in the sources.
         progress: The share of the sources that is done, from 0 to 1. Default: not known.

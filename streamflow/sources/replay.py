@@ -38,7 +38,7 @@ class Replay(PacedSource):
         names: New names for all the channels, in order. Default: the file's.
         rename: New names for some, old to new. The three arguments below use the new names. Default: none.
         scale: A gain for each named channel, such as a probe's factor. Default: 1.
-        offset: Added to each named channel after its gain. Default: 0.
+        offset: Added to each named channel after its gain, in its new unit. Default: 0.
         units: A unit for each named channel. Default: the file's.
         start: Leave out the samples before this time of the capture's, in seconds. Default: none.
         stop: Leave out those from this time on, in seconds. Default: none.

@@ -55,7 +55,7 @@ class Serial(Source):
         scale: By channel, the factor in scale*value + offset. Default: 1.
         offset: By channel, the offset in that, in the channel's unit. Default: 0.
         units: By channel. Default: none.
-        seconds: End the stream after so much data. Default: never.
+        seconds: End the stream after so many seconds of data. Default: never.
         time: The one of `channels` that is the board's own time stamp. It gives the time, and is no channel of the
             stream. Default: none.
         time_unit: That stamp's: "s", "ms", "us" or "ns". It must be given with `time`, and by default neither is.

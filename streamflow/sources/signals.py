@@ -32,7 +32,7 @@ class Signals(PacedSource):
         seconds: The stream's length, in s.
         speed: Run at so many times real time. Default: flat out.
         units: By channel. Default: none.
-        channels: For each, a number or a function of time, as in `v_ref=Steps(15, {6: 18})`.
+        channels: For each, a number in its unit or a function of time, as in `v_ref=Steps(15, {6: 18})`.
     """
 
     def __init__(

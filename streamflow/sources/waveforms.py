@@ -28,7 +28,7 @@ class Steps:
     """A value that steps at given times, such as a load.
 
     Args:
-        initial: The value at first.
+        initial: The value at first, in the unit of what it drives.
         changes: Each time, in seconds, with the value from then on.
     """
 
@@ -44,8 +44,8 @@ class Aprbs:
     """Random levels, each held for a random time. As a duty, it shows a model a converter's whole range.
 
     Args:
-        low: The lowest level.
-        high: The highest level.
+        low: The lowest level, in the unit of what it drives.
+        high: The highest level, in the same unit.
         dwell: The shortest and the longest time that a level is held, in seconds. Default: 5 and 10 ms.
         seed: The same seed gives the same levels. Default: 0.
     """
@@ -81,8 +81,8 @@ class Prbs:
     """A pseudo-random binary sequence of maximum length: a small test signal about an operating point.
 
     Args:
-        centre: The operating point.
-        amplitude: How far each level lies from it.
+        centre: The operating point, in the unit of what it drives.
+        amplitude: How far each level lies from it, in the same unit.
         bit_time: How long a bit lasts, in seconds.
         bits: The register's length, from 2 to 20. The sequence repeats after 2^bits - 1 bits. Default: 9.
         phase: How many bits into the sequence it starts. Default: 0.
@@ -110,11 +110,11 @@ class Chirp:
     """A sine whose frequency sweeps: centre + amplitude*sin(2 pi (f0 t + (f1 - f0) t^2/(2 seconds))).
 
     Args:
-        centre: Its mean.
-        amplitude: Its peak about that.
+        centre: Its mean, in the unit of what it drives.
+        amplitude: Its peak about that, in the same unit.
         f0: The first frequency, in Hz.
         f1: The last frequency, in Hz.
-        seconds: How long a sweep takes. It then begins again.
+        seconds: How long a sweep takes, in s. It then begins again.
     """
 
     def __init__(self, centre: float, amplitude: float, f0: float, f1: float, seconds: float) -> None:

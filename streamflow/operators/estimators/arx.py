@@ -68,7 +68,7 @@ class Arx(CompiledOperator):
         detect: An error of so many times its usual size is a change of the plant. The samples that straddle it are
             skipped, and the covariance is reset. Default: no detection.
         initial: The first guess of (a, b). Default: zeros.
-        g: The variance of each coefficient's first guess. Default: 1e6.
+        g: The variance of each coefficient's first guess, in the square of its unit. Default: 1e6.
         r: The measurement's variance, in the square of y's unit. A larger one makes it track less eagerly. Default:
             0.095, which suits volts.
         constant: Whether there is a c, as is needed unless y is simply in proportion to u. Default: only with the full

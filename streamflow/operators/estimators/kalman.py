@@ -33,14 +33,16 @@ class ExtendedKalmanFilter(StateFilter):
     Args:
         model: A `StateSpace`, `Equations` or `Averaged`, or your own `Dynamics`.
             A continuous one takes uneven time steps too.
-        R: The measurements' covariance. In place of a variance, a channel's name takes it from each row.
+        R: The measurements' covariance, in the squares of their units. In place of a variance, a channel's name takes
+            it from each row.
         Q: The covariance that the states gain in a row. Default: an `Averaged` model's own, or 0 with `Q_density`.
         Q_density: For a continuous model, the covariance that they gain in a second, which suits uneven steps.
             Default: none.
         x0: The states before the first row. Default: the model's operating point or rest, or 0.
         P0: Their covariance. Default: 1.
         angles: The measured channels that are angles in radians, and may wrap. Default: none.
-        delay: 0 (the default) predicts a row from its own inputs, 1 from those of the row before, 0.5 from their mean.
+        delay: In rows: 0 (the default) predicts a row from its own inputs, 1 from those of the row before, 0.5 from
+            their mean.
         longest_gap: The seconds of lost rows across which it predicts. A longer gap returns it to x0 and P0.
             Default: 1,000 rows, or any length with uneven stamps.
         limit: It has diverged when ten innovations in a row exceed so many standard deviations, or a number is no
@@ -114,8 +116,8 @@ class UnscentedKalmanFilter(ExtendedKalmanFilter):
     Args:
         model: A `StateSpace`, `Equations` or `Averaged`.
         alpha: With n states, the points lie alpha*sqrt(n + kappa) standard deviations out. Default: 1.
-        beta: The weight of the tails, at least alpha^2. Default: 2, which suits a normal distribution.
-        kappa: Spreads the points further, as a number of states. Default: 0.
+        beta: The weight of the tails, with no unit: at least alpha^2. Default: 2, which suits a normal distribution.
+        kappa: Spreads the points further, as a number of states. It has no unit. Default: 0.
         settings: Those of `ExtendedKalmanFilter`, of which `R` is needed.
     """
 

@@ -24,8 +24,8 @@ class Lqi(CompiledOperator):
         Q: `gains` minimise the sum of x'Qx + R u^2 at the stream's rate, with the states in their own units. The last
             entry of x is the integral, which is the error summed over samples. A matrix, its diagonal, or one weight
             for all. Default: 1.
-        R: The weight of the command in that sum. Default: 1.
-        limits: The lowest and the highest command. Default: 0.05 and 0.9.
+        R: The weight of the command in that sum, with the command in its own unit. Default: 1.
+        limits: The lowest and the highest command, in its own unit. Default: 0.05 and 0.9.
     """
 
     kernel, output_fields = staticmethod(lqi), ["command"]

@@ -18,12 +18,12 @@ class Pid(CompiledOperator):
     Args:
         q: (q0, q1, q2), in the command's unit over the error's. Gains kp, ki and kd for one sample are (kp + ki + kd,
             -kp - 2 kd, kd).
-        p: (p1, p2). Default: (1, 0), an integrator.
+        p: (p1, p2), which have no unit. Default: (1, 0), an integrator.
         reference: The channel to follow. Default: "v_ref".
         measured: The channel that is to follow it. Default: "v_out".
         output: The name of the channel that it adds. Default: "command".
-        limits: The lowest and the highest command. Default: 0 and 1.
-        initial: The command before the first sample. Default: 0.
+        limits: The lowest and the highest command, in its own unit. Default: 0 and 1.
+        initial: The command before the first sample, in the same unit. Default: 0.
     """
 
     kernel, input_fields, output_fields = staticmethod(pid), ["reference", "measured"], ["command"]
@@ -60,8 +60,8 @@ class SelfTuningPid(Pid):
     or giving an unstable loop.
 
     Args:
-        q: As for `Pid`, until the first usable estimate.
-        p: The same. Default: (1, 0).
+        q: As for `Pid`, in the command's unit over the error's, until the first usable estimate.
+        p: As for `Pid`, with no unit, until then too. Default: (1, 0).
         dead_time: The delay that the rule allows for, in samples. A longer one gives a gentler loop. Default: 2.
         kd: The added gain on the error's change, in the command's unit over the error's. Default: 0.5.
         pid: The other settings of `Pid`.
@@ -92,7 +92,7 @@ class Dither(CompiledOperator):
         when: The flag. Default: "excite".
         command: The channel that it is added to. Default: "command".
         output: The name of the channel for the sum. Default: "dithered".
-        limits: The sum is clamped to these. Default: 0 and 1.
+        limits: The sum is clamped to these, in the command's unit. Default: 0 and 1.
     """
 
     kernel, input_fields, output_fields = staticmethod(dither), ["command", "signal", "when"], ["dithered"]
