@@ -91,7 +91,7 @@ class BoundsIndex:
             **build_tree(points, values, self._gamma)._asdict(), gamma=self._gamma, epsilon=self._epsilon
         )
         self._range = values.max(), values.min()
-        self._hints = np.zeros(2, np.int64)
+        self._rooms: list[Fields] = []  # those that no thread is using
         self._device = gpu.open_device(backend, points, values, precision)
         self._backend, self._gpu_from = backend, 0.0 if backend == "gpu" else np.inf
         if self._device is not None and backend == "auto":
@@ -116,8 +116,7 @@ class BoundsIndex:
         return (lower, upper) if rows.ndim == 2 else (lower[0], upper[0])
 
     def _as_step(self, u: Fields) -> Step:
-        room = new_room(self._tree, np.zeros(2, np.int64))
-        return Step(search, self._tree, Fields(**room._asdict()), u, new_row(["lower", "upper"]))
+        return Step(search, self._tree, new_room(self._tree), u, new_row(["lower", "upper"]))
 
     def _on_gpu_or_cpu(self, queries: Array) -> tuple[Array, Array]:
         with gpu.attempting(self._backend):
@@ -129,24 +128,31 @@ class BoundsIndex:
         assert self._device is not None
         return self._device.bounds(queries, self._gamma)
 
+    def _pruned(self, queries: Array, lower: Array, upper: Array) -> int:
+        try:
+            room = self._rooms.pop()
+        except IndexError:
+            room = new_room(self._tree)
+        opened = pruned_bounds(self._tree, room, queries, lower, upper)
+        self._rooms.append(room)
+        return opened
+
     def _on_cpu(self, queries: Array) -> tuple[Array, Array]:
         if self._gamma == 0:
             usable = np.where(np.isfinite(queries).all(axis=1), 0.0, np.nan)
             return usable + self._range[0], usable + self._range[1]
         lower, upper = np.empty(len(queries)), np.empty(len(queries))
         if len(queries) <= PROBES:
-            pruned_bounds(self._tree, queries, lower, upper, hints := self._hints.copy())
-            self._hints = hints
+            self._pruned(queries, lower, upper)
             return lower, upper
 
         def batch(start: int) -> None:
             head, rest = slice(start, start + PROBES), slice(start + PROBES, start + BATCH)
-            hints = self._hints.copy()
-            opened = pruned_bounds(self._tree, queries[head], lower[head], upper[head], hints)
+            opened = self._pruned(queries[head], lower[head], upper[head])
             if len(self._tree.leaves) > SMALL and opened > DENSE_SHARE * PROBES * len(self._tree.leaves):
                 dense_bounds(self._tree, queries[rest], lower[rest], upper[rest])
             else:
-                pruned_bounds(self._tree, queries[rest], lower[rest], upper[rest], hints)
+                self._pruned(queries[rest], lower[rest], upper[rest])
 
         _spread(batch, range(0, len(queries), BATCH), self._threads if len(queries) >= 2 * BATCH else 1)
         return lower, upper

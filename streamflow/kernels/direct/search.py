@@ -6,11 +6,11 @@ and `down`, the lowest -x + g*d. A point or box can matter only if g*d <= max(up
 slack covers all that float32 can have rounded away. A `tree` has the fields of a `Tree`, with gamma and epsilon.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from streamflow.arrays import Array, Floats, Integers
+from streamflow.arrays import Array, Floats
 from streamflow.kernels.direct.simd import (
     LANES,
     Lanes,
@@ -25,7 +25,7 @@ from streamflow.kernels.direct.simd import (
     store,
 )
 from streamflow.kernels.direct.tree import STRIDE
-from streamflow.kernels.jit import REORDER, inline, kernel, routine, shared
+from streamflow.kernels.jit import REORDER, inline, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
 
 ROUNDING = 2.0**-24
@@ -118,32 +118,23 @@ def _scan(points: Floats, targets: Floats, gamma: float, query: Floats) -> tuple
     return low, high
 
 
-class Room(NamedTuple):
+def new_room(tree: Fields) -> Fields:
     """What one search works in."""
-
-    hints: Integers  # the two leaves that won last, which are tried first
-    centred: Array  # the query, from the tree's centre
-    q: Array  # the same along the tree's axes
-    stack: Array  # the nodes, and the ~leaves, that wait
-    floors: Array  # the least that each of those can give for `up` and for `down`
-    lanes: Array
-    kept: Array  # the leaves that may hold a winner
-    cones: Array  # what each of their points gives for `up` and for `down`
-
-
-@shared
-def new_room(tree: Fields, hints: Integers) -> Room:
     leaves, axes = len(tree.leaves), tree.leaves.shape[1] - 1
-    query, waiting = (
-        (np.empty(axes, f32), np.empty(axes + LANES, f32)),
-        (np.empty(STACK, np.int64), np.empty((STACK, 2), f32)),
+    return Fields(
+        hints=np.zeros(2, np.int64),  # the two leaves that won last, which are tried first
+        centred=np.empty(axes, f32),  # the query, from the tree's centre
+        q=np.empty(axes + LANES, f32),  # the same along the tree's axes
+        stack=np.empty(STACK, np.int64),  # the nodes, and the ~leaves, that wait
+        floors=np.empty((STACK, 2), f32),  # the least that each of those can give for `up` and for `down`
+        lanes=np.empty(2 * LANES, f32),
+        kept=np.empty(leaves, np.int64),  # the leaves that may hold a winner
+        cones=np.empty((leaves, 2 * LANES), f32),  # what each of their points gives for `up` and for `down`
     )
-    found = np.empty(2 * LANES, f32), np.empty(leaves, np.int64), np.empty((leaves, 2 * LANES), f32)
-    return Room(hints, query[0], query[1], waiting[0], waiting[1], found[0], found[1], found[2])
 
 
 @inline
-def _push_children(tree: Fields, room: Room, node: int, top: int, alive: int, best: int) -> int:
+def _push_children(tree: Fields, room: Fields, node: int, top: int, alive: int, best: int) -> int:
     """The most promising go on top. The hinted leaves have had their turn."""
     for bits in (alive & ~best, best):
         while bits:
@@ -156,7 +147,7 @@ def _push_children(tree: Fields, room: Room, node: int, top: int, alive: int, be
 
 
 @inline
-def _decide(tree: Fields, room: Room, query: Floats, count: int, up: float, down: float) -> tuple[float, float]:
+def _decide(tree: Fields, room: Fields, query: Floats, count: int, up: float, down: float) -> tuple[float, float]:
     """The exact bounds, from the points that the screen has left."""
     low, high = -np.inf, np.inf
     for c in range(count):
@@ -174,7 +165,7 @@ def _decide(tree: Fields, room: Room, query: Floats, count: int, up: float, down
 
 
 @routine(fastmath=REORDER)
-def _branch_and_bound(tree: Fields, room: Room, query: Floats) -> tuple[float, float, int]:
+def _branch_and_bound(tree: Fields, room: Fields, query: Floats) -> tuple[float, float, int]:
     """max(x_i - gamma*|p - p_i|), min(x_i + gamma*|p - p_i|), and how many leaves were opened."""
     leaves, boxes, q, stack, floors = tree.leaves, tree.boxes, room.q, room.stack, room.floors
     axes, g = leaves.shape[1] - 1, tree.gamma * tree.length / tree.height
@@ -222,17 +213,16 @@ def _branch_and_bound(tree: Fields, room: Room, query: Floats) -> tuple[float, f
 
 
 @routine
-def search(tree: Fields, kept: Fields, u: Fields, y: Fields) -> None:
-    """The step from u.place to y.lower and y.upper, which allow for epsilon. `kept` has the fields of a `Room`."""
-    room = Room(kept.hints, kept.centred, kept.q, kept.stack, kept.floors, kept.lanes, kept.kept, kept.cones)
+def search(tree: Fields, room: Fields, u: Fields, y: Fields) -> None:
+    """The step from u.place to y.lower and y.upper, which allow for epsilon."""
     low, high, _ = _branch_and_bound(tree, room, u.place)
     y.lower, y.upper = low - tree.epsilon, high + tree.epsilon
 
 
-@kernel
-def pruned_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats, hints: Integers) -> int:
+@kernel(_nrt=False)
+def pruned_bounds(tree: Fields, room: Fields, queries: Floats, lower: Floats, upper: Floats) -> int:
     """The bounds for each query, without epsilon. Returns how many leaves were opened."""
-    room, opened = new_room(tree, hints), 0
+    opened = 0
     for k in range(len(queries)):
         lower[k], upper[k], more = _branch_and_bound(tree, room, queries[k])
         opened += more
