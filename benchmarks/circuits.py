@@ -22,6 +22,7 @@ from streamflow.sources import Replay
 from streamflow.workflows import fit, train
 
 BUCK = DiodeBuck(v_in=24, load=6, frequency=200e3, L=33e-6, C=100e-6, RL=0.1, RC=0.03, diode_drop=0.45)
+SIZE = (0,) * 4
 
 
 @numba.njit
@@ -33,8 +34,8 @@ def linearised(net: Fields, work: Fields, ratios: Fields, x: Array, duty: float,
         assemble(ratios, point[2:], np.empty(2), net.rows)
         work.series[0] = point[0], point[1], 1.0, supply
         clear_totals(work)
-        mode = period((0, 0, 0, 0), net, work, np.int64(0), duty)
-        found[j] = work.series[0, 0], work.series[0, 1], point[2], reading(4, net, work, mode, 0, net.period)
+        mode = period(SIZE, net, work, np.int64(0), duty)
+        found[j] = work.series[0, 0], work.series[0, 1], point[2], reading(SIZE, net, work, mode, 0, net.period)
     F[:, :3] = (found[:3] - found[3]).T / 1e-6
     return found[3]
 

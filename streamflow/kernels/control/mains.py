@@ -54,5 +54,5 @@ def ripple_current(circuit: Fields, state: Fields, u: Fields, y: Fields) -> None
     S = (V - impedance*I) I for the peaks V and I of the line."""
     pulse = 2 * u.bus_level * u.bus_ripple * circuit.admittance * np.exp(1j * u.bus_phase)
     current = 2 * pulse / (u.line_peak + np.sqrt(u.line_peak**2 - 4 * circuit.impedance * pulse) + 1e-300)
-    y.i_line_peak, y.i_line_lead = abs(current), np.arctan2(current.imag, current.real)
+    y.i_line_peak, y.i_line_lead = np.sqrt(current.real**2 + current.imag**2), np.arctan2(current.imag, current.real)
     y.i_line_est = y.i_line_peak * np.sin(u.line_angle + y.i_line_lead)

@@ -25,6 +25,7 @@ from streamflow.kernels.stepping.fields import Fields
 
 TERMS = 40
 RECIPROCALS = 1 / np.maximum(np.arange(TERMS + 1.0), 1)
+INVERSE_FACTORIALS = np.cumprod(RECIPROCALS)
 # The size of the vector in which samples are worked out together.
 BATCH = (0,) * 16
 # Gauss and Legendre's rule on [0, 1]. On the square of a step's series, its error is below rounding.
@@ -103,12 +104,14 @@ def _expand(size: Size, net: Fields, work: Fields, mode: int, h: float) -> tuple
 
     Returns the number of terms, and a bound on how far each entry of z moves in the step.
     """
-    M, term = columns(size, net.rows, mode * net.rows.shape[1] * len(size)), load(size, work.series, 0)
-    negligible, swing, terms = splat(size, 1e-16 * total(magnitude(term))), splat(size, 0.0), 1
+    hM = columns(size, net.rows, mode * net.rows.shape[1] * len(size), splat(size, h))
+    power = load(size, work.series, 0)
+    negligible, swing, terms = splat(size, 1e-16 * total(magnitude(power))), splat(size, 0.0), 1
     while True:
         for j in range(len(size)):
             work.by_state[j, terms - 1] = work.series[terms - 1, j]
-        term = product(M, term) * splat(size, h * RECIPROCALS[terms])
+        power = product(hM, power)
+        term = power * splat(size, INVERSE_FACTORIALS[terms])
         if terms == TERMS or none_above(magnitude(term), negligible):
             break
         store(work.series, terms * len(size), term)
@@ -191,7 +194,7 @@ def _crossing(poly: Floats, terms: int) -> float:
 @routine
 def enter(size: Size, net: Fields, work: Fields, mode: int) -> None:
     """Apply the mode's projection to z."""
-    projection = columns(size, net.rows, (mode * net.rows.shape[1] + len(size)) * len(size))
+    projection = columns(size, net.rows, (mode * net.rows.shape[1] + len(size)) * len(size), splat(size, 1.0))
     store(work.series, 0, product(projection, load(size, work.series, 0)))
 
 

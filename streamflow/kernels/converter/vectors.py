@@ -66,8 +66,8 @@ def splat(_: Any, size: Any, value: Any) -> Any:
 
 
 @intrinsic
-def columns(_: Any, size: Any, array: Any, offset: Any) -> Any:
-    """Those of the square matrix whose rows begin at a flat offset of a contiguous array."""
+def columns(_: Any, size: Any, array: Any, offset: Any, factor: Any) -> Any:
+    """Those of the square matrix whose rows begin at a flat offset of a contiguous array, times a vector."""
     n = len(size)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -75,9 +75,9 @@ def columns(_: Any, size: Any, array: Any, offset: Any) -> Any:
         made = [ir.VectorType(ir.DoubleType(), n)(None)] * n
         for i, j in np.ndindex(n, n):
             made[j] = builder.insert_element(made[j], builder.load(builder.gep(first, [_INDEX(i * n + j)])), _INDEX(i))
-        return context.make_tuple(builder, signature.return_type, made)
+        return context.make_tuple(builder, signature.return_type, [builder.fmul(column, args[3]) for column in made])
 
-    return types.UniTuple(_Vector(n), n)(size, array, types.intp), build
+    return types.UniTuple(_Vector(n), n)(size, array, types.intp, factor), build
 
 
 @intrinsic
