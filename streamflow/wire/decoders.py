@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.kernels.signals.framing import COUNTER, MODE, NEW, SKIPPED, TIED, Fixed, scan_cobs, scan_fixed
+from streamflow.kernels.signals.framing import Fixed, new_scan, scan_cobs, scan_fixed
 from streamflow.wire.frames import COBS_VERSION, FrameBody
 
 
@@ -61,17 +61,15 @@ class FixedDecoder(Decoder):
 
     def restart(self, at_boundary: bool = False) -> None:
         super().restart()
-        self._state = np.zeros(4, np.int64)
-        self._state[MODE], self._state[COUNTER] = NEW, -1
-        self._at_boundary = at_boundary
+        self._state, self._at_boundary = new_scan(), at_boundary
 
     def _scan(self, data: Array, final: bool) -> tuple[Frames, int]:
-        last_end = self._position - self._state[SKIPPED]
+        last_end = self._position - self._state.skipped
         bodies, skipped, used = scan_fixed(data, self._frame, self._body.crc, self._state, final)
         ends = last_end + np.cumsum(skipped + self.length)
         if not self._joined:
             in_step = self._at_boundary and len(bodies) and not skipped[0]
-            self.ambiguous = bool(self._state[TIED]) and not in_step
+            self.ambiguous = self._state.tied and not in_step
         if len(bodies) and not self._joined:
             self._counts["bytes before the first frame"] += int(skipped[0])
             self._joined, skipped[0] = True, 0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.kernels.signals.stamps import follow_stamps
+from streamflow.kernels.signals.stamps import follow_stamps, new_state
 
 TICKS_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 # The last digit of seconds that were printed: Arduino gives two decimals unless told otherwise.
@@ -20,7 +20,7 @@ class Stamps:
         self.modulus = wrap * self._tick
         """The periods after which the stamp wraps."""
         self._last: float | None = None
-        self._state = np.zeros(2)
+        self._state = new_state()
         # The steps so far, breaks apart: by the stamps, and in whole periods.
         self._periods = self._expected = 0.0
 

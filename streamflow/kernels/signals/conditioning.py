@@ -4,10 +4,25 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.kernels.jit import inline, kernel
+from streamflow.kernels.stepping.fields import Fields
 
-# A gate's `state`: its level (NaN until known); the last finite sample and its time; when it last passed the
-# threshold; and when this period began (NaN if that was not seen), when its gate fell, and its deadline.
-LEVEL, VALUE, TIME, PASSED, ROSE, FELL, DEADLINE = range(7)
+
+def new_gate() -> Fields:
+    """What `measure_gate` remembers. Each is NaN until it is known, and times are in seconds."""
+    return Fields(
+        level=np.nan,
+        value=np.nan,  # the last finite sample
+        time=np.nan,  # and its time
+        passed=np.nan,  # when the signal last passed the threshold
+        rose=np.nan,  # when this period began
+        fell=np.nan,
+        deadline=np.nan,  # with no turn-on by then, it is not switching
+    )
+
+
+def new_steps() -> Fields:
+    """What `hampel` remembers of the steps between samples: the least, how many were of that size, and all."""
+    return Fields(least=np.inf, alike=0, count=0)
 
 
 @inline
@@ -22,18 +37,18 @@ def _median(values: Array, count: int) -> float:
 
 
 @inline
-def _resolution(steps: Array, step: float) -> float:
-    """The ADC's step, once a tenth of the samples have moved by just that. steps = (the least, its count, all)."""
-    if 0 < step < 0.9 * steps[0]:
-        steps[0], steps[1] = step, 0
-    steps[1] += 0 < step < 1.1 * steps[0]
-    steps[2] += 1
-    return steps[0] if steps[1] > 4 + steps[2] / 10 else 0.0
+def _resolution(steps: Fields, step: float) -> float:
+    """The ADC's step, once a tenth of the samples have moved by just that."""
+    if 0 < step < 0.9 * steps.least:
+        steps.least, steps.alike = step, 0
+    steps.alike += 0 < step < 1.1 * steps.least
+    steps.count += 1
+    return steps.least if steps.alike > 4 + steps.count / 10 else 0.0
 
 
 @kernel
 def hampel(
-    x: Array, first: int, last: int, reach: int, threshold: float, least: float, steps: Array
+    x: Array, first: int, last: int, reach: int, threshold: float, least: float, steps: Fields
 ) -> tuple[Array, int]:
     """x[first:last], with each sample that is far from the median of its window replaced by that; and their number.
 
@@ -60,7 +75,7 @@ def hampel(
 
 @kernel
 def measure_gate(
-    time: Array, x: Array, first: int, band: float, longest: float, smooth: bool, state: Array, out: Array
+    time: Array, x: Array, first: int, band: float, longest: float, smooth: bool, state: Fields, out: Array
 ) -> int:
     """Follow x[first:] across zero with hysteresis +-band, and fill out = (duty, frequency) for each finished period.
 
@@ -70,25 +85,25 @@ def measure_gate(
     done = 0
     for i in range(first, len(x)):
         t, rising = time[i], False
-        if np.isnan(state[DEADLINE]):
-            state[DEADLINE] = t + longest
+        if np.isnan(state.deadline):
+            state.deadline = t + longest
         if np.isfinite(x[i]):
-            if np.isfinite(state[VALUE]) and (x[i] > 0) != (state[VALUE] > 0):
-                state[PASSED] = t - smooth * (t - state[TIME]) * x[i] / (x[i] - state[VALUE])
+            if np.isfinite(state.value) and (x[i] > 0) != (state.value > 0):
+                state.passed = t - smooth * (t - state.time) * x[i] / (x[i] - state.value)
             if abs(x[i]) > band:
-                rising = state[LEVEL] == 0 and x[i] > 0
-                if state[LEVEL] == 1 and x[i] < 0:
-                    state[FELL] = state[PASSED]
-                state[LEVEL] = x[i] > 0
-            state[VALUE], state[TIME] = x[i], t
+                rising = state.level == 0 and x[i] > 0
+                if state.level == 1 and x[i] < 0:
+                    state.fell = state.passed
+                state.level = x[i] > 0
+            state.value, state.time = x[i], t
         else:  # an edge may have been missed
-            state[ROSE] = np.nan
-        out[0, i], out[1, i] = state[LEVEL] if np.isfinite(x[i]) else np.nan, 0.0
-        if t > state[DEADLINE]:  # not switching: the levels stand
+            state.rose = np.nan
+        out[0, i], out[1, i] = state.level if np.isfinite(x[i]) else np.nan, 0.0
+        if t > state.deadline:  # not switching: the levels stand
             done = i + 1
         if rising:
-            period = state[PASSED] - state[ROSE]
+            period = state.passed - state.rose
             for j in range(done, i):
-                out[0, j], out[1, j] = (state[FELL] - state[ROSE]) / period, 1 / period
-            done, state[ROSE], state[DEADLINE] = i, state[PASSED], t + longest
+                out[0, j], out[1, j] = (state.fell - state.rose) / period, 1 / period
+            done, state.rose, state.deadline = i, state.passed, t + longest
     return done

@@ -6,12 +6,10 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.kernels.jit import inline, kernel
+from streamflow.kernels.stepping.fields import Fields
 
 CONFIRM, DEEPEST = 4, 256
 NEW, SEARCHING, LOCKED = range(3)
-# What `scan_fixed` remembers: one of the above, the bytes skipped since the last frame, that frame's counter, and
-# whether frames fitted at several offsets when it last had to choose.
-MODE, SKIPPED, COUNTER, TIED = range(4)
 LONGEST_LINE = 4096
 UNSIGNED, SIGNED, FLOAT = range(3)
 VALUE = np.dtype([("places", "i8", 4), ("size", "i8"), ("kind", "i8"), ("scale", "f8")])
@@ -36,6 +34,16 @@ class Fixed(NamedTuple):
     body: int
     counter: Array
     check: Array
+
+
+def new_scan() -> Fields:
+    """What `scan_fixed` remembers."""
+    return Fields(
+        mode=NEW,
+        skipped=0,  # bytes since the last frame
+        counter=-1,  # that frame's
+        tied=False,  # whether frames fitted at several offsets when it last had to choose
+    )
 
 
 @inline
@@ -109,7 +117,7 @@ def _choose(data: Array, at: int, frame: Fixed, crc: Crc, length: int, skipped: 
 
 
 @kernel
-def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -> tuple[Array, Array, int]:
+def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Fields, final: bool) -> tuple[Array, Array, int]:
     """The bodies of the frames in `data`, the bytes skipped before each, and how many bytes are dealt with."""
     lead = len(frame.header)
     length = lead + frame.body + len(frame.terminator)
@@ -118,23 +126,23 @@ def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -
     ahead = 1 if lead + len(frame.counter) > 0 and len(frame.terminator) == 0 and crc.size == 0 else 0
     at = count = 0
     while at + length <= len(data):
-        if state[MODE] == LOCKED:
-            run, broken = _run(data, at, frame, crc, len(data), state[COUNTER])
+        if state.mode == LOCKED:
+            run, broken = _run(data, at, frame, crc, len(data), state.counter)
             # A mere jump of the counter leaves the frame before it whole.
             whole = ahead and broken and lead and _run(data, at + run * length, frame, crc, 1, -1)[0] == 1
             take = run if whole or (final and not broken) else max(run - ahead, 0)
             if take:
-                skips[count], state[SKIPPED] = state[SKIPPED], 0
-                state[COUNTER] = _integer(data, at + (take - 1) * length + lead, frame.counter)
+                skips[count], state.skipped = state.skipped, 0
+                state.counter = _integer(data, at + (take - 1) * length + lead, frame.counter)
             for _ in range(take):
                 for j in range(frame.body):
                     bodies[count, j] = data[at + lead + j]
                 at, count = at + length, count + 1
             if not broken:
                 break
-            state[MODE] = SEARCHING
+            state.mode = SEARCHING
             continue
-        in_step = state[MODE] == SEARCHING and state[SKIPPED] % length == 0
+        in_step = state.mode == SEARCHING and state.skipped % length == 0
         need = (1 if in_step else 2) if crc.size > 1 else (2 if in_step else CONFIRM)
         run, broken = _run(data, at, frame, crc, need, -1)
         if run < need and not broken and not final:
@@ -144,14 +152,14 @@ def scan_fixed(data: Array, frame: Fixed, crc: Crc, state: Array, final: bool) -
             bare = lead + len(frame.terminator) + len(frame.counter) + crc.size == 0
             offset = 0
             if not (in_step or bare or crc.size > 1):
-                offset, state[TIED] = _choose(data, at, frame, crc, length, state[SKIPPED], final)
+                offset, state.tied = _choose(data, at, frame, crc, length, state.skipped, final)
         if offset == -1:
             break
         if offset >= 0:
-            state[MODE], state[COUNTER] = LOCKED, -1
+            state.mode, state.counter = LOCKED, -1
         step = offset if offset >= 0 else 1 if run < need else length * DEEPEST // 2
         step = min(step, len(data) - at)
-        at, state[SKIPPED] = at + step, state[SKIPPED] + step
+        at, state.skipped = at + step, state.skipped + step
     return bodies[:count], skips[:count], at
 
 

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from streamflow.arrays import frozen
 from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.checks import integer, positive
-from streamflow.kernels.signals.conditioning import hampel
+from streamflow.kernels.signals.conditioning import hampel, new_steps
 from streamflow.operators.signals.centred import Centred, chosen_floats
 
 
@@ -44,7 +42,7 @@ class Despike(Centred):
 
     def _forget(self) -> None:
         super()._forget()
-        self._steps = {name: np.array([np.inf, 0, 0]) for name in self._names}
+        self._steps = {name: new_steps() for name in self._names}
 
     def _compute(self, held: Block, first: int, last: int) -> Block:
         cleaned = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamflow.engine import Block, Channel, Operator, Schema, StreamflowError
 from streamflow.engine.checks import positive
-from streamflow.kernels.signals.conditioning import measure_gate
+from streamflow.kernels.signals.conditioning import measure_gate, new_gate
 
 
 class Gate(Operator):
@@ -47,7 +47,7 @@ class Gate(Operator):
         # Uneven stamps, from a logic analyser or a simulator, already lie on the edges.
         self._smooth = schema.rate is not None
         self.lookahead = self._longest + (1 / schema.rate if schema.rate else 0.0)
-        self._held, self._pending, self._state = Block.empty(schema), np.empty((2, 0)), np.full(7, np.nan)
+        self._held, self._pending, self._state = Block.empty(schema), np.empty((2, 0)), new_gate()
         return schema.add(*self._added)
 
     def warm(self) -> None:
@@ -64,5 +64,5 @@ class Gate(Operator):
 
     def flush(self) -> Block:
         rest, self._held, self._pending = self._held, self._held[:0], np.empty((2, 0))
-        self._state[:] = np.nan
+        self._state = new_gate()
         return rest.add({channel.name: np.full(len(rest), np.nan) for channel in self._added})
