@@ -13,7 +13,7 @@ from streamflow.circuits.buck import Buck, DiodeBuck
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.sepic import Sepic
 from streamflow.circuits.spice.netlist import Netlist, is_role, netlist_of_text, read_netlist
-from streamflow.circuits.switched import Circuit
+from streamflow.circuits.switched import Circuit, check_complete
 from streamflow.engine import StreamflowError
 from streamflow.engine.errors import unknown
 
@@ -65,6 +65,7 @@ def circuit_and_sensing(given: Any, roles: Mapping[str, Any] | None = None) -> t
     """From anything that stands for a circuit. Only a fit, or its file, knows of a bench. `roles` name a netlist's
     supply, load or output."""
     if isinstance(given, Circuit):
+        check_complete(given)
         return given, Sensing()
     if isinstance(getattr(given, "sensing", None), Sensing):
         return given.circuit, given.sensing

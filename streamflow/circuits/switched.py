@@ -1,6 +1,8 @@
 """What a circuit must say about itself to be simulated."""
 
 import copy
+import inspect
+import logging
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -54,7 +56,8 @@ class GatedMode(Mode):
 
 @dataclass(frozen=True, kw_only=True)
 class Circuit:
-    """A PWM converter. A subclass adds its component values as float fields, in SI units, and defines `modes`.
+    """A PWM converter. A subclass is a `@dataclass(frozen=True, kw_only=True)` whose float fields are its component
+    values, in SI units. It lists its `states` and its `outputs`, each a tuple of channels, and defines `modes`.
 
     A value may be zero wherever the equations stay finite. It may be negative only if its default is, or its field
     has `metadata={"signed": True}`. Its unit follows from a name that begins with L, C or R, or is given as
@@ -222,6 +225,18 @@ def output_numbers(circuit: Circuit, names: Sequence[str]) -> list[int]:
     for name in (name for name in names if name not in outputs):
         raise unknown(f"output of the {type(circuit).__name__} called", name, outputs)
     return [outputs.index(name) for name in names]
+
+
+def check_complete(circuit: Circuit) -> None:
+    """For a user's own class."""
+    kind = type(circuit)
+    for part in (part for part in ("states", "outputs") if not hasattr(circuit, part)):
+        raise StreamflowError(f'{kind.__name__} must list its {part}, as in {part} = (sf.Channel("i_l", "A"), ...)')
+    if "__dataclass_fields__" not in vars(kind) and {float, "float"} & set(inspect.get_annotations(kind).values()):
+        logging.getLogger("streamflow").warning(
+            "the values of %s cannot be changed or fitted: put @dataclass(frozen=True, kw_only=True) above the class",
+            kind.__name__,
+        )
 
 
 def check_supply(circuit: Circuit, v_in: object) -> None:

@@ -45,6 +45,21 @@ def test_any_value_may_be_zero_unless_the_equations_divide_by_it():
             Mine(**{name: value})
 
 
+def test_a_class_that_lacks_a_part_is_told_which(caplog):
+    class Bare(Circuit):
+        outputs = Mine.outputs
+
+    class Undecorated(Mine):
+        more: float = 1.0
+
+    with pytest.raises(sf.StreamflowError, match="^Bare must list its states"):
+        Plant(Bare(v_in=1, load=1, frequency=1))
+    Plant(Mine())
+    assert not caplog.text
+    Plant(Undecorated())
+    assert "the values of Undecorated cannot be changed or fitted" in caplog.text
+
+
 def test_a_row_may_hold_a_constant():
     circuit = Mine(battery=-2.0, copper=1.0)
     np.testing.assert_allclose(Averaged(circuit).steady_state(0.4), [1, 3])
