@@ -63,8 +63,8 @@ def imports(path):
 
 def test_imports_point_one_way():
     level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "streamflow").glob("*/**/*.py"):
-        package = path.relative_to(ROOT).parts[1]
+    for path in set((ROOT / "streamflow").rglob("*.py")) - set((ROOT / "streamflow").glob("__*.py")):
+        package = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for other in {module.split(".")[1] for module in imports(path)} - {package}:
             assert level[other] < level[package] or (path.name, other) in SHORTCUTS, f"{path} imports {other}"
 
@@ -199,7 +199,7 @@ def test_no_package_reaches_for_anothers_private_names():
     for name, tree in trees().items():
         package = [*name.split("."), ""][1]
         for node in ast.walk(tree):
-            if isinstance(node, ast.FunctionDef):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
                 defined.add((package, node.name))
             elif isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
                 defined.add((package, getattr(node, "id", None) or node.attr))
@@ -210,3 +210,11 @@ def test_no_package_reaches_for_anothers_private_names():
                 assert not [alias.name for alias in node.names if re.match("_[^_]", alias.name)], name
     ours = {name for _, name in defined if re.match("_[^_]", name)}
     assert sorted(pair for pair in reached - defined if pair[1] in ours) == []
+
+
+def test_the_help_names_every_built_in_circuit():
+    from streamflow.circuits.catalogue import BUILT_IN, load_circuit
+    from streamflow.cli.circuits import CIRCUIT
+
+    for text in (CIRCUIT, load_circuit.__doc__):
+        assert set(BUILT_IN) <= set(re.findall(r"[\w-]+", text))
