@@ -39,7 +39,8 @@ class CompiledOperator(SampleOperator):
         input_fields: The names that `u` gives to `reads`, in order. A pair (name, n) takes n channels as an array.
             Default: the channels' own names.
         output_fields: The same for `y` and `writes`. A flag is 0 or 1 in both rows. Default: the channels' own names.
-        events: For each count in the state that the report is to show, its words there. Default: none.
+        events: Maps a counter in the state to its label in the report, as in {"trips": "over the limit"}. Default:
+            none.
     """
 
     kernel: Callable[..., Any]
@@ -87,7 +88,8 @@ class CompiledOperator(SampleOperator):
         return [getattr(self.kernel, "__func__", self.kernel)]
 
     def _attend(self, code: int) -> bool:
-        """See `kernels.stepping.machine.Step`."""
+        """Answer a code that the kernel returned. Raise; or return True to run the sample again, or False if `y` is
+        now complete."""
         raise NotImplementedError
 
     def _build(self) -> Machine:

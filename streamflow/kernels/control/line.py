@@ -126,7 +126,7 @@ def _follow_polarity(tuning: Fields, state: Fields, u: Fields) -> tuple[float, b
 
 @routine
 def track_rectified(tuning: Fields, state: Fields, u: Fields, y: Fields) -> int:
-    """EKF1: voltage = peak*sin(count*turn + theta), with the count restarted at each change of polarity."""
+    """An EKF on voltage = peak*sin(count*turn + theta), with the count restarted at each change of polarity."""
     x, P, turn = state.x, state.P, tuning.turn
     share, crossing = _follow_polarity(tuning, state, u)
     if state.strikes >= MOST_STRIKES:

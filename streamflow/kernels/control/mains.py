@@ -28,7 +28,7 @@ def correct(x: Floats, P: Floats, H: tuple[float, ...], error: float, R: float, 
 
 @routine
 def track_bus(noise: Fields, state: Fields, u: Fields, y: Fields) -> None:
-    """EKF2: voltage = level - ripple*sin(2*angle + phase), in volts and radians. The first voltage sets the level."""
+    """An EKF on voltage = level - ripple*sin(2*angle + phase), in V and rad. The first voltage sets the level."""
     x, P, usable = state.x, state.P, np.isfinite(u.voltage + u.angle)
     if np.isnan(x[LEVEL]) and usable:
         x[LEVEL] = u.voltage

@@ -31,8 +31,9 @@ class LineEstimator(CompiledOperator):
         voltage: The channel of the line, at any scale and offset; or with `polarity`, of the rectified line.
         polarity: A channel that is positive in one half cycle. Default: none.
         frequency: The line's, in Hz. A line that is far from it is an error.
-        peak: A first guess for a rectified line, in V. Default: 169.7, that of 120 V rms.
-        noise: The sensor's, in V rms. Default: 2.5.
+        peak: For a rectified line, a first guess in V. How fast the estimate may move is in proportion to it. Default:
+            169.7, that of 120 V rms.
+        noise: The sensor's, in V rms. With no `polarity`, it only scales `line_peak_std`. Default: 2.5.
     """
 
     output_fields = ["peak", "peak_std", "angle", "voltage", "crossing", "locked", "sag"]

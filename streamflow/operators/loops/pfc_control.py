@@ -12,8 +12,8 @@ from streamflow.kernels.control.pfc import INITIAL_STATE, control
 class PfcController(CompiledOperator):
     """Add the duty that holds a PFC stage's bus at `v_ref` and its line current in phase, with no current sensor.
 
-    It follows a `LineEstimator` and a `BusEstimator`, in a loop with `Feedback(delay=2)`. Switching starts after 50 ms.
-    The duty is 0 while an input is missing.
+    It follows a `LineEstimator` and a `BusEstimator`, in a loop with `Feedback(delay=2)`. The stream has a row for each
+    switching period. Switching starts after 50 ms. The duty is 0 while an input is missing.
 
     Args:
         circuit: The stage's values, as far as they are known.

@@ -27,6 +27,9 @@ NOISE_ROWS = 2048
 class Plant(CompiledOperator):
     """A simulated converter inside a graph: switch it up to each row's time with that row's duty, and add its outputs.
 
+    A `BoostPfc` adds other channels: `v_line`, `i_line`, `v_bus` and `v_bus_sensed` as means over the sample,
+    `i_line_rms`, `v_rect`, and the line's `polarity`.
+
     The first row is the start. Behind `Feedback("duty", delay=1, ...)`, a duty computed from one sample acts at once;
     with `delay=2` it acts a sample later, as on most DSPs.
 

@@ -21,9 +21,9 @@ def _distortion(harmonics: Array) -> float:
 class PowerQuality(Operator):
     """One row for each window of whole cycles of the measured line, stamped with its last sample's time.
 
-    A row holds `frequency`, `cycles`, `v_rms`, `v_thd` and `v_harmonics` (rms, at orders 1 to 40). With a current it
-    also holds `i_rms`, `power`, `power_factor`, `displacement` (the angle by which the current leads), `thd` (orders 2
-    to 40), `harmonics`, and `class_d_margin`: the least limit/current, which passes above 1.
+    A row holds `frequency` (Hz), `cycles`, `v_rms`, `v_thd` (%, over orders 2 to 40) and `v_harmonics` (rms, at orders
+    1 to 40). With a current it also holds `i_rms`, `power`, `power_factor`, `displacement` (rad by which the current
+    leads), `thd` (%), `harmonics`, and `class_d_margin`: the least limit/current, which passes above 1.
 
     A capture that is shorter than a window gives one row of the whole cycles that it has. Other samples that fill no
     window are counted and dropped. A window with no line in it is counted, and has its rms values and power alone.
