@@ -15,6 +15,7 @@ from scipy.signal import lfilter
 import streamflow as sf
 from rigs.support import block, collect
 from streamflow.circuits import StateSpace
+from streamflow.kernels.stepping.fields import Fields
 from streamflow.operators import Dither, KalmanFilter, Pid
 from streamflow.sinks import Collect
 from streamflow.sources import Replay, Signals
@@ -267,3 +268,11 @@ def test_step_fills_any_float_type_and_goes_on_after_an_error():
         leak.step(np.array([[0], [0], [1e3]]), y)
     leak.step(np.ones((3, 1)), y)
     assert y[:, 0] == pytest.approx([1, 1.9, 2.71])
+
+
+def test_fields_that_are_unpickled_into_read_only_memory_get_arrays_of_their_own():
+    shared, buffers = np.arange(100.0), []
+    pickled = pickle.dumps([Fields(x=shared), Fields(y=shared)], 5, buffer_callback=buffers.append)
+    first, second = pickle.loads(pickled, buffers=[bytes(buffer) for buffer in buffers])
+    first.x[0] = 7
+    assert second.y.tolist() == [7, *range(1, 100)]

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -80,3 +82,11 @@ def test_a_bad_query_gives_nan_and_spoils_no_other():
 def test_bad_data_is_refused(points, targets, gamma, cause):
     with pytest.raises(ValueError, match=cause):
         BoundsIndex(points, targets, gamma=gamma, epsilon=0)
+
+
+def test_a_used_index_is_pickled_without_its_scratch():
+    points = np.random.default_rng(0).normal(size=(3000, 2))
+    index = BoundsIndex(points, points[:, 0], gamma=3, epsilon=0.01, backend="cpu")
+    fresh = len(pickle.dumps(index))
+    index.bounds(points[:20])
+    assert len(pickle.dumps(index)) == fresh

@@ -115,6 +115,9 @@ class BoundsIndex:
         upper += self._epsilon
         return (lower, upper) if rows.ndim == 2 else (lower[0], upper[0])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rooms": []}
+
     def _as_step(self, u: Fields) -> Step:
         return Step(search, self._tree, new_room(self._tree), u, new_row(["lower", "upper"]))
 

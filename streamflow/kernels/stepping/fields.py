@@ -4,6 +4,7 @@ A kernel takes one as a single pointer, however many arrays it holds. So a call 
 can call any operator's kernel through one signature.
 """
 
+import weakref
 from collections.abc import Iterator, Mapping
 from functools import cache
 from hashlib import sha256
@@ -19,6 +20,7 @@ from numba.extending import NativeValue, models, register_model, unbox
 
 WORD = ir.IntType(64)
 _SCALARS = {"b": types.boolean, "i": types.int64, "u": types.int64, "f": types.float64, "c": types.complex128}
+_copies: dict[int, Any] = {}
 
 
 def _words(kind: types.Type) -> int:
@@ -131,7 +133,18 @@ class Fields:
 
 
 def _rebuilt(values: dict[str, Any]) -> Fields:
-    return Fields(**values)
+    return Fields(**{name: _writable(value) for name, value in values.items()})
+
+
+def _writable(value: Any) -> Any:
+    """joblib and dask may unpickle an array into read-only memory, where a kernel's write would crash the process.
+    An array that several `Fields` share gets one copy."""
+    if not isinstance(value, np.ndarray) or value.flags.writeable:
+        return value
+    if id(value) not in _copies:
+        _copies[id(value)] = np.array(value)
+        weakref.finalize(value, _copies.pop, id(value))
+    return _copies[id(value)]
 
 
 def address_of(fields: Fields, name: str, index: int = 0) -> int:
