@@ -97,7 +97,9 @@ class Runner:
             elif vertex in self._joins and self._upstream_failed:
                 node.dropped = node.samples_in - node.samples_out
             elif source := self._sources.get(vertex):
-                node.dropped, node.seconds = source.mailbox.dropped, source.seconds
+                # After a failure, some samples stay in the queue.
+                lost = source.mailbox.samples - node.samples_out if self.finished.is_set() else source.mailbox.dropped
+                node.dropped, node.seconds = lost, source.seconds
             nodes.append(node)
         inlets = [self._reports[vertex] for vertex in self._sources]
         shares = [worker.source.progress for worker in self._sources.values()]

@@ -130,7 +130,7 @@ class GapFinder:
         if not np.isfinite(time).all():
             return StreamflowError("a time stamp is NaN or infinite")
         at = int(np.argmax(steps <= self._shortest))
-        stamps = f"{time[at + 1]:.12g} s follows {time[at]:.12g} s"
+        stamps = f"{time[at + 1]:.15g} s follows {time[at]:.15g} s"
         if steps[at] <= 0:
             return StreamflowError(f"time {'runs backwards' if steps[at] else 'stands still'}: {stamps}")
         return StreamflowError(f"samples come faster than the declared rate: {stamps}")

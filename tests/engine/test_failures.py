@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -271,3 +272,22 @@ def test_a_stopped_source_that_waits_for_a_slow_graph_is_not_abandoned(monkeypat
     graph, sizes = sf.Graph(), []
     (graph.source(Backlog(None, live=True)) | slow).to(lambda block: sizes.append(len(block)))
     assert (graph.run().dropped, sum(sizes)) == (0, 500)
+
+
+def test_samples_that_a_failure_leaves_in_a_sources_queue_are_counted_as_dropped():
+    given = threading.Event()
+
+    def source():
+        yield from BLOCKS
+        given.set()
+
+    def fails(rows):
+        if rows and given.wait(30):
+            raise ValueError
+        return rows
+
+    graph = sf.Graph()
+    (graph.source(source) | fails).to(len)
+    with pytest.raises(sf.RunError) as failure:
+        graph.run()
+    assert (failure.value.report["source"].samples_out, failure.value.report["source"].dropped) == (100, 400)

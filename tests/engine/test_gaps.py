@@ -9,6 +9,7 @@ import streamflow as sf
 from rigs.support import block, collect
 from streamflow.circuits import StateSpace
 from streamflow.engine.block import BLOCK_BYTES
+from streamflow.engine.timebase import GapFinder
 from streamflow.operators import Average, KalmanFilter, Map, Regressor, Resample
 from streamflow.sinks import Collect
 from streamflow.sources import Replay
@@ -157,3 +158,43 @@ def test_an_operator_that_multiplies_its_input_still_gives_small_blocks(make, ji
     graph.run()
     assert max(8 * size * width for size, width in sizes) < 1.01 * BLOCK_BYTES
     assert sum(size for size, _ in sizes) == (rows or pytest.approx(1e6 * np.ptp(time), abs=1))
+
+
+def test_a_quick_operator_that_passes_single_samples_on_keeps_its_clock_and_its_units(monkeypatch):
+    monkeypatch.setattr("streamflow.engine.stages.QUICK", np.inf)
+    units = set()
+
+    class Passes(sf.Operator):
+        def __init__(self, unit):
+            self.unit = unit
+
+        def start(self, schema):
+            return schema.with_channels([sf.Channel("x", self.unit)]) if self.unit else schema
+
+        def process(self, rows):
+            return rows if rows["x"][0] < 20 else sf.Block(rows.time.copy(), rows.columns)
+
+    class Looks(sf.Operator):
+        def process(self, rows):
+            units.add(rows.schema["x"].unit)
+            return rows
+
+    graph = sf.Graph()
+    (graph.source(Replay(block(x=np.arange(30)), block_size=1)) | Passes("") | Passes("V") | Looks()).to(len)
+    assert ({node.gaps for node in graph.run().nodes}, units) == ({0}, {"V"})
+
+
+def test_a_hole_that_a_source_reports_is_a_gap_though_the_stamps_go_on():
+    class Holed(sf.Source):
+        schema = block(x=np.arange(9)).schema
+
+        def blocks(self):
+            self._after_holes.append(0.006)
+            yield from (block(start=k, x=np.arange(3)) for k in (0, 3, 6))
+
+    assert collect(lambda graph: graph.source(Holed()) | Age())["age"].tolist() == [0, 1, 2, 3, 4, 5, 0, 1, 2]
+
+
+def test_the_error_tells_two_unix_stamps_apart():
+    with pytest.raises(sf.StreamflowError, match=r"1700000000\.001 s follows 1700000000\.002 s"):
+        GapFinder(sf.Schema([sf.Channel("x")])).find(1.7e9 + np.array([0, 0.002, 0.001]))
