@@ -17,6 +17,7 @@ from streamflow.sinks import Collect, Mqtt, mqtt
 from streamflow.sources import Replay, Signals, Subscribe
 from streamflow.testing import local_broker
 from streamflow.wire.broker import free_port
+from streamflow.wire.mqtt_client import Client
 
 SCHEMA = sf.Schema([sf.Channel('v "1" <µ>', "V"), sf.Channel("ok", dtype=bool)], rate=1000, origin=1.7e9)
 DATA = sf.Block(
@@ -284,3 +285,16 @@ def test_one_run_follows_another_on_the_same_broker(url):
         with Listener(url) as listener:
             assert not publish(f"{url}/lab", patience=5)["Mqtt"].counts
             wait_for(lambda: len(listener.rows()) == 1200, 30)
+
+
+def test_a_message_that_the_socket_takes_in_parts_is_sent_whole(tmp_path, monkeypatch):
+    def narrow(self, client, *rest, connected=Client._on_connect):
+        client.socket().setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1024)
+        connected(self, client, *rest)
+
+    monkeypatch.setattr(Client, "_on_connect", narrow)
+    data = sf.Block(np.arange(1000) / 1000, {f"channel_{i}": np.full(1000, np.pi) for i in range(8)})
+    with Mosquitto(tmp_path) as broker, Listener(broker.url) as listener:
+        report = publish(f"{broker.url}/lab", Replay(data), qos=0, patience=10)
+        wait_for(lambda: len(listener.rows()) == 1000)
+    assert (report.dropped, report["Mqtt"].counts) == (0, {})

@@ -7,6 +7,7 @@ import pytest
 import serial
 
 import streamflow as sf
+from rigs.support import wait_for
 from streamflow.sinks import Collect
 from streamflow.sources import Serial
 from streamflow.sources import port as module
@@ -75,13 +76,17 @@ def test_reads_come_as_often_as_the_program_can_afford(cost, settles_at, monkeyp
 
 def test_a_driver_that_fails_in_its_own_way_ends_the_run_after_the_rows_that_came(monkeypatch):
     def reads():
-        yield b"\n1\n2\n3\n"
+        yield from (b"\n1\n", b"2\n", b"3\n")
         raise ValueError("filedescriptor out of range in select()")
 
     driver, kept, graph = Driver(reads()), Collect(), sf.Graph()
     driver.read = lambda size: next(driver.reads)
     monkeypatch.setattr(serial, "serial_for_url", lambda *_, **__: driver)
-    graph.source(Serial("board", channels=["x"], rate=100, framing="lines")).to(kept)
+    monkeypatch.setattr(module, "MOST_TAKEN", 1)
+    source = Serial("board", channels=["x"], rate=100, framing="lines", offset={"x": 10})
+    source.open()
+    wait_for(lambda: source._port.failure)
+    graph.source(source).to(kept)
     with pytest.raises(sf.StreamflowError, match="cannot read the serial port board: ValueError: filedescriptor"):
         graph.run()
-    assert kept.block["x"].tolist() == [1, 2, 3]
+    assert kept.block["x"].tolist() == [11, 12, 13]

@@ -313,3 +313,12 @@ class Board(RuleBasedStateMachine):
 
 TestBoard = Board.TestCase
 TestBoard.settings = settings(stateful_step_count=12)
+
+
+def test_bytes_that_may_be_missing_leave_a_hole_even_if_the_next_frames_are_prompt():
+    bench = Bench("lines", every=0.002, jitter=0)
+    bench.send(0.1)
+    bench.boundary = True
+    bench.send(0.1)
+    bench.finish()
+    assert bench.counts["lost frames"] == 1
