@@ -129,6 +129,8 @@ class Scope:
             self._searched = max(self._searched, now - after)
             if len(found):
                 self._shown, self._zero, self._triggered = block, float(found[0 if settings.once else -1]), True
+                if block.time[0] > self._zero + settings.start:  # its picture begins before what was searched
+                    self._shown = self._recent(now - self._zero + reach)
             if self._triggered:
                 return len(found) > 0
         self._shown, self._zero = block, now - after

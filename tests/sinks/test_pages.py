@@ -203,3 +203,12 @@ def test_a_single_trigger_takes_the_first_new_edge_however_late_the_page_asks():
 )
 def test_settings_that_make_no_sense_are_ignored(text):
     assert _settings(text, ["x"]) is None
+
+
+def test_the_first_trigger_shows_all_that_came_before_its_edge():
+    data = block(x=1.0 * (np.arange(1000) >= 810))
+    scope = Scope([], 0.0015, lambda seconds: data[data.time >= data.time[-1] - seconds - 0.001], 0.1)
+    scope.settings = ScopeSettings(-0.05, 0.05, channel="x", level=0.5)
+    assert scope._advance()
+    assert (scope.state, scope._zero) == ("triggered", pytest.approx(0.8095))
+    assert scope._shown.time[0] <= 0.8095 - 0.05
