@@ -92,7 +92,11 @@ def test_a_join_goes_on_with_nan_when_the_other_side_falls_silent(live, limit, c
     if limit == "bytes":
         monkeypatch.setattr(join, "MOST_BYTES", 10_000)
     # The other side's one block may come late and revive it, with too little left to reach the limit in bytes again.
-    stream = graph.source(left).join(graph.source(Bench("b", 1, until=through)), wait=0.5 if limit == "time" else 20)
+    right, heard = graph.source(Bench("b", 1, until=through)), threading.Event()
+    right.to(lambda _: heard.set())
+    if live:  # a live stream that then pauses would wait for ever, so this one begins after that block
+        left.blocks = lambda blocks=left.blocks: blocks() if heard.wait(60) else iter(())
+    stream = graph.source(left).join(right, wait=0.5 if limit == "time" else 20)
     stream.to(sink, lambda b: b.time[-1] > 49.9 and through.set())
     report = graph.run()
     assert len(sink.block) == 5000
