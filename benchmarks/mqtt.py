@@ -111,6 +111,7 @@ def latency(broker: Mosquitto) -> None:
         client.disconnect()
 
     turns = [(delays(broker, ours), delays(broker, script)) for _ in range(TURNS)]
+    assert all(len(own) == RATE * SECONDS for own, _ in turns)  # the script may pass its last read's few more
     own, peer = (np.concatenate(side) for side in zip(*turns, strict=True))
     show("delay at 5 kSa/s, through a model and while recording: p50", np.median(own), "ms")
     show("p99", np.quantile(own, 0.99), "ms", at_most=3)
