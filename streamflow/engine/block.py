@@ -170,7 +170,7 @@ class Block:
             named: More of them, as keywords.
         """
         merged = self._columns.copy()
-        for name, values in ({**columns, **named} if columns else named).items():
+        for name, values in {**(columns or {}), **named}.items():
             merged[name] = _column(name, values, self._size)
         return assemble(self._time, merged, self._schema)
 

@@ -17,10 +17,12 @@ from streamflow.engine.schema import Schema
 if TYPE_CHECKING:
     from streamflow.kernels.stepping.machine import Machine, Row
 
+LONG_COLUMN = 512
+
 
 def columns_for(count: int, size: int) -> Array:
     """Room for so many columns. Long ones are set a little apart, or a power of two would put them in one cache set."""
-    return np.empty((count, size)) if size < 512 else np.empty((count, size + 8 - size % 8 | 8))[:, :size]
+    return np.empty((count, size)) if size < LONG_COLUMN else np.empty((count, size + 8 - size % 8 | 8))[:, :size]
 
 
 class CompiledOperator(SampleOperator):
@@ -164,7 +166,7 @@ def is_compiled(operator: object) -> bool:
 
 def gathered(block: Block, names: Sequence[str]) -> Array:
     """The named channels as the rows of a matrix."""
-    if block._size < 512 and names:
+    if block._size < LONG_COLUMN and names:
         return np.array([block[name] for name in names], float)
     given = columns_for(len(names), block._size)
     for row, name in zip(given, names, strict=True):

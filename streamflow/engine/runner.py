@@ -167,9 +167,8 @@ class Runner:
         try:
             while active:
                 # Serving the source that is furthest behind keeps a join's buffers short.
-                if len(active) > 1:
-                    active.sort(key=lambda pair: -math.inf if pair[0].clock.last is None else pair[0].clock.last)
-                served, unleashed = False, self._past_silent_joins() if self._joins else []
+                active.sort(key=lambda pair: -math.inf if pair[0].clock.last is None else pair[0].clock.last)
+                served, unleashed = False, self._past_silent_joins()
                 for position, (inlet, worker) in enumerate(active[:]):
                     if position and not worker.source.live and inlet not in unleashed:
                         continue

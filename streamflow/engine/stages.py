@@ -189,7 +189,7 @@ class OperatorStage(Stage):
         if untouched and self._passed is not None and conforms(ready, self.schema):
             self._passed = time  # these stamps and the last ones were checked upstream
             self.report.samples_out += block._size
-            return self._send(assemble(time, ready._columns, self.schema))
+            return self._send(ready if ready._schema is self.schema else assemble(time, ready._columns, self.schema))
         self._catch_up()
         if self._uneven and isinstance(ready, Block | None):
             self._emit_uneven(time, ready)

@@ -10,7 +10,7 @@ from time import perf_counter, time
 from typing import Any
 
 from streamflow.engine.block import Block, block_rows, check_block, labelled
-from streamflow.engine.errors import NODE_FAILURES, StreamflowError, blame, blaming, cause_of
+from streamflow.engine.errors import StreamflowError, blame, blaming, cause_of
 from streamflow.engine.mailbox import Bell, Mailbox
 from streamflow.engine.nodes import RunContext, Sink, Source
 from streamflow.engine.report import NodeReport
@@ -158,9 +158,7 @@ class SinkWorker:
 
     def _call(self, method: Callable[..., Any], *args: Any) -> None:
         began = perf_counter()
-        try:
-            if (result := method(*args)) is not None and inspect.isawaitable(result):
+        with blaming(self.report.name):
+            if inspect.isawaitable(result := method(*args)):
                 _submit(result, self._loop).result()
-        except NODE_FAILURES as error:
-            raise blame(self.report.name, error) from error
         self.report.seconds += perf_counter() - began

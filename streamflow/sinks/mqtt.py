@@ -91,7 +91,7 @@ class Mqtt(Sink):
         self.linger, self._patience = positive("linger", linger, zero=True), positive("patience", patience)
 
     def start(self, schema: Schema) -> None:
-        self._flat, self._has_vectors = flat_schema(schema), any(channel.width for channel in schema.channels)
+        self._flat = flat_schema(schema)
         for name in set(RESERVED) & set(self._flat.names):
             raise StreamflowError(f"every row has a {name!r} of its own: rename that channel")
         self._row_bytes = longest_row(self._flat)
@@ -120,7 +120,7 @@ class Mqtt(Sink):
         self._link.check()
         self._describe()
         most_bytes = min(MESSAGE_BYTES, self._largest_payload)
-        block, most_rows = flatten(block, self._flat) if self._has_vectors else block, min(self._batch, self._most)
+        block, most_rows = flatten(block, self._flat), min(self._batch, self._most)
         size = max(1, min(most_rows, most_bytes // self._row_bytes))
         for start in range(0, len(block), size):
             piece = block[start : start + size] if len(block) > size else block

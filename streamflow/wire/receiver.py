@@ -85,8 +85,9 @@ class Receiver:
             stamped = np.isfinite(frames.values[:, self.stamps.column])
             self._counts["damaged frames"] += int((~stamped).sum())
             frames = Frames(*(None if column is None else column[stamped] for column in frames))  # type: ignore[arg-type]
-        broken, nothing = np.zeros(len(frames.ends), bool), np.empty(0)
+        broken = np.zeros(len(frames.ends), bool)
         if not len(broken):
+            nothing = np.empty(0)
             return Arrivals(frames.values, nothing, broken, frames.announced, broken, nothing, nothing)
         reads = np.array(self._reads)
         read = reads[:, 2].searchsorted(frames.ends)
