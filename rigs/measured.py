@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rigs.support import shared
+from streamflow.captures import prepare
 from streamflow.learning import score
 from streamflow.sources import Replay
 from streamflow.workflows import train
-from streamflow.workflows.captures import prepare
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The array types that every package uses."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,16 @@ Array = NDArray[Any]
 """Of any kind, as a channel may be of floats or of flags."""
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Like `map`, and perhaps on several threads."""
+
+
+class HeldOut(NamedTuple):
+    """Estimates with their bounds, on rows that training kept aside."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
 
 
 def frozen(array: Array) -> Array:

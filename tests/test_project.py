@@ -22,17 +22,20 @@ LAYERS = [
     {"arrays", "choices"},
     {"kernels"},
     {"engine"},
-    {"circuits", "wire"},
+    {"circuits", "wire", "readers", "signals"},
+    {"sources"},
+    {"captures"},
     {"fitting"},
+    {"observer"},
     {"learning"},
     {"export"},
-    {"sources", "operators", "sinks"},
+    {"operators", "sinks"},
     {"workflows", "testing"},
     {"cli"},
 ]
 GROUPS = {
     "kernels": [{"jit"}, {"stepping"}, {"direct", "learned", "filters", "converter", "control", "signals"}],
-    "operators": [{"signals"}, {"estimators"}, {"loops"}],
+    "operators": [{"estimators"}, {"loops"}],
 }
 # Block.plot and Model.predict only hand over to a higher package, when they are called.
 SHORTCUTS = {("block.py", "sinks"), ("model.py", "workflows")}
@@ -208,7 +211,7 @@ def test_no_package_reaches_for_anothers_private_names():
                 assert package == "engine" or node.attr not in Block.__slots__, name
             elif isinstance(node, ast.ImportFrom):
                 assert not [alias.name for alias in node.names if re.match("_[^_]", alias.name)], name
-    ours = {name for _, name in defined if re.match("_[^_]", name)}
+    ours = {name for _, name in defined if re.match("_[^_]", name)} - {"_fields"}  # a named tuple's are public
     assert sorted(pair for pair in reached - defined if pair[1] in ours) == []
 
 

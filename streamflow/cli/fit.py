@@ -26,9 +26,9 @@ def fit(
     With a duty, give the switching frequency: --set frequency=50k.
     """
     from streamflow import workflows
+    from streamflow.captures import label
     from streamflow.sinks.figures import figure_format
     from streamflow.sinks.writers import check_ending
-    from streamflow.workflows.captures import label
     from streamflow.workflows.figures import draw_fit
 
     start = chosen_circuit(circuit, changes)

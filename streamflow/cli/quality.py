@@ -68,9 +68,9 @@ def quality(
 
     Several files are the channels of one capture.
     """
+    from streamflow.captures import blocks_of
     from streamflow.operators import PowerQuality
     from streamflow.sinks.figures import figure_format
-    from streamflow.workflows.captures import blocks_of
     from streamflow.workflows.signal_figures import draw_harmonics
 
     source, meter = reading.open(files, rate), PowerQuality(voltage, current, frequency=frequency)

@@ -100,7 +100,7 @@ class Preparing(Reading):
     capture_rate: FileRate = None
 
     def source(self, files: Sequence[str]) -> "Replay":
-        from streamflow.sources.files.clock import NoTimeBase
+        from streamflow.readers.clock import NoTimeBase
 
         try:
             return self.open(files, self.capture_rate)

@@ -48,9 +48,9 @@ def train(
 ) -> None:
     """Learn to estimate a channel from others, and print how well that works on held-out data."""
     from streamflow import workflows
+    from streamflow.captures import label
     from streamflow.sinks.figures import figure_format
     from streamflow.sinks.writers import check_ending
-    from streamflow.workflows.captures import label
     from streamflow.workflows.figures import draw_training
 
     if changes and circuit is None:

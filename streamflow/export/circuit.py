@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.circuits.tracker import Design, Tracker
 from streamflow.export.layout import Layout, cones_values
 from streamflow.export.points import fewer_cones
 from streamflow.export.text import Field, Terminal
@@ -18,7 +17,8 @@ from streamflow.kernels.learned.regression import affine
 from streamflow.learning import Model
 from streamflow.learning.model import parts_of, with_parts
 from streamflow.learning.parts import Head
-from streamflow.learning.physics import Filtered, Physics, Readout, movement
+from streamflow.observer.bounds import Filtered, Physics, Readout, movement
+from streamflow.observer.design import Design, Tracker
 
 # The series may be off by this share of a state's distance from its mode's equilibrium, in a period.
 TRUNCATION = 1e-4

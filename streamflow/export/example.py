@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.circuits.tracker import Tracker
 from streamflow.learning import Model
 from streamflow.learning.model import parts_of
-from streamflow.learning.physics import Physics
+from streamflow.observer.bounds import Physics
+from streamflow.observer.design import Tracker
 
 ROWS = 3000
 

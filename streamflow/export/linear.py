@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.learning.pca import eigen_directions
+from streamflow.signals.axes import eigen_directions
 
 # The C multiplies this many rows at a time, by four columns.
 BLOCK = 8

@@ -23,7 +23,7 @@ from streamflow.export.summary import AGREEING, CLOSE, Summary, TargetSummary
 from streamflow.export.text import CWriter, terminals
 from streamflow.learning import Model, score
 from streamflow.learning.model import parts_of
-from streamflow.learning.physics import Physics
+from streamflow.observer.bounds import Physics
 
 # The self-test goes on for this many rows after the memory is full, the last so many of them with faults.
 TESTED_ROWS, FAULTY_ROWS = 400, 50

@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 from streamflow.arrays import Array
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit
-from streamflow.fitting.problem import Problem
+from streamflow.fitting.output_error import Search, Solution, leftover, new_pool
 from streamflow.fitting.records import Recording
 from streamflow.fitting.result import Fit, Residual, Trace, Value, quantity
-from streamflow.fitting.search import Search, Solution, leftover, new_pool
 from streamflow.fitting.uncertainty import confounded, covariance
+from streamflow.fitting.unknowns import Problem
 
 # The circuit explains a channel if what it leaves beyond white noise is below this share of the channel's spread.
 EXPLAINED = 0.1

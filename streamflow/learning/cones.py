@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, HeldOut, Mapper
 from streamflow.kernels import BoundsIndex
 from streamflow.kernels.learned.estimates import corrected
 from streamflow.kernels.learned.regression import affine
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset
-from streamflow.learning.pca import eigen_directions
-from streamflow.learning.search import Mapper, clearly_below, fold_errors
+from streamflow.learning.selection import clearly_below, fold_errors
+from streamflow.signals.axes import eigen_directions
 
 DIMENSIONS = (2, 4, 8)
 # Each costs time, above all in firmware, so it must narrow the bounds by this share.
@@ -41,12 +40,6 @@ class Cones:
     @classmethod
     def constant(cls, dimension: int, half_width: float) -> "Cones":
         return cls(np.zeros(dimension), np.zeros((1, dimension)), np.zeros((1, 1)), np.zeros(1), 0.0, half_width, 0.0)
-
-
-class HeldOut(NamedTuple):
-    estimate: Array
-    lower: Array
-    upper: Array
 
 
 def combine(base: Array, lower: Array, upper: Array, blend: float) -> HeldOut:

@@ -13,7 +13,6 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.choices import Backend
-from streamflow.circuits.tracker import Tracker
 from streamflow.engine import Channel
 from streamflow.engine.compiled import columns_for
 from streamflow.kernels import BoundsIndex
@@ -25,8 +24,9 @@ from streamflow.kernels.stepping.machine import Cell, Machine, Program, Step, ce
 from streamflow.learning.baseline import projection
 from streamflow.learning.memory import Memory, Recall, span
 from streamflow.learning.parts import Head
-from streamflow.learning.physics import Physics
 from streamflow.learning.support import Support, nearest
+from streamflow.observer.bounds import Physics
+from streamflow.observer.design import Tracker
 
 PARTS = {"estimate": "est", "lower": "lower", "upper": "upper", "trusted": "trusted"}
 CAUSES = {

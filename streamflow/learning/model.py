@@ -17,8 +17,8 @@ from streamflow.learning.estimators import Estimator, Learned, OnCircuit
 from streamflow.learning.memory import Memory, span
 from streamflow.learning.model_file import read_model, write_model
 from streamflow.learning.parts import Head, Parts
-from streamflow.learning.physics import Physics
 from streamflow.learning.support import Support
+from streamflow.observer.bounds import Physics
 
 if TYPE_CHECKING:
     from streamflow.learning.report import TrainingReport

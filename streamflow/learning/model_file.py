@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.circuits.design_file import design_arrays, design_header, read_design
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.checks import integer, positive
 from streamflow.engine.output import replacing
@@ -19,8 +18,9 @@ from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import Cones
 from streamflow.learning.memory import Memory
 from streamflow.learning.parts import Head, Parts
-from streamflow.learning.physics import Physics, Readout
 from streamflow.learning.support import Support
+from streamflow.observer.bounds import Physics, Readout
+from streamflow.observer.design_file import design_arrays, design_header, read_design
 
 FORMAT, VERSION = "streamflow-model", 3
 MOST_INFLATION = 20

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, HeldOut
 from streamflow.choices import Backend
 from streamflow.engine import StreamflowError
 from streamflow.kernels import gamma_star
 from streamflow.kernels.learned.regression import affine
 from streamflow.learning.baseline import Baseline
-from streamflow.learning.cones import Cones, HeldOut, combine, held_out_bounds
+from streamflow.learning.cones import Cones, combine, held_out_bounds
 from streamflow.learning.dataset import Dataset
-from streamflow.learning.pca import principal_axes
+from streamflow.signals.axes import principal_axes
 
 GAMMA_MARGIN = 1.02
 

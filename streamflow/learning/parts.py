@@ -8,8 +8,8 @@ from streamflow.engine import Channel
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import Cones
 from streamflow.learning.memory import Memory
-from streamflow.learning.physics import Physics
 from streamflow.learning.support import Support
+from streamflow.observer.bounds import Physics
 
 
 @dataclass(frozen=True)

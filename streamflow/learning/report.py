@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, HeldOut
 from streamflow.engine import Channel
 from streamflow.engine.display import html_table, remarks_of
 from streamflow.engine.text import one_line
 from streamflow.fitting.result import Fit
 from streamflow.learning.baseline import Baseline
-from streamflow.learning.cones import HeldOut
 from streamflow.learning.dataset import Dataset
 from streamflow.learning.scores import Scores
 

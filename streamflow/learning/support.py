@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamflow.arrays import Array
+from streamflow.arrays import Array, Mapper
 from streamflow.kernels import BoundsIndex
 from streamflow.kernels.learned.regression import affine
 from streamflow.kernels.learned.trust import CLIP, running_means
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.dataset import Dataset
-from streamflow.learning.pca import eigen_directions
-from streamflow.learning.problem import Regression
-from streamflow.learning.search import SHARES, BaselineSearch, Mapper
+from streamflow.learning.regression import Regression
+from streamflow.learning.selection import SHARES, BaselineSearch
+from streamflow.signals.axes import eigen_directions
 
 QUICK, SLOW = 64.0, 512.0
 WIDENING = 2.0

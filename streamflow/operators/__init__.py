@@ -12,15 +12,15 @@ from streamflow.operators.loops.lqi import Lqi
 from streamflow.operators.loops.pfc_control import PfcController
 from streamflow.operators.loops.pid import Dither, Pid, SelfTuningPid
 from streamflow.operators.loops.plant import Plant
-from streamflow.operators.signals.average import Average
-from streamflow.operators.signals.channels import Map, Rename, Select
-from streamflow.operators.signals.despike import Despike
-from streamflow.operators.signals.gate import Gate
-from streamflow.operators.signals.pca import Pca
-from streamflow.operators.signals.power_quality import PowerQuality
-from streamflow.operators.signals.regressor import Regressor
-from streamflow.operators.signals.resample import Resample
-from streamflow.operators.signals.scale import Scale
+from streamflow.signals.average import Average
+from streamflow.signals.channels import Map, Rename, Select
+from streamflow.signals.despike import Despike
+from streamflow.signals.gate import Gate
+from streamflow.signals.pca import Pca
+from streamflow.signals.power_quality import PowerQuality
+from streamflow.signals.regressor import Regressor
+from streamflow.signals.resample import Resample
+from streamflow.signals.scale import Scale
 
 __all__ = [
     "Arx",

@@ -10,12 +10,12 @@ from typing import Any, Literal
 from streamflow.arrays import frozen
 from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.checks import integer, interval, one_of, positive
-from streamflow.sources.files.capture import Capture
-from streamflow.sources.files.cells import DELIMITERS
-from streamflow.sources.files.columnar import parquet_files
-from streamflow.sources.files.dates import ORDERS
-from streamflow.sources.files.joined import Joined, renamed
-from streamflow.sources.files.raw import ReadOptions
+from streamflow.readers.capture import Capture
+from streamflow.readers.cells import DELIMITERS
+from streamflow.readers.columnar import parquet_files
+from streamflow.readers.dates import ORDERS
+from streamflow.readers.joined import Joined, renamed
+from streamflow.readers.raw import ReadOptions
 from streamflow.sources.pacing import PacedSource
 
 MOST_JOINED = 128

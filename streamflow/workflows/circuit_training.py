@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamflow.captures import blocks_of, label, prepare
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit, output_numbers
-from streamflow.circuits.tracker import Design, design, periods_a_row, tracked_names
 from streamflow.engine import Block, Channel, Source, StreamflowError
 from streamflow.engine.errors import blaming
 from streamflow.fitting.records import gate_levels
 from streamflow.fitting.result import Fit, quantity
-from streamflow.learning.circuit_model import CircuitTrainer, beside, stretches_of
-from streamflow.learning.fit import Builder, Settings, choose_memory, fit_head, side_by_side
+from streamflow.learning.from_circuit import CircuitTrainer, beside, stretches_of
+from streamflow.learning.from_data import Builder, Settings, choose_memory, fit_head, side_by_side
 from streamflow.learning.parts import Head
-from streamflow.learning.physics import Physics
 from streamflow.learning.report import POOR_RRSE, TargetReport, TrainingReport
+from streamflow.observer.bounds import Physics
+from streamflow.observer.design import Design, design, periods_a_row, tracked_names
 from streamflow.operators import Rename, Scale
-from streamflow.workflows.captures import blocks_of, label, prepare
 from streamflow.workflows.fitting import check_units, fit_blocks
 
 LAGS, ADVISABLE_ROWS = 4, 400

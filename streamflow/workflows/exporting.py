@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamflow.arrays import Array
+from streamflow.captures import as_sources, blocks_of, label
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import stack
 from streamflow.engine.checks import integer
@@ -23,7 +24,6 @@ from streamflow.learning import Model
 from streamflow.learning.dataset import liveliest_run
 from streamflow.learning.model import parts_of
 from streamflow.operators import DirectFilter, Select
-from streamflow.workflows.captures import as_sources, blocks_of, label
 
 MAX_FLASH = 64_000
 MOST_ROWS = 20_000

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.captures import as_names, as_sources, blocks_of, label
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.runs import check_one_phase
 from streamflow.circuits.spice.netlist import Netlist
@@ -16,7 +17,6 @@ from streamflow.fitting.fit import Posterior, fit_records
 from streamflow.fitting.records import Recording, gate_edges, records_of
 from streamflow.fitting.result import Fit, quantity
 from streamflow.operators import Resample, Select
-from streamflow.workflows.captures import as_names, as_sources, blocks_of, label
 
 # A capture with a gate is held in memory up to this many rows.
 MOST_ROWS = 1 << 23

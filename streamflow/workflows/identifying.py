@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamflow.arrays import Array
+from streamflow.captures import as_sources, label, prepare
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import stack
 from streamflow.engine.checks import integer
@@ -15,7 +16,6 @@ from streamflow.engine.errors import blaming
 from streamflow.engine.text import one_line
 from streamflow.fitting.transfer import fit_response
 from streamflow.learning.dataset import liveliest_run
-from streamflow.workflows.captures import as_sources, label, prepare
 
 MOST_ROWS, ROWS_A_POLE = 10_000, 25
 # A model whose simulation is off by over this RRSE, in %, does not explain the data.

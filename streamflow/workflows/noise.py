@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from streamflow.arrays import Array
+from streamflow.captures import as_sources
 from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine import StreamflowError
 from streamflow.engine.checks import covariance
 from streamflow.operators import ExtendedKalmanFilter
-from streamflow.workflows.captures import as_sources
 
 log = logging.getLogger("streamflow")
 # The search stays within this many decades of the first guesses.

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from streamflow.captures import blocks_of
 from streamflow.engine import Block, Schema, Source
 from streamflow.engine.operator import run_whole
 from streamflow.learning import Model
 from streamflow.operators import DirectFilter, Rename
 from streamflow.sources import Replay
-from streamflow.workflows.captures import blocks_of
 
 
 def out_of_the_way(schema: Schema, names: Sequence[str]) -> dict[str, str]:

@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from streamflow.captures import blocks_of, prepare
 from streamflow.choices import Backend
 from streamflow.circuits import Circuit
 from streamflow.engine import Block, Operator, Source, StreamflowError
@@ -17,7 +18,6 @@ from streamflow.learning.memory import WINDOW
 from streamflow.operators import DirectFilter, ExtendedKalmanFilter, ParticleFilter, Select
 from streamflow.workflows import reference
 from streamflow.workflows.batch import Job, file_identity
-from streamflow.workflows.captures import blocks_of, prepare
 from streamflow.workflows.trials import Prepared, Row, Split, examine, learn
 
 LEARNED: dict[str, dict[str, Any]] = {

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamflow.captures import as_names, as_sources, blocks_of, label, prepare
 from streamflow.choices import Backend, Method
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
@@ -17,12 +18,11 @@ from streamflow.engine.schema import same_rate
 from streamflow.kernels.direct.gpu import BACKENDS, BackendError, require_cupy
 from streamflow.learning import Fit, Model
 from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset, liveliest_run
-from streamflow.learning.fit import METHODS, Settings, fit
+from streamflow.learning.from_data import METHODS, Settings, fit
 from streamflow.learning.memory import WINDOW
 from streamflow.learning.model import with_parts
-from streamflow.learning.pca import check_keep
 from streamflow.operators import Average, Select
-from streamflow.workflows.captures import as_names, as_sources, blocks_of, label, prepare
+from streamflow.signals.axes import check_keep
 from streamflow.workflows.circuit_training import LAGS, CircuitTraining
 
 EXAMPLE_ROWS = 4000

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamflow.captures import prepare
 from streamflow.choices import Backend
 from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.learning import score
 from streamflow.operators import DirectFilter
-from streamflow.workflows.captures import prepare
 from streamflow.workflows.training import ripple, train
 
 Row = dict[str, Any]

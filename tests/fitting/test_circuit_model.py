@@ -13,7 +13,7 @@ from rigs import fitting as cases
 from rigs.fitting import INPUTS, TRUE, bench, held, judge
 from rigs.support import collect, example, shared
 from streamflow.learning import Model, score
-from streamflow.learning.doubts import _form
+from streamflow.observer.uncertainty import _form
 from streamflow.operators import DirectFilter, Scale, Select
 from streamflow.sources import Replay
 from streamflow.testing import check_operator

@@ -10,8 +10,8 @@ from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import calibrate
 from streamflow.learning.dataset import build_dataset
 from streamflow.learning.memory import COARSE
-from streamflow.learning.problem import Regression
-from streamflow.learning.search import BaselineSearch
+from streamflow.learning.regression import Regression
+from streamflow.learning.selection import BaselineSearch
 
 
 def in_turn(work, items):

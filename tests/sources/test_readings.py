@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamflow as sf
+from streamflow.readers import text as text_reader
 from streamflow.sources import Replay
-from streamflow.sources.files import text as text_reader
 from tests.sources.test_text_files import PLAIN, ROWS, A, B, T, assert_whole, body, read
 
 MS = body("{ms},{a},{b}")

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamflow as sf
+from streamflow.readers import capture, raw, text
 from streamflow.sources import Replay
-from streamflow.sources.files import capture, raw, text
 from tests.sources.test_formats import ltspice
 
 ROWS = 20_000

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import streamflow as sf
+from streamflow.readers import text as text_reader
 from streamflow.sources import Replay
-from streamflow.sources.files import text as text_reader
 
 T, A, B = np.arange(40) * 2e-4, np.round(np.sin(np.arange(40)) * 3, 4), np.round(np.arange(40) * -0.125 + 0.01, 4)
 

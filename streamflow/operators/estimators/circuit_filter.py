@@ -6,11 +6,11 @@ from typing import Literal
 
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.switched import output_numbers
-from streamflow.circuits.tracker import Tracker, design, tracked_names
 from streamflow.engine import CompiledOperator, Schema, StreamflowError
 from streamflow.engine.checks import one_of, positive
 from streamflow.fitting.result import Fit
 from streamflow.kernels.converter.tracking import HISTORY
+from streamflow.observer.design import Tracker, design, tracked_names
 
 
 class CircuitFilter(CompiledOperator):

@@ -15,9 +15,9 @@ from streamflow.kernels.direct.gpu import BackendError
 from streamflow.learning import Model
 from streamflow.learning.estimators import Estimator
 from streamflow.learning.model import parts_of
-from streamflow.learning.physics import Physics
-from streamflow.operators.signals.average import Average
-from streamflow.operators.signals.resample import Resample
+from streamflow.observer.bounds import Physics
+from streamflow.signals.average import Average
+from streamflow.signals.resample import Resample
 
 
 def check_units(inputs: Sequence[Channel], schema: Schema) -> None:

@@ -1,0 +1,1 @@
+"""A circuit's extended Kalman filter, and the bounds on its estimates."""
