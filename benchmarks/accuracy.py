@@ -7,7 +7,7 @@ from rigs.learning import BUCK_RUNS, INPUTS, TARGET, judge, peer, peer_rrse, pre
 from rigs.support import ROOT
 from streamflow import Block
 from streamflow.cli.console import print_table
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.sources import Replay
 from streamflow.workflows import reference, train
 
@@ -16,7 +16,7 @@ BUCK = ["u", "Vo", "Vin"], "IL_avg"
 
 
 def row(name: str, training: list[Block], test: Block, inputs: list[str], target: str) -> list[str]:
-    scores = judge(DirectFilter(train(training, inputs, target))(test), target)
+    scores = judge(Estimator(train(training, inputs, target))(test), target)
     peers = [peer_rrse(kind, training, test, inputs, target) for kind in PEERS]
     errors = [f"{error:.1f}" for error in (scores.rrse, *peers)]
     bounds = (
@@ -46,10 +46,10 @@ def main() -> None:
 
     changed = {}
     for pair in combinations(runs, 2):
-        estimator = DirectFilter(train([runs[name] for name in pair], *BUCK))
+        estimator = Estimator(train([runs[name] for name in pair], *BUCK))
         for name in (name for name in runs if name not in pair):
             changed[f"buck, {name} from {' and '.join(pair)}"] = judge(estimator(runs[name]), BUCK[1])
-    estimator = DirectFilter(train(sepic()[0], INPUTS, TARGET))
+    estimator = Estimator(train(sepic()[0], INPUTS, TARGET))
     for name, value in [*product(["load"], (11, 15, 18, 20, 21, 23, 25, 30, 44)), *product(["v_in"], (16, 19, 21, 24))]:
         run = estimator(prepared(reference.capture(1.5, 5, reference.DWELLS["DS3"][1], **{name: value})))
         changed[f"SEPIC at 22 ohm and 20 V, run at {name} = {value}"] = judge(run)
@@ -58,7 +58,7 @@ def main() -> None:
 
     for pca in (None, 13):
         model = train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper", pca=pca)
-        scores = judge(DirectFilter(model)(sepic()[1]))
+        scores = judge(Estimator(model)(sepic()[1]))
         print(
             f"  paper's method, PCA {pca}: RAE {scores.rae:.2f}, RRSE {scores.rrse:.2f}, coverage {scores.coverage:.1f}"
         )
@@ -66,7 +66,7 @@ def main() -> None:
     for seed in range(3, 11):
         model = train(reference.capture(2.0, seed), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper")
         test = prepared(reference.capture(1.5, 100 + seed, reference.DWELLS["DS3"][1]))
-        errors.append(judge(DirectFilter(model)(test)).rrse)
+        errors.append(judge(Estimator(model)(test)).rrse)
     print("  paper's method, RRSE with other seeds:", *(f"{error:.1f}" for error in sorted(errors)))
     x, y = rows([sepic()[0]])
     ours, adam = best_times(lambda: train(sepic()[0], INPUTS, TARGET), lambda: peer("adam", x, y), rounds=3)

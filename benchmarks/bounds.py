@@ -17,7 +17,7 @@ from streamflow.learning import Model
 from streamflow.learning.cones import Cones
 from streamflow.learning.memory import Recall
 from streamflow.learning.model import parts_of
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.workflows import reference, train
 
 TILE = 64
@@ -83,7 +83,7 @@ def blas_gamma(points: Array, targets: Array, epsilon: float) -> float:
     return gamma
 
 
-def single_samples(name: str, estimator: DirectFilter) -> None:
+def single_samples(name: str, estimator: Estimator) -> None:
     test = sepic()[1]
     samples, times, in_block = [test[k : k + 1] for k in range(len(test))], [], []
     estimator.start(test.schema)
@@ -95,7 +95,7 @@ def single_samples(name: str, estimator: DirectFilter) -> None:
             estimator.process(sample)
             times.append(perf_counter() - began)
     usual, rare = np.quantile(times, [0.5, 0.99])
-    show(f"one sample through DirectFilter.process, {name}: p50", 1e6 * usual, "us")
+    show(f"one sample through Estimator.process, {name}: p50", 1e6 * usual, "us")
     the_time("  against its cost in a block", usual, float(np.median(in_block)) / len(test), at_most=10)
     the_time("  its p99 against its p50", rare, usual, at_most=3)
 
@@ -169,8 +169,8 @@ def main() -> None:
         np.testing.assert_allclose(*found, rtol=1e-7)
         faster("gamma* at N = 100,000, against all pairs by BLAS", ours, theirs, at_least=10)
 
-    single_samples("paper", DirectFilter(model, backend="cpu"))
-    single_samples("default", DirectFilter(default, backend="cpu"))
+    single_samples("paper", Estimator(model, backend="cpu"))
+    single_samples("default", Estimator(default, backend="cpu"))
     try:
         device = index(points, targets, gamma, backend="gpu")
     except BackendError as error:

@@ -7,7 +7,7 @@ from rigs.cortex import Board
 from rigs.firmware import INSTRUCTIONS, case, differences, scores
 from streamflow.cli.console import print_table
 from streamflow.engine.block import stack
-from streamflow.operators import DirectFilter, ExportedC
+from streamflow.operators import Estimator, ExportedC
 from streamflow.workflows import export
 
 
@@ -19,7 +19,7 @@ def main() -> None:
         board, c = Board(name, name), ExportedC(name)
         counts = board.run(stack(capture, c.reads), len(c.writes))[1]
         show(f"{name}: the longest step", counts.max(), "instructions ", at_most=most)
-        runs = DirectFilter(model)(capture), c(capture)
+        runs = Estimator(model)(capture), c(capture)
         (moved, agreement), (full, exported) = differences(*runs, target), (scores(run, target) for run in runs)
         costs = np.median(counts), counts.max(), board.flash, summary.state + board.stack
         kept = f"{moved.max():.2f}", f"{agreement:.2f}", f"{exported.half_width / full.half_width:.2f}"

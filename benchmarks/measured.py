@@ -19,7 +19,7 @@ from streamflow.arrays import Array
 from streamflow.cli.console import print_table
 from streamflow.engine.block import stack
 from streamflow.learning import score
-from streamflow.operators import DirectFilter, Regressor
+from streamflow.operators import Estimator, Regressor
 from streamflow.workflows import train
 
 LAGS, MEANS = 20, (1, 4, 16, 64, 256)
@@ -75,7 +75,7 @@ def main() -> None:
     for name, case in SETS.items():
         model = case.model()
         tests, others = case.records(case.tests), case.records("shift*") | case.records("test2*")
-        runs = {label: DirectFilter(model)(record) for label, record in (tests | others).items()}
+        runs = {label: Estimator(model)(record) for label, record in (tests | others).items()}
         ours, (peer, kind) = case.scores(*(runs[label] for label in tests)).rrse, best_peer(case)
         errors.append([name, kind, f"{peer:.1f}", f"{ours:.2f}", f"{ours / peer:.2f}", f"{model.memory:,}"])
         for label, s in ((label, case.scores(run)) for label, run in runs.items()):

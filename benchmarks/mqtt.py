@@ -23,7 +23,7 @@ from benchmarks.measure import best_times, faster, show, the_time
 from rigs.learning import INPUTS, TARGET, sepic
 from rigs.mosquitto import Mosquitto
 from rigs.support import block, tool
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.sinks import Mqtt, Parquet
 from streamflow.sources import Replay, Serial
 from streamflow.sources.ledger import Ledger, Message
@@ -84,7 +84,7 @@ def delays(broker: Mosquitto, forward: Callable[[str, Any], None]) -> list[float
 
 
 def latency(broker: Mosquitto) -> None:
-    estimator = DirectFilter(train(sepic()[0], INPUTS, TARGET))
+    estimator = Estimator(train(sepic()[0], INPUTS, TARGET))
 
     def ours(port: str, go: Any) -> None:
         graph, source = sf.Graph(), Serial(port, channels=CHANNELS, rate=RATE, framing="cobs", seconds=SECONDS)

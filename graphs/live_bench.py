@@ -8,7 +8,7 @@ import os
 import time
 
 import streamflow as sf
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.sinks import Live, Mqtt, Parquet
 from streamflow.sources import Serial
 
@@ -18,7 +18,7 @@ graph = sf.Graph()
 port = os.environ.get("BENCH_PORT", "/dev/ttyUSB0")
 board = graph.source(Serial(port, baud=2_000_000, framing="cobs", channels=list(UNITS), units=UNITS, rate=5_000))
 # The board sends period means at the model's rate, so nothing is averaged or resampled here.
-estimates = board | DirectFilter.load(os.environ.get("BENCH_MODEL", "demo/sepic.model"))
+estimates = board | Estimator.load(os.environ.get("BENCH_MODEL", "demo/sepic.model"))
 estimates.to(
     Parquet(time.strftime("bench-%Y%m%d-%H%M%S"), rotate=600), Live(port=int(os.environ.get("BENCH_PAGE", 5006)))
 )

@@ -8,7 +8,7 @@ import os
 
 import streamflow as sf
 from streamflow.circuits import Sensor, Sepic
-from streamflow.operators import Average, DirectFilter, Resample
+from streamflow.operators import Average, Estimator, Resample
 from streamflow.sinks import Mqtt, Parquet, Plot
 from streamflow.sources import Aprbs, Simulate
 from streamflow.workflows import train
@@ -29,7 +29,7 @@ estimates = (
     graph.source(sepic(0.25, dwell=(10e-3, 20e-3), seed=2))
     | Average(window=50e-6)
     | Resample(rate=5_000)
-    | DirectFilter(model)
+    | Estimator(model)
 )
 estimates.to(
     Parquet("sepic_direct_filter.parquet"),

@@ -6,7 +6,7 @@ two simulations, and your drawing's values in DRAWING.
 
 import streamflow as sf
 from streamflow.circuits import DiodeBuck, Sensor
-from streamflow.operators import DirectFilter, Pid, Plant, Rename, Select
+from streamflow.operators import Estimator, Pid, Plant, Rename, Select
 from streamflow.sinks import Parquet, Plot
 from streamflow.sources import Aprbs, Signals, Steps
 from streamflow.workflows import train
@@ -34,7 +34,7 @@ load = Steps(8, {0.06: 4, 0.09: 16, 0.13: 30, 0.17: 5.5})  # at 16 and 30 ohm, c
 service = Signals(rate=50e3, seconds=0.2, v_ref=12, v_in=Steps(24, {0.11: 27, 0.185: 21}), load=load, units=UNITS)
 graph, duty = sf.Graph(), sf.Feedback("duty", delay=1, initial=0.0)
 loop = graph.source(service) | duty | converter(seed=2) | Pid((0.1206, -0.22, 0.1), measured="v", limits=(0, 0.9))
-estimates = loop.feed(duty, "command") | recorded("load") | (lambda b: b[b.time >= 0.04]) | DirectFilter(model)
+estimates = loop.feed(duty, "command") | recorded("load") | (lambda b: b[b.time >= 0.04]) | Estimator(model)
 estimates.to(
     Parquet("unknown_load.parquet"),
     Plot(

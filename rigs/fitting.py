@@ -11,7 +11,7 @@ from rigs.spice import period_means
 from rigs.support import block, shared, tool
 from streamflow.circuits import Boost, Buck, Circuit, DiodeBuck, Sensor, Sepic, load_circuit
 from streamflow.learning import score
-from streamflow.operators import DirectFilter, Plant
+from streamflow.operators import Estimator, Plant
 from streamflow.sources import Replay
 
 INPUTS = ["duty", "v_out", "v_in"]
@@ -67,7 +67,7 @@ def zhao_errors(found):
 
 def judge(model, source):
     """The scores, the load's median error in %, and the half-width in % of the target's range."""
-    run, target = DirectFilter(model).prepared(source.schema)(source.read()), model.targets[0].name
+    run, target = Estimator(model).prepared(source.schema)(source.read()), model.targets[0].name
     scores = score(*(run[target + end] for end in ("", "_est", "_lower", "_upper", "_trusted")))
     load = (
         100 * np.nanmedian(np.abs(run["load_est"] / run["load"] - 1)) if "load" in run and "load_est" in run else np.nan

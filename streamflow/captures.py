@@ -38,7 +38,7 @@ def blocks_of(source: Source) -> Iterable[Block]:
 
 
 def prepare(source: Source, names: Sequence[str], average: float | None, rate: float | None) -> Block:
-    """The named channels, averaged and resampled just as `DirectFilter.prepared` will."""
+    """The named channels, averaged and resampled just as `Estimator.prepared` will."""
     with blaming(label(source)):
         source.schema.require(*names)
         steps: Operator = Select(*names)

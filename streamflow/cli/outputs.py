@@ -83,7 +83,7 @@ class Outputs:
 
     def graph(self, source: Source, journal: bool = True) -> tuple[Graph, list["Scorer"]]:
         """The graph, and a score for each target that the source holds."""
-        from streamflow.operators import DirectFilter
+        from streamflow.operators import Estimator
         from streamflow.sinks import Live, Mqtt, Plot
         from streamflow.sinks.record import recorder
         from streamflow.sinks.scoring import Score, TrackingScore
@@ -94,7 +94,7 @@ class Outputs:
         stream = graph.source(source)
         shown: Any = None
         if self.model:
-            estimator = DirectFilter.load(self.model, backend=self.backend)
+            estimator = Estimator.load(self.model, backend=self.backend)
             stream = _make_way(stream, [channel.name for channel in estimator.writes])
             stream |= estimator.prepared(source.schema, self._is_averaged(estimator.model, source))
             scores = [Score(target.name) for target in estimator.model.targets if source.schema.find(target.name)]

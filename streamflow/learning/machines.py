@@ -43,7 +43,7 @@ PIECE = 8192
 NOTHING = Fields()
 
 
-class Estimator(Machine):
+class ModelMachine(Machine):
     """Fills a row of `writes` for each row of the model's inputs, and adds what happens to `counts`."""
 
     def __init__(
@@ -123,7 +123,7 @@ class Estimator(Machine):
         return {name: value for name, value in super().__getstate__().items() if name != "_halves"}
 
 
-class Learned(Estimator):
+class Learned(ModelMachine):
     """A baseline and the direct filter on what it leaves, trusted while the inputs pass the tests of `support`."""
 
     def __init__(
@@ -180,7 +180,7 @@ class Learned(Estimator):
         self._watching.means[:] = self._watching.age = 0
 
 
-class OnCircuit(Estimator):
+class OnCircuit(ModelMachine):
     """The circuit's filter, and the direct filter on what that leaves."""
 
     def __init__(

@@ -13,7 +13,7 @@ from streamflow.choices import Backend
 from streamflow.engine import Block, Channel
 from streamflow.engine.display import html_table
 from streamflow.engine.schema import same_rate
-from streamflow.learning.estimators import Estimator, Learned, OnCircuit
+from streamflow.learning.machines import Learned, ModelMachine, OnCircuit
 from streamflow.learning.memory import Memory, span
 from streamflow.learning.model_file import read_model, write_model
 from streamflow.learning.parts import Head, Parts
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A trained estimator. `streamflow.workflows.train` makes one, and `predict` or `DirectFilter` runs it.
+    """A trained estimator. `streamflow.workflows.train` makes one, and `predict` or `Estimator` runs it.
 
     Attributes:
         method: How it was trained.
@@ -68,8 +68,8 @@ class Model:
         """The values that a model with a circuit follows, such as the load."""
         return list(self._basis.design.tracked) if isinstance(self._basis, Physics) else []
 
-    def estimator(self, counts: Counter[str], backend: Backend = "auto", threads: int | None = None) -> Estimator:
-        """The model at work on bare arrays. `DirectFilter` is the usual way to run one.
+    def estimator(self, counts: Counter[str], backend: Backend = "auto", threads: int | None = None) -> ModelMachine:
+        """The model at work on bare arrays. `Estimator` is the usual way to run one.
 
         Args:
             counts: Its events are added to these.
@@ -88,7 +88,7 @@ class Model:
         Args:
             data: A path, block, frame, table or finite source that holds the inputs.
             rate: Samples a second, for data with no time. Default: from its time.
-            averaged: Whether its samples are means already. Default: as `DirectFilter.prepared` decides.
+            averaged: Whether its samples are means already. Default: as `Estimator.prepared` decides.
         """
         from streamflow.workflows.predicting import predict
 

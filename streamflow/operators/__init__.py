@@ -2,7 +2,7 @@
 
 from streamflow.operators.estimators.arx import Arx, Schedule
 from streamflow.operators.estimators.circuit_filter import CircuitFilter
-from streamflow.operators.estimators.direct_filter import DirectFilter
+from streamflow.operators.estimators.estimator import DirectFilter, Estimator
 from streamflow.operators.estimators.exported import ExportedC
 from streamflow.operators.estimators.kalman import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
 from streamflow.operators.estimators.mains import BusEstimator, LineEstimator, RippleCurrent
@@ -30,6 +30,7 @@ __all__ = [
     "Despike",
     "DirectFilter",
     "Dither",
+    "Estimator",
     "ExportedC",
     "ExtendedKalmanFilter",
     "Gate",

@@ -23,7 +23,7 @@ from streamflow.export.text import check_name, default_name
 from streamflow.learning import Model
 from streamflow.learning.dataset import liveliest_run
 from streamflow.learning.model import parts_of
-from streamflow.operators import DirectFilter, Select
+from streamflow.operators import Estimator, Select
 
 MAX_FLASH = 64_000
 MOST_ROWS = 20_000
@@ -39,7 +39,7 @@ def _example(model: Model, capture: Any) -> tuple[Array, str]:
     source = as_sources(capture)[0]
     with blaming(label(source)):
         names = [c.name for c in model.inputs] + [c.name for c in model.targets if c.name in source.schema]
-        steps = Select(*names) | DirectFilter(model, backend="cpu").prepared(source.schema)
+        steps = Select(*names) | Estimator(model, backend="cpu").prepared(source.schema)
         rows = run_whole(steps, source.schema, blocks_of(source))
     rows = rows.add({c.name: np.full(len(rows), np.nan) for c in model.targets if c.name not in names})
     run = liveliest_run([rows], [c.name for c in model.inputs], MOST_ROWS, model.rate)

@@ -7,7 +7,7 @@ from streamflow.captures import blocks_of
 from streamflow.engine import Block, Schema, Source
 from streamflow.engine.operator import run_whole
 from streamflow.learning import Model
-from streamflow.operators import DirectFilter, Rename
+from streamflow.operators import Estimator, Rename
 from streamflow.sources import Replay
 
 
@@ -21,6 +21,6 @@ def out_of_the_way(schema: Schema, names: Sequence[str]) -> dict[str, str]:
 
 def predict(model: Model, data: Any, rate: float | None, averaged: bool | None) -> Block:
     """See `Model.predict`."""
-    source, estimator = data if isinstance(data, Source) else Replay(data, rate=rate), DirectFilter(model)
+    source, estimator = data if isinstance(data, Source) else Replay(data, rate=rate), Estimator(model)
     earlier = Rename(out_of_the_way(source.schema, [channel.name for channel in estimator.writes]))
     return run_whole(earlier | estimator.prepared(source.schema, averaged), source.schema, blocks_of(source))

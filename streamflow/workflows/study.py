@@ -15,7 +15,7 @@ from streamflow.engine.operator import run_whole
 from streamflow.engine.schema import same_rate
 from streamflow.learning import score
 from streamflow.learning.memory import WINDOW
-from streamflow.operators import DirectFilter, ExtendedKalmanFilter, ParticleFilter, Select
+from streamflow.operators import Estimator, ExtendedKalmanFilter, ParticleFilter, Select
 from streamflow.workflows import reference
 from streamflow.workflows.batch import Job, file_identity
 from streamflow.workflows.trials import Prepared, Row, Split, examine, learn
@@ -61,7 +61,7 @@ def tuned_filter(name: str, split: Split) -> Operator:
     return make(min(TUNINGS, key=error))
 
 
-def _at_models_rate(estimator: DirectFilter, capture: Prepared) -> Prepared:
+def _at_models_rate(estimator: Estimator, capture: Prepared) -> Prepared:
     """Training with a circuit takes a fast capture to one row a period, and so must its test."""
     block = Block.from_arrow(capture.table)
     if same_rate(block.schema.require_rate(), estimator.model.rate):
@@ -123,7 +123,7 @@ def capture_jobs(
 
 
 def _score_model(path: Path, name: str, source: Callable[[], Source], backend: Backend) -> list[Row]:
-    estimator, capture = DirectFilter.load(path, backend=backend, threads=1), source()
+    estimator, capture = Estimator.load(path, backend=backend, threads=1), source()
     model = estimator.model
     steps = estimator.preparation(capture.schema)
     table = run_whole(

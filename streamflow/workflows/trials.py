@@ -15,7 +15,7 @@ from streamflow.captures import prepare
 from streamflow.choices import Backend
 from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.learning import score
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.workflows.training import ripple, train
 
 Row = dict[str, Any]
@@ -83,13 +83,13 @@ def splits(captures: Sequence[Prepared]) -> list[Split]:
     return [Split([Prepared(only.name, only.table[:cut], only.epsilon)], [Prepared(only.name, only.table[cut:], None)])]
 
 
-def learn(split: Split, backend: Backend = "auto", **settings: Any) -> DirectFilter:
+def learn(split: Split, backend: Backend = "auto", **settings: Any) -> Estimator:
     if settings.get("method") == "paper":
         settings["epsilon"] = max(capture.epsilon or 0.0 for capture in split.training) or None
     model = train(
         [capture.table for capture in split.training], split.inputs, split.target, backend=backend, **settings
     )
-    return DirectFilter(model, backend=backend, threads=1)
+    return Estimator(model, backend=backend, threads=1)
 
 
 def examine(estimator: Callable[[Block], Block] | Operator, split: Split, skip: int) -> list[Row]:

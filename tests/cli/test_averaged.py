@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from rigs.support import block, collect
 from streamflow.cli.outputs import Outputs
-from streamflow.operators import DirectFilter, Resample
+from streamflow.operators import Estimator, Resample
 from streamflow.sinks import Parquet
 from streamflow.sources import Replay
 from streamflow.workflows import train
@@ -33,7 +33,7 @@ def test_means_from_a_board_or_a_recording_are_not_averaged_again(rate, live, ca
 
 def test_the_same_holds_in_python():
     model = train(RAW, ["u"], "x", average=0.005, rate=1000, method="linear")
-    found = [DirectFilter(model).prepared(data.schema)(data)["x_est"] for data in (RAW, Resample(1000, 0.005)(RAW))]
+    found = [Estimator(model).prepared(data.schema)(data)["x_est"] for data in (RAW, Resample(1000, 0.005)(RAW))]
     np.testing.assert_allclose(*found, atol=1e-9)
 
 

@@ -14,7 +14,7 @@ from rigs.cortex import STRICT, Board, output
 from rigs.support import ROOT, block, example, tool
 from streamflow.cli import status
 from streamflow.learning import Model
-from streamflow.operators import DirectFilter, ExportedC, Scale
+from streamflow.operators import Estimator, ExportedC, Scale
 from streamflow.sources import Replay
 from streamflow.workflows import export, train
 from tests.learning.test_training import capture
@@ -57,7 +57,7 @@ def test_a_smaller_budget_only_widens_the_bounds_and_says_what_that_cost(paper):
     with pytest.raises(sf.StreamflowError, match="does not fit"):
         export(paper, "none", max_flash=least - 1)
     assert not Path("none").exists()
-    wider = DirectFilter(paper)(capture(2))[1:]
+    wider = Estimator(paper)(capture(2))[1:]
     for budget in (64_000, least + 400, least):
         summary, narrower = export(paper, f"c{budget}", max_flash=budget), wider
         wider = ExportedC(f"c{budget}")(capture(2))[1:]
@@ -95,7 +95,7 @@ def test_names_stay_text():
     export(model, "c")
     output("gcc", *STRICT, "-Wcomment", "-trigraphs", "-fsyntax-only", "c/estimator.c", "c/estimator_selftest.c")
     assert "49" not in Path("c/estimator.h").read_text()
-    np.testing.assert_allclose(ExportedC("c")(named)["i */_est"], DirectFilter(model)(named)["i */_est"], atol=0.02)
+    np.testing.assert_allclose(ExportedC("c")(named)["i */_est"], Estimator(model)(named)["i */_est"], atol=0.02)
     export(model, "x.fmu")
     assert [v.name for v in fmpy.read_model_description("x.fmu").modelVariables][:6] == HOSTILE[:6]
 

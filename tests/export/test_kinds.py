@@ -11,7 +11,7 @@ from rigs.fitting import INPUTS, TRUE, bench, held
 from rigs.support import ROOT, block
 from streamflow.circuits import Buck, Sensor, load_circuit
 from streamflow.learning import Model
-from streamflow.operators import DirectFilter, ExportedC, Plant
+from streamflow.operators import Estimator, ExportedC, Plant
 from streamflow.sources import Replay
 from streamflow.workflows import export, train
 from tests.learning.test_memory import slow
@@ -93,7 +93,7 @@ def made(kind):
 def test_the_c_does_what_python_does(kind):
     model, test = made(kind)
     summary = export(model, "c")
-    full, c = DirectFilter(model)(test), ExportedC("c")(test)
+    full, c = Estimator(model)(test), ExportedC("c")(test)
     assert list(c.columns) == list(full.columns)
     for target in model.targets:
         moved, agreement = differences(full, c, target.name)

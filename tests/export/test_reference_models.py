@@ -7,7 +7,7 @@ from rigs.cortex import Board
 from rigs.firmware import INSTRUCTIONS, case, differences
 from rigs.support import block, tool
 from streamflow.engine.block import stack
-from streamflow.operators import DirectFilter, ExportedC
+from streamflow.operators import Estimator, ExportedC
 from streamflow.workflows import export
 
 pytestmark = pytest.mark.slow
@@ -22,7 +22,7 @@ def exported(request, tmp_path_factory):
 
 def test_the_c_follows_the_full_model_and_its_bounds_are_no_narrower(exported):
     model, capture, folder, summary = exported
-    full, c, target = DirectFilter(model)(capture), ExportedC(folder)(capture), model.targets[0].name
+    full, c, target = Estimator(model)(capture), ExportedC(folder)(capture), model.targets[0].name
     moved, agreement = differences(full, c, target)
     assert moved.max() < 1
     assert agreement > 98
@@ -43,10 +43,10 @@ def test_missing_and_absurd_samples_are_treated_as_in_python(exported):
         v_in=np.where(at == 3500, np.inf, capture["v_in"]),
     )
     holed = holed[(at < 4500) | (at >= 4503)]
-    moved, agreement = differences(DirectFilter(model)(holed), ExportedC(folder)(holed), model.targets[0].name)
+    moved, agreement = differences(Estimator(model)(holed), ExportedC(folder)(holed), model.targets[0].name)
     assert np.quantile(moved, 0.999) < 1
     assert agreement > 99.5
-    for estimator in (ExportedC(folder), DirectFilter(model)):
+    for estimator in (ExportedC(folder), Estimator(model)):
         run = estimator(capture.add(v_out=np.where(at == 1000, 1e30, capture["v_out"])))
         trusted = run[f"{model.targets[0].name}_trusted"]
         assert not trusted[1000]
@@ -64,7 +64,7 @@ def test_single_precision_holds_for_ten_million_steps(exported):
     for repeat in range(repeats := (10_000_000 if model.tracked else 1_000_000) // len(u)):
         c.step(still if 0.1 < repeat / repeats < 0.3 else u, y)
     twice = block(model.rate, **{name: np.tile(capture[name], 2) for name in capture.columns})
-    full, target = DirectFilter(model)(twice)[len(u) :], model.targets[0].name
+    full, target = Estimator(model)(twice)[len(u) :], model.targets[0].name
     # The jump from the capture's end to its start is no converter's, so the filter is lost for a while after it.
     assert np.abs(y[:, 0] - full[f"{target}_est"])[1000:].max() < 0.01 * np.ptp(capture[target])
     assert np.mean(y[:, 3] == full[f"{target}_trusted"]) > 0.98

@@ -14,7 +14,7 @@ from rigs.fitting import INPUTS, TRUE, bench, held, judge
 from rigs.support import collect, example, shared
 from streamflow.learning import Model, score
 from streamflow.observer.uncertainty import _form
-from streamflow.operators import DirectFilter, Scale, Select
+from streamflow.operators import Estimator, Scale, Select
 from streamflow.sources import Replay
 from streamflow.testing import check_operator
 from streamflow.workflows import train
@@ -75,13 +75,13 @@ def test_the_report_sets_it_beside_the_model_with_no_circuit(model):
 def test_the_bounds_allow_for_what_one_load_cannot_show(model):
     """A sensor whose gain has drifted a little, and a warmer inductor."""
     warm = bench(TRUE.with_values(RL=1.015 * TRUE.RL), np.full(3000, 0.5), load=3.0, v_in=27.0)[1000:]
-    run = DirectFilter(model)(Scale("v_out", 0.9998)(warm))[200:]
+    run = Estimator(model)(Scale("v_out", 0.9998)(warm))[200:]
     assert np.mean(run["i_l_est"] - run["i_l"]) > 2 * model.report.targets[0].epsilon
     assert np.mean((run["i_l_lower"] < run["i_l"]) & (run["i_l"] < run["i_l_upper"])) > 0.98
 
 
 def test_another_converter_is_not_trusted(model):
-    assert DirectFilter(model)(bench(TRUE.with_values(C=TRUE.C / 2), DUTY))["i_l_trusted"][500:].mean() < 0.3
+    assert Estimator(model)(bench(TRUE.with_values(C=TRUE.C / 2), DUTY))["i_l_trusted"][500:].mean() < 0.3
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_a_model_that_its_capture_does_not_bear_out_is_never_trusted(capture, ca
     assert cause in model.report.warnings[-1]
     assert ("too short" in model.report.warnings[0]) == (len(capture()) < 400)
     model.save("m")
-    run = DirectFilter.load("m")(SERVICE)
+    run = Estimator.load("m")(SERVICE)
     assert not run["i_l_trusted"].any()
     assert np.isfinite(run["i_l_upper"][-1])
 
@@ -109,12 +109,12 @@ def test_the_doubts_of_a_current_that_never_flows_are_finite():
 
 def test_the_file_gives_the_same_estimates_and_the_operator_keeps_the_contract(model):
     model.save("m")
-    before, after = DirectFilter(model)(SERVICE), DirectFilter.load("m")(SERVICE)
+    before, after = Estimator(model)(SERVICE), Estimator.load("m")(SERVICE)
     assert list(after.columns)[-5:] == ["i_l_est", "i_l_lower", "i_l_upper", "i_l_trusted", "load_est"]
     for name in after.columns:
         np.testing.assert_array_equal(after[name], before[name])
     assert np.flatnonzero(np.isnan(after["i_l_est"])).tolist() == list(range(19))
-    check_operator(lambda: DirectFilter(model), SERVICE[300:700], examples=5)
+    check_operator(lambda: Estimator(model), SERVICE[300:700], examples=5)
 
 
 @pytest.mark.parametrize(
@@ -229,5 +229,5 @@ def test_the_unknown_load_graph():
 def test_a_lost_row_does_not_restart_the_filter(model):
     kept = np.flatnonzero(np.arange(len(SERVICE)) % 400 != 399)
     lossy = sf.Block(SERVICE.time[kept], {name: SERVICE[name][kept] for name in SERVICE.schema.names})
-    run = collect(lambda graph: graph.source(Replay(lossy, max_gap=1e-4)) | DirectFilter(model))
+    run = collect(lambda graph: graph.source(Replay(lossy, max_gap=1e-4)) | Estimator(model))
     assert np.isfinite(run["load_est"][30:]).all()

@@ -7,7 +7,7 @@ import pytest
 from rigs.learning import BUCK_RUNS, INPUTS, TARGET, honest, judge, peer_rrse, prepared, sepic
 from rigs.measured import SETS
 from rigs.support import block, shared
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.sources import Replay
 from streamflow.workflows import reference, train
 
@@ -18,7 +18,7 @@ BUCK = ["u", "Vo", "Vin"], "IL_avg"
 
 @cache
 def default_filter():
-    return DirectFilter(train(sepic()[0], INPUTS, TARGET))
+    return Estimator(train(sepic()[0], INPUTS, TARGET))
 
 
 def buck(name):
@@ -28,7 +28,7 @@ def buck(name):
 def test_the_papers_method_on_the_reference_case():
     plain, projected = (
         judge(
-            DirectFilter(
+            Estimator(
                 train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper", pca=pca)
             )(sepic()[1])
         )
@@ -42,7 +42,7 @@ def test_the_papers_method_on_the_reference_case():
 @pytest.mark.parametrize("case", [("DS3", True, False), ("DS1", False, False), ("DS4", True, True)])
 def test_the_default_beats_ridge_and_the_network_with_calibrated_bounds(case):
     training, test = sepic(*case)
-    scores = judge(DirectFilter(train(training, INPUTS, TARGET))(test))
+    scores = judge(Estimator(train(training, INPUTS, TARGET))(test))
     assert scores.rrse < min(peer_rrse(kind, [training], test) for kind in ("ridge", "adam"))
     assert scores.coverage >= 99
     assert scores.trusted >= 97
@@ -57,7 +57,7 @@ def test_what_is_trusted_at_an_unseen_load_or_supply_is_inside_its_bounds(drive)
 @pytest.mark.parametrize("held", BUCK_RUNS)
 def test_the_measured_buck_leaving_one_run_out(held):
     training, test = [buck(name) for name in BUCK_RUNS if name != held], buck(held)
-    scores = judge(DirectFilter(train(training, *BUCK))(test), "IL_avg")
+    scores = judge(Estimator(train(training, *BUCK))(test), "IL_avg")
     assert scores.rrse <= 1.1 * min(peer_rrse(kind, training, test, *BUCK) for kind in ("ridge", "adam"))
     assert scores.trusted > 90
     assert honest(scores)
@@ -65,7 +65,7 @@ def test_the_measured_buck_leaving_one_run_out(held):
 
 @pytest.mark.parametrize("pair", list(combinations(BUCK_RUNS, 2)))
 def test_the_measured_buck_from_two_runs(pair):
-    estimator = DirectFilter(train([buck(name) for name in pair], *BUCK))
+    estimator = Estimator(train([buck(name) for name in pair], *BUCK))
     for scores in (judge(estimator(buck(name)), "IL_avg") for name in BUCK_RUNS if name not in pair):
         assert honest(scores)
         assert scores.rrse < 25 or scores.trusted < 10
@@ -82,7 +82,7 @@ def test_the_measured_buck_from_two_runs(pair):
 )
 def test_the_small_measured_sets_against_their_peers_errors(name, most):
     case = SETS[name]
-    estimator = DirectFilter(case.model())
+    estimator = Estimator(case.model())
     scores = case.scores(*map(estimator, case.records(case.tests).values()))
     assert scores.rrse < most
     assert scores.trusted_coverage >= 95
@@ -97,8 +97,7 @@ def hammerstein(seed):
 
 def test_coverage_follows_the_setting_on_another_kind_of_system():
     loose, tight = (
-        judge(DirectFilter(train(hammerstein(0), "u", "x", lags=8, coverage=c))(hammerstein(1)), "x")
-        for c in (0.8, 0.99)
+        judge(Estimator(train(hammerstein(0), "u", "x", lags=8, coverage=c))(hammerstein(1)), "x") for c in (0.8, 0.99)
     )
     assert 80 <= loose.coverage < 97 < 99 <= tight.coverage
     assert loose.half_width < tight.half_width

@@ -4,7 +4,7 @@ from scipy.signal import lfilter
 
 from rigs.support import block
 from streamflow.learning import score
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.workflows import train
 
 
@@ -17,7 +17,7 @@ def start_up(seed, rise):
 
 
 def test_a_single_start_up_is_enough_for_the_linear_map():
-    run = DirectFilter(train(start_up(0, 30), "u", "x"))(start_up(1, 40))
+    run = Estimator(train(start_up(0, 30), "u", "x"))(start_up(1, 40))
     assert score(run["x"], run["x_est"]).rrse < 35
 
 
@@ -33,7 +33,7 @@ def network():
 
 
 def test_far_from_its_data_the_network_leaves_the_least_squares_line(network):
-    near, far = (DirectFilter(network)(curved(1, *span))[1:] for span in ((-1, 1), (5, 9)))
+    near, far = (Estimator(network)(curved(1, *span))[1:] for span in ((-1, 1), (5, 9)))
     line = np.polyfit(*(curved(0, -1, 1)[name] for name in "ux"), 1)
     assert score(near["x"], near["x_est"]).rrse < 5
     assert np.median(np.abs(far["x_est"] - np.polyval(line, far["u"]))) < 0.5
@@ -41,6 +41,6 @@ def test_far_from_its_data_the_network_leaves_the_least_squares_line(network):
 
 def test_captures_at_separate_operating_points_still_get_a_network():
     captures = [curved(seed, low, low + 1) for seed, low in enumerate((-2, -1, 0, 1))]
-    run = DirectFilter(train(captures, "u", "x", lags=2))(curved(9, -2, 2))
+    run = Estimator(train(captures, "u", "x", lags=2))(curved(9, -2, 2))
     steady = np.diff(run["u"], prepend=np.inf) == 0
     assert score(run["x"][steady], run["x_est"][steady]).rrse < 5

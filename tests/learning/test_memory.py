@@ -11,7 +11,7 @@ from rigs.support import block
 from streamflow.learning import Model, score
 from streamflow.learning.dataset import build_dataset
 from streamflow.learning.memory import COARSE, Memory, Recall, impulse_responses
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.workflows import train
 
 POLES = COARSE.poles
@@ -47,7 +47,7 @@ def test_a_stream_that_begins_at_rest_was_at_rest_and_any_other_was_as_usual():
 
 def test_the_memory_is_as_long_as_the_plant_needs(model):
     short = train(slow(0), "u", "x", method="linear", lags=20)
-    errors = [score(run["x"], run["x_est"]).rrse for run in (DirectFilter(m)(slow(1))[500:] for m in (model, short))]
+    errors = [score(run["x"], run["x_est"]).rrse for run in (Estimator(m)(slow(1))[500:] for m in (model, short))]
     assert errors[0] < 5 < 70 < errors[1]
     assert (model.lags, short.memory) == (20, 20)
     assert model.memory > 300
@@ -69,7 +69,7 @@ def test_a_dead_time_or_a_long_ringing_gets_single_samples(plant):
         u = np.random.default_rng(seed).normal(size=5000)
         return block(u=u[1000:], x=lfilter(*plant, u)[1000:])
 
-    run = DirectFilter(train(capture(0), "u", "x", method="linear"))(capture(1))[500:]
+    run = Estimator(train(capture(0), "u", "x", method="linear"))(capture(1))[500:]
     assert score(run["x"], run["x_est"]).rrse < 5
 
 
@@ -86,7 +86,7 @@ def test_a_short_capture_gets_no_memory_that_would_learn_its_clock():
 
 
 def test_estimates_begin_after_the_window_and_trust_after_the_memory(model):
-    test, estimator = slow(1), DirectFilter(model)
+    test, estimator = slow(1), Estimator(model)
     run = estimator(test.add(u=np.where(np.arange(6000) == 3000, np.nan, test["u"])))
     assert np.flatnonzero(np.isnan(run["x_est"])).tolist() == [*range(19), *range(3000, 3020)]
     for first in (0, 3001):
@@ -113,7 +113,7 @@ def test_the_memory_does_not_reach_into_another_capture():
 
 def test_the_memory_is_stored_and_an_unstable_one_is_refused(model):
     model.save("m.model")
-    np.testing.assert_array_equal(DirectFilter.load("m.model")(slow(1))["x_est"], DirectFilter(model)(slow(1))["x_est"])
+    np.testing.assert_array_equal(Estimator.load("m.model")(slow(1))["x_est"], Estimator(model)(slow(1))["x_est"])
     arrays = dict(np.load("m.model"))
     assert json.loads(arrays["header"].tobytes())["version"] == 3
     np.savez("bad.npz", **arrays | {"memory.poles": arrays["memory.poles"] + 0.5})

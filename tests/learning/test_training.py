@@ -10,7 +10,7 @@ from rigs.support import block, brute_bounds, brute_gamma
 from streamflow.learning import Model, score
 from streamflow.learning.dataset import build_dataset
 from streamflow.learning.scores import ScoreTally
-from streamflow.operators import DirectFilter, Scale
+from streamflow.operators import Estimator, Scale
 from streamflow.workflows import train
 
 
@@ -47,14 +47,14 @@ def test_a_long_run_is_scored_in_bounded_memory():
 
 def test_each_target_gets_the_baseline_that_it_needs(model):
     assert [entry.baseline for entry in model.report.targets] == ["linear", "linear + network"]
-    run = DirectFilter(model)(capture(2))
+    run = Estimator(model)(capture(2))
     assert all(score(run[name], run[f"{name}_est"]).rrse < 3 for name in "xy")
     assert "whole captures" in str(model.report)
 
 
 @pytest.mark.parametrize(("method", "good"), [("linear", False), ("network", True)])
 def test_the_baselines_work_on_their_own(method, good):
-    run = DirectFilter(train(capture(), "u", "y", lags=3, method=method))(capture(2))
+    run = Estimator(train(capture(), "u", "y", lags=3, method=method))(capture(2))
     scores = score(run["y"], run["y_est"], run["y_lower"], run["y_upper"])
     assert (scores.rrse < 5) == good
     assert scores.coverage > 97
@@ -68,7 +68,7 @@ def test_the_papers_method_is_the_formula_with_gamma_just_over_gamma_star():
     assert cones.gamma == pytest.approx(1.02 * brute_gamma(points, data["x"][1:], 0.05))
     assert np.diag(cones.metric) == pytest.approx([2, 1], rel=0.1)
     lower, upper = brute_bounds(points, data["x"][1:], queries, cones.gamma, 0.05)
-    run = DirectFilter(model)(test)[1:]
+    run = Estimator(model)(test)[1:]
     np.testing.assert_allclose(
         [run["x_lower"], run["x_est"], run["x_upper"]], [lower, (lower + upper) / 2, upper], atol=1e-9
     )
@@ -76,7 +76,7 @@ def test_the_papers_method_is_the_formula_with_gamma_just_over_gamma_star():
 
 def test_training_is_repeatable_and_the_file_gives_the_same_estimates(model):
     train([capture(0), capture(1)], ["u"], ["x", "y"], lags=3).save("m.model")
-    first, second = DirectFilter(model)(capture(2)), DirectFilter.load("m.model")(capture(2))
+    first, second = Estimator(model)(capture(2)), Estimator.load("m.model")(capture(2))
     assert first.to_arrow().schema == second.to_arrow().schema
     for name in first.columns:
         np.testing.assert_array_equal(first[name], second[name])
@@ -84,20 +84,20 @@ def test_training_is_repeatable_and_the_file_gives_the_same_estimates(model):
 
 def test_one_nan_costs_one_window_of_estimates(model):
     clean = capture(2)
-    runs = [DirectFilter(model)(c) for c in (clean, clean.add(u=np.where(np.arange(1500) == 700, np.inf, clean["u"])))]
+    runs = [Estimator(model)(c) for c in (clean, clean.add(u=np.where(np.arange(1500) == 700, np.inf, clean["u"])))]
     assert np.flatnonzero(runs[0]["x_est"] != runs[1]["x_est"]).tolist() == [0, 1, 700, 701, 702]
     assert not runs[1]["x_trusted"][700:703].any()
 
 
 def test_outside_the_data_it_is_flagged(model):
-    assert not DirectFilter(model)(block(u=np.full(20, 3.0)))["x_trusted"].any()
+    assert not Estimator(model)(block(u=np.full(20, 3.0)))["x_trusted"].any()
 
 
 def test_a_wrong_rate_or_unit_is_refused(model):
     with pytest.raises(sf.StreamflowError, match="1000 Sa/s but the stream has 2000"):
-        DirectFilter(model)(block(2000, u=np.zeros(9)))
+        Estimator(model)(block(2000, u=np.zeros(9)))
     with pytest.raises(sf.StreamflowError, match="unit V but the stream has mV"):
-        (Scale("u", unit="mV") | DirectFilter(model))(capture())
+        (Scale("u", unit="mV") | Estimator(model))(capture())
 
 
 def test_regressors_span_no_gap_capture_or_nan():
@@ -145,13 +145,13 @@ def test_bad_training_input_is_named(data, settings, cause):
 
 def test_a_damaged_model_is_never_loaded_wrong(model):
     model.save("m.model")
-    whole, expected = Path("m.model").read_bytes(), DirectFilter(model)(capture(2, 50))["y_upper"]
+    whole, expected = Path("m.model").read_bytes(), Estimator(model)(capture(2, 50))["y_upper"]
     refused = 0
     for at in range(0, len(whole), len(whole) // 60):
         for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x40]) + whole[at + 1 :]):
             Path("bad.model").write_bytes(damaged)
             try:
-                np.testing.assert_array_equal(DirectFilter.load("bad.model")(capture(2, 50))["y_upper"], expected)
+                np.testing.assert_array_equal(Estimator.load("bad.model")(capture(2, 50))["y_upper"], expected)
             except sf.StreamflowError as error:
                 refused += "bad.model is damaged" in str(error)
     assert refused > 110

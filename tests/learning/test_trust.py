@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from rigs.support import block
 from streamflow.learning import score
 from streamflow.learning.support import error_limits
-from streamflow.operators import DirectFilter
+from streamflow.operators import Estimator
 from streamflow.workflows import train
 
 DRIFT = "untrusted as v has drifted from its prediction"
@@ -30,7 +30,7 @@ def model():
 
 
 def judged(model, capture):
-    estimator = DirectFilter(model)
+    estimator = Estimator(model)
     run = estimator(capture)
     return run, score(*(run["i" + end] for end in ("", "_est", "_lower", "_upper", "_trusted"))), estimator.counts
 
@@ -68,7 +68,7 @@ def test_a_spike_and_a_range_are_named(model):
 
 def test_inputs_in_range_but_in_a_new_combination_are_far():
     u = np.random.default_rng(0).uniform(-1, 1, 2000)
-    estimator = DirectFilter(train(block(a=u, b=u, i=u), ["a", "b"], "i", lags=1))
+    estimator = Estimator(train(block(a=u, b=u, i=u), ["a", "b"], "i", lags=1))
     assert not estimator(block(a=np.full(50, 0.9), b=np.full(50, -0.9)))["i_trusted"].any()
     assert +Counter(estimator.counts) == {"untrusted": 50, "untrusted as no training sample is near": 50}
 
@@ -77,7 +77,7 @@ def test_an_estimate_whose_network_has_faded_is_not_trusted():
     """The distance test looks along four axes only; here two inputs part along a sixth."""
     u = np.random.default_rng(0).uniform(-1, 1, (6, 4000))
     inputs = {f"u{c}": u[c] for c in range(5)} | {"w": u[0] + 0.05 * u[5]}
-    estimator = DirectFilter(train(block(**inputs, i=np.abs(u[5])), list(inputs), "i", lags=1, method="network"))
+    estimator = Estimator(train(block(**inputs, i=np.abs(u[5])), list(inputs), "i", lags=1, method="network"))
     parted = {name: 0.5 * x for name, x in inputs.items()} | {"w": 0.5 * u[0] + 0.3}
     assert estimator(block(**parted))["i_trusted"].mean() < 0.05
     assert estimator.counts["untrusted as the network is outside its data"] > 3000
@@ -103,9 +103,9 @@ def test_a_glitch_in_training_is_left_out_and_does_not_blind_the_flag():
 
 
 def test_a_gap_clears_the_drift_and_small_blocks_count_each_sample_once(model):
-    changed, usual, estimator = plant(1, 1.2)[:600], plant(2)[:600], DirectFilter(model)
+    changed, usual, estimator = plant(1, 1.2)[:600], plant(2)[:600], Estimator(model)
     estimator.start(changed.schema)
     doubted = sum((~estimator.process(changed[k : k + 50])["i_trusted"]).sum() for k in range(0, 600, 50))
     assert estimator.counts["untrusted"] + estimator.counts["no estimate"] == doubted > 400
     estimator.flush()
-    np.testing.assert_array_equal(estimator.process(usual)["i_upper"], DirectFilter(model)(usual)["i_upper"])
+    np.testing.assert_array_equal(estimator.process(usual)["i_upper"], Estimator(model)(usual)["i_upper"])

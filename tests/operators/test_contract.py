@@ -76,6 +76,7 @@ CASES = {
     "CircuitFilter": (lambda: op.CircuitFilter(Buck(), sampling="instant"), HOLED),
     "Despike": (lambda: op.Despike(threshold=2), HOLED),
     "DirectFilter": (lambda: op.DirectFilter(trained()), HOLED),
+    "Estimator": (lambda: op.Estimator(trained()), HOLED),
     "Dither": (lambda: op.Dither("gate", when="flag", command="duty"), HOLED),
     "ExtendedKalmanFilter": (lambda: op.ExtendedKalmanFilter(MODEL, R=1e-3, delay=0.5), HOLED),
     "ExtendedKalmanFilter, restarting": (

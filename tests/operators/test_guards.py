@@ -7,7 +7,7 @@ import pytest
 
 from rigs.support import block
 from streamflow.circuits import BoostPfc, StateSpace
-from streamflow.operators import DirectFilter, Lqi, PfcController
+from streamflow.operators import Estimator, Lqi, PfcController
 from streamflow.workflows import train
 
 
@@ -23,18 +23,18 @@ def model():
 
 
 def test_inputs_in_range_but_far_from_any_seen_together_are_not_trusted(model):
-    assert DirectFilter(model)(pair([0.5, 0.5, -0.5], [0.5, -0.5, -0.5]))["x_trusted"].tolist() == [True, False, True]
+    assert Estimator(model)(pair([0.5, 0.5, -0.5], [0.5, -0.5, -0.5]))["x_trusted"].tolist() == [True, False, True]
 
 
 def test_an_input_out_of_range_is_not_trusted_however_near(model):
     lenient = replace(model, _basis=replace(model._basis, radius=1e9))
-    assert DirectFilter(lenient)(pair([1.05, 1.15, -1.15], [1, 1, -1]))["x_trusted"].tolist() == [True, False, False]
+    assert Estimator(lenient)(pair([1.05, 1.15, -1.15], [1, 1, -1]))["x_trusted"].tolist() == [True, False, False]
 
 
 def test_crossed_bounds_are_not_trusted(model):
     (head,) = model._heads
     cones = replace(head.cones, points=np.zeros((2, 1)), values=np.array([-1.0, 1.0]))
-    estimator = DirectFilter(replace(model, _heads=[replace(head, cones=cones)]))
+    estimator = Estimator(replace(model, _heads=[replace(head, cones=cones)]))
     run = estimator(pair([0.5, 0.2], [0.5, 0.2]))
     assert (run["x_lower"] > run["x_upper"]).all()
     assert (run["x_trusted"].any(), estimator.counts["untrusted"]) == (False, 2)

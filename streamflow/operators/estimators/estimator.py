@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from streamflow.engine.operator import Chain
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.direct.gpu import BackendError
 from streamflow.learning import Model
-from streamflow.learning.estimators import Estimator
+from streamflow.learning.machines import ModelMachine
 from streamflow.learning.model import parts_of
 from streamflow.observer.bounds import Physics
 from streamflow.signals.average import Average
@@ -30,8 +31,8 @@ def check_units(inputs: Sequence[Channel], schema: Schema) -> None:
             )
 
 
-class DirectFilter(CompiledOperator):
-    """For each target `x` of the model, add `x_est`, `x_lower`, `x_upper` and `x_trusted`; and for each value that
+class Estimator(CompiledOperator):
+    """Run any model. For each target `x`, add `x_est`, `x_lower`, `x_upper` and `x_trusted`; and for each value that
     it tracks, such as the load, `load_est`.
 
     While the model's window fills, after the start, a gap or a non-finite input, estimates are NaN and not trusted.
@@ -44,7 +45,7 @@ class DirectFilter(CompiledOperator):
 
     def __init__(self, model: Model, *, backend: Backend = "auto", threads: int | None = None) -> None:
         if not isinstance(model, Model):
-            raise StreamflowError(f"DirectFilter takes a Model; for a file, write DirectFilter.load({model!r})")
+            raise StreamflowError(f"{self.name} takes a Model; for a file, write {self.name}.load({model!r})")
         self.model = model
         self._path: Path | None = None
         if isinstance(parts_of(model).basis, Physics):  # its filter predicts across a few lost rows
@@ -56,8 +57,8 @@ class DirectFilter(CompiledOperator):
         self.reads, self.writes = [channel.name for channel in model.inputs], self._estimator.writes
 
     @classmethod
-    def load(cls, path: str | Path, *, backend: Backend = "auto", threads: int | None = None) -> DirectFilter:
-        """The filter for a model file.
+    def load(cls, path: str | Path, *, backend: Backend = "auto", threads: int | None = None) -> Self:
+        """The estimator for a model file.
 
         Args:
             path: As `streamflow train` or `Model.save` wrote it.
@@ -73,7 +74,7 @@ class DirectFilter(CompiledOperator):
         return [self._path] if self._path else []
 
     def prepared(self, schema: Schema, averaged: bool | None = None) -> Operator:
-        """This filter, after the averaging and resampling that bring a stream to what the model saw.
+        """This estimator, after the averaging and resampling that bring a stream to what the model saw.
 
         Args:
             schema: The stream's.
@@ -84,7 +85,7 @@ class DirectFilter(CompiledOperator):
         return Chain([*steps.operators, self]) if steps.operators else self
 
     def preparation(self, schema: Schema, averaged: bool | None = None) -> Chain:
-        """What `prepared` puts before this filter.
+        """What `prepared` puts before this estimator.
 
         Args:
             schema: The stream's.
@@ -110,9 +111,19 @@ class DirectFilter(CompiledOperator):
         self._estimator.reset()
         return super().start(schema)
 
-    def _build(self) -> Estimator:
+    def _build(self) -> ModelMachine:
         return self._estimator
 
     def warm(self) -> None:
         for rows in (1, 256):  # a long block takes another way
             self.step(np.zeros((rows, len(self.reads))), np.empty((rows, len(self.writes))))
+
+
+class DirectFilter(Estimator):
+    """`Estimator` under its earlier name.
+
+    Args:
+        model: A trained `Model`.
+        backend: Where the bounds are searched: "cpu", "gpu" or "auto" (the default).
+        threads: For that search on the CPU. Default: every core.
+    """

@@ -5,11 +5,11 @@ from pathlib import Path
 from streamflow.engine import CompiledOperator, Schema, StreamflowError
 from streamflow.export.compiler import Loaded, own_compiler
 from streamflow.export.manifest import read_manifest
-from streamflow.operators.estimators.direct_filter import check_units
+from streamflow.operators.estimators.estimator import check_units
 
 
 class ExportedC(CompiledOperator):
-    """Compile what `streamflow export` wrote, and run it. It adds the channels that `DirectFilter` does.
+    """Compile what `streamflow export` wrote, and run it. It adds the channels that `Estimator` does.
 
     So a graph can try the firmware's own arithmetic before a board does. It needs a C compiler: gcc, or the one in CC.
 
@@ -21,7 +21,7 @@ class ExportedC(CompiledOperator):
     def __init__(self, folder: str | Path, name: str | None = None) -> None:
         self._folder, self._about = Path(folder), read_manifest(Path(folder), name)
         self.reads, self.writes, name = [c.name for c in self._about.inputs], self._about.outputs, self._about.name
-        if self._about.circuit:  # as in DirectFilter
+        if self._about.circuit:  # as in Estimator
             self.lost_rows = "nan"
         if (compiler := own_compiler()) is None:
             raise StreamflowError("running exported C needs a C compiler: install gcc, or name one in CC")
