@@ -27,7 +27,7 @@ def broker(tmp_path):
 
 def publish(url, rows=100, channels=("x",), rate=1000, origin=1.7e9, **settings):
     schema, graph = sf.Schema(channels, rate, origin), sf.Graph()
-    data = sf.Block(np.arange(rows) / rate, dict.fromkeys(schema.names, np.arange(rows)), schema)
+    data = sf.Block(np.arange(rows) / rate, {c.name: np.arange(rows).astype(c.dtype) for c in schema.channels}, schema)
     graph.source(Replay(data)).to(Mqtt(url, **settings))
     graph.run()
 
@@ -114,6 +114,16 @@ def test_later_runs_are_recorded_as_far_as_they_fit(broker, caplog):
     losses = {"rows with a new channel": 20, "rows that lack a channel": 20, "rows of a run with other channels": 20}
     assert counts == losses | {"publisher restarts": 5, "runs moved in time": 1}
     assert all(text in caplog.text for text in (*losses, "['z']", "runs moved in time"))
+
+
+def test_a_number_in_a_later_run_is_not_taken_for_the_flag_of_that_name(broker, caplog):
+    enrol(url := f"{broker.url}/lab")
+    publish(url, 10, ["x", sf.Channel("trusted", dtype=bool)])
+    publish(url, 10, ["x", "trusted"], origin=1.7e9 + 5)
+    block, counts = record(url, lambda rows, _: rows == 20)
+    assert block["trusted"].tolist() == [False] + [True] * 9 + [False] * 10
+    assert counts == {"rows that lack a channel": 10, "rows with a new channel": 10, "publisher restarts": 1}
+    assert "['trusted'], gone or changed" in caplog.text
 
 
 @pytest.mark.parametrize("topic", ["esp/power", "esp/power/estimates"])

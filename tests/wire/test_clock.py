@@ -133,6 +133,17 @@ def test_a_reset_leaves_a_gap_of_its_true_length(before, away, after):
     assert (bench.finish() <= 3, bench.counts["counter restarts"]) == (True, 1)
 
 
+@pytest.mark.parametrize("kind", ["cobs", "counted lines"])
+def test_a_counter_that_restarts_with_no_time_lost_still_leaves_a_gap(kind):
+    """The board has begun afresh, so no filter may take the frames on both sides for neighbours."""
+    bench = Bench(kind, count=30_000, jitter=0.0)
+    bench.send(0.32)
+    bench.count = 0
+    bench.send(0.48)
+    bench.finish()
+    assert (bench.numbers, bench.counts["counter restarts"]) == ([*range(320), *range(321, 801)], 1)
+
+
 @pytest.mark.parametrize(("away", "message"), [(150, b"booting\n"), (2000, b"booting\n"), (600, b"")])
 def test_so_does_a_reboot_with_no_counter(away, message):
     bench = Bench("lines")
