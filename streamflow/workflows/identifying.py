@@ -14,7 +14,7 @@ from streamflow.engine.block import stack
 from streamflow.engine.checks import integer
 from streamflow.engine.errors import blaming
 from streamflow.engine.text import one_line
-from streamflow.fitting.transfer import fit_response
+from streamflow.fitting.transfer import Response, ResponseFit, fit_response
 from streamflow.learning.dataset import liveliest_run
 
 MOST_ROWS, ROWS_A_POLE = 10_000, 25
@@ -30,6 +30,8 @@ class TransferFunction:
 
     `resonance`, in Hz, and `damping` are those of the least damped pair of poles, each with its standard deviation.
     With a single pole, they are its corner frequency and NaN. `gain` is H(0); `rrse` is the simulation's error, in %.
+    `delay` is the dead time, in s, with the standard deviation `delay_std`. It is 0 if a row's input led up to that
+    row, and one row's time if the input acts after it.
     """
 
     input: Channel
@@ -46,6 +48,7 @@ class TransferFunction:
     remarks: Sequence[str]
     _samples: Array = field(repr=False)
     """Rows of the time, the input, the output and its simulation."""
+    delay_std: float = np.nan
 
     def __call__(self, frequency: ArrayLike) -> Array:
         """The complex response at these frequencies, in Hz."""
@@ -67,6 +70,7 @@ class TransferFunction:
             f"{self.output.name}/{self.input.name} = {ratio.replace(polynomial(np.full(1, np.nan)), 'unknown')}{late}",
             f"{kind:<11}{self.resonance:.5g} +- {self.resonance_std:.2g} Hz",
             *[f"damping    {self.damping:.4g} +- {self.damping_std:.2g}"] * (not np.isnan(self.damping)),
+            *[f"dead time  {self.delay:.4g} +- {self.delay_std:.2g} s"] * bool(self.delay),
             f"DC gain    {self.gain:.4g}{unit}",
             f"its simulation of the capture has an RRSE of {self.rrse:.2g} %",
         ]
@@ -77,12 +81,21 @@ def _means(samples: Array, step: int) -> Array:
     return samples[: len(samples) // step * step].reshape(-1, step, samples.shape[1]).mean(axis=1)
 
 
-def _polynomials(poles: Array, residues: Array, direct: float) -> tuple[Array, Array]:
-    """With the denominator's last term 1."""
-    denominator = np.poly(poles)
-    numerator = sum(r * np.atleast_1d(np.poly(np.delete(poles, k))) for k, r in enumerate(residues))
-    numerator = np.polyadd(numerator, direct * denominator) if direct else numerator
-    return np.real(numerator / denominator[-1]), np.real(denominator / denominator[-1])
+def _polynomials(found: Response, rate: float) -> tuple[Array, Array]:
+    """In rad/s, with the denominator's last term 1. The numerator is NaN if the input's part is not known."""
+    denominator = np.poly(found.poles).real
+    above, below = (p / rate ** np.arange(len(p))[::-1] / denominator[-1] for p in (found.numerator, denominator))
+    return above if above.any() else np.full(1, np.nan), below
+
+
+def _ambiguity(fit: ResponseFit, rate: float, least_delay: float) -> list[str]:
+    if fit.rival is None:
+        return []
+    kind, delay = "with" if fit.rival.right_half_plane_zeros else "without", (fit.rival.delay - least_delay) / rate
+    return [
+        f"warning: the capture does not tell a dead time from a right-half-plane zero: a model {kind} such a zero, and "
+        f"with a dead time of {delay:.3g} s, fits as well. Move the input further or faster"
+    ]
 
 
 def identify(
@@ -115,7 +128,9 @@ def identify(
     while True:
         used = liveliest_run([run], names, step * MOST_ROWS, rate)
         samples = _means(np.column_stack([used.time, stack(used, names)]), step)
-        found, spreads = fit_response(samples[:, 1], samples[:, 2], order)
+        least_delay = (1 - 1 / step) / 2  # a mean of the output stands for the middle of its rows, not for the last
+        fit = fit_response(samples[:, 1], samples[:, 2], order, least_delay)
+        found, stds = fit.response, fit.shape_std
         pair = 2 * int(found.shape[1 : order // 2 * 2 : 2].argmin()) if order > 1 else 0
         natural, rrse = np.exp(found.shape[pair]), 100 * found.errors.std() / samples[:, 2].std()
         if step == 1 or (natural < SLOW and rrse < POOR):
@@ -123,10 +138,9 @@ def identify(
         step = max(1, step // 5)
 
     rate, damping = rate / step, np.exp(found.shape[pair + 1]) if order > 1 else np.nan
-    numerator, denominator = _polynomials(rate * found.poles, rate * found.residues, found.direct)
+    numerator, denominator = _polynomials(found, rate)
     remarks = [f"note: {len(used):,} of {len(whole_capture):,} samples were used"] * (len(used) < len(whole_capture))
-    if not found.residues.any():
-        numerator = np.full(1, np.nan)
+    if not found.numerator.any():
         remarks.append(
             f"warning: {input} explains little, so these are the poles of a transient that was under way, with any "
             "controller's part in it, and the gain is unknown. Record with steps or a PRBS on it"
@@ -136,8 +150,10 @@ def identify(
             "warning: the model does not explain the data, so its figures mean little. Average any ripple away, move "
             "the input further, keep the load and the supply still, or raise the order"
         )
-    elif spreads[pair] > 0.1 or natural > 1.5:
+    elif stds[pair] > 0.1 or natural > 1.5:
         remarks.append("warning: the capture does not determine the poles: it may be too short, too slow or too calm")
+    else:
+        remarks += _ambiguity(fit, rate, least_delay)
     if damping > 1:
         remarks.append("note: the poles are real, so nothing rings; the resonance is their geometric mean")
     resonance = natural * rate / (2 * np.pi)
@@ -146,12 +162,13 @@ def identify(
         output=whole_capture.schema[output],
         numerator=numerator,
         denominator=denominator,
-        delay=found.delay / rate,
+        delay=max(float(found.delay) - least_delay, 0.0) / rate,
+        delay_std=fit.delay_std / rate,
         gain=float(numerator[-1]),
         resonance=float(resonance),
-        resonance_std=float(resonance * spreads[pair]),
+        resonance_std=float(resonance * stds[pair]),
         damping=float(damping),
-        damping_std=float(damping * spreads[min(pair + 1, order - 1)]),
+        damping_std=float(damping * stds[min(pair + 1, order - 1)]),
         rrse=float(rrse),
         remarks=remarks,
         _samples=np.column_stack([samples, samples[:, 2] - found.errors]),
