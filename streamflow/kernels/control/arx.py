@@ -29,24 +29,41 @@ def update(
     """Update the parameters chosen[:size], whose covariance is P[:size, :size].
 
     K = P phi/(r + phi' P phi),  theta += K e,  P = (I - K phi') P + diag((K e)^2)
+
+    P is kept whole, not in the factors that `absorb` takes: adding a diagonal to factors takes size^3 operations, and
+    the method exists to need few.
     """
+    regressors, cross = work[0], work[1]
     for a in range(size):
-        work[0, a] = phi[chosen[a]]
+        regressors[a] = phi[chosen[a]]
     variance = r
     for a in range(size):
         total = 0.0
         for b in range(size):
-            total += P[a, b] * work[0, b]
-        work[1, a] = total
-        variance += work[0, a] * total
+            total += P[a, b] * regressors[b]
+        cross[a] = total
+        variance += regressors[a] * total
     inverse = 1 / variance
     for a in range(size):
-        gain = work[1, a] * inverse
+        gain = cross[a] * inverse
         for b in range(size):
-            P[a, b] -= gain * work[1, b]
+            P[a, b] -= gain * cross[b]
         step = gain * error
         theta[chosen[a]] += step
         P[a, a] += step * step
+
+
+@inline
+def _weakest_and_strongest(phi: Floats, sign: float, order: Integers, size: int) -> tuple[int, int, bool]:
+    """The places in `order` of the least sign*|phi| within the set, and of the most outside it; and whether to swap."""
+    weakest, strongest, least, most = 0, 0, np.inf, -np.inf
+    for a in range(size if size < len(order) else 0):
+        if sign * abs(phi[order[a]]) < least:
+            weakest, least = a, sign * abs(phi[order[a]])
+    for a in range(size, len(order)):
+        if sign * abs(phi[order[a]]) > most:
+            strongest, most = a, sign * abs(phi[order[a]])
+    return weakest, strongest, most > least
 
 
 @inline
@@ -55,23 +72,15 @@ def _choose(phi: Floats, sign: float, order: Integers, size: int, was: int, P: F
 
     If the set changes, cross-covariances are zeroed. `idle` keeps the variances of the parameters outside it.
     """
-    changed = False
-    while True:
-        weakest, strongest, least, most = 0, 0, np.inf, -np.inf
-        for a in range(size if size < len(order) else 0):
-            if sign * abs(phi[order[a]]) < least:
-                weakest, least = a, sign * abs(phi[order[a]])
-        for a in range(size, len(order)):
-            if sign * abs(phi[order[a]]) > most:
-                strongest, most = a, sign * abs(phi[order[a]])
-        if not changed and (most > least or size != was):
-            changed = True
-            for a in range(was):
-                idle[order[a]] = P[a, a]
-        if most <= least:
-            break
+    weakest, strongest, swap = _weakest_and_strongest(phi, sign, order, size)
+    if not swap and size == was:
+        return
+    for a in range(was):
+        idle[order[a]] = P[a, a]
+    while swap:
         order[weakest], order[strongest] = order[strongest], order[weakest]
-    for a in range(size if changed else 0):
+        weakest, strongest, swap = _weakest_and_strongest(phi, sign, order, size)
+    for a in range(size):
         for b in range(size):
             P[a, b] = idle[order[a]] if a == b else 0.0
 
@@ -79,12 +88,12 @@ def _choose(phi: Floats, sign: float, order: Integers, size: int, was: int, P: F
 @inline
 def _resonance(a1: float, a2: float, rate: float) -> tuple[float, float]:
     """The natural frequency in Hz and the damping of the poles of z^2 + a1 z + a2."""
-    spread = a1 * a1 / 4 - a2
-    if spread < 0:
-        decay, turn = -np.log(a2) / 2, np.arctan2(np.sqrt(-spread), -a1 / 2)
+    discriminant = a1 * a1 / 4 - a2
+    if discriminant < 0:
+        decay, turn = -np.log(a2) / 2, np.arctan2(np.sqrt(-discriminant), -a1 / 2)
         natural = np.sqrt(decay * decay + turn * turn)
     else:
-        slow, fast = -np.log(-a1 / 2 + np.sqrt(spread)), -np.log(-a1 / 2 - np.sqrt(spread))
+        slow, fast = -np.log(-a1 / 2 + np.sqrt(discriminant)), -np.log(-a1 / 2 - np.sqrt(discriminant))
         decay, natural = (slow + fast) / 2, np.sqrt(slow * fast)
     return natural * rate / (2 * np.pi), decay / natural
 
