@@ -21,6 +21,8 @@ Integer: Any = np.int64
 """Integer(0) keeps numba from compiling a callee again for that constant."""
 Entry = Any
 """One entry of a structured array, whose fields a kernel reads by name."""
+Size = tuple[int, ...]
+"""An entry for each row of a small array. Their number is then a constant, so the compiler unrolls the loops."""
 # Enough freedom to vectorise sums. NaN and infinity still spread, but np.isfinite of a sum may be optimised away.
 REORDER = {"reassoc", "contract", "nsz"}
 FOLDER = Path(__file__).parent

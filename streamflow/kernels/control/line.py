@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from streamflow.arrays import Floats
-from streamflow.kernels.control.mains import correct
+from streamflow.kernels.filters.scalar import correct, predict_covariance, variance, variance_along
 from streamflow.kernels.jit import inline, routine
 from streamflow.kernels.stepping.fields import Fields
 
@@ -24,12 +23,11 @@ INITIAL_STATE = {
     "crest": 0.0,  # sums over the middle of a half cycle: of the rectified line, of its sign, and of 1
     "signs": 0.0,
     "summed": 0,
-    "cross": np.zeros(3),  # scratch
     **dict.fromkeys(("missing", "absent", "sagging"), 0),  # counts, for the caller to collect
 }
 # The states of the filter on the rectified line, and of the one on the line itself.
-PEAK, THETA = range(2)
-SINE, COSINE, OFFSET = range(3)
+PEAK, THETA = RECTIFIED = (0, 1)
+SINE, COSINE, OFFSET = ALTERNATING = (0, 1, 2)
 WRONG_FREQUENCY = 1
 # A change of polarity within this share of a half cycle from the last is chatter.
 BLANKING = 0.8
@@ -95,9 +93,9 @@ def _look_for_the_line(state: Fields, share: float, z: float, sign: float, noise
 
 
 @inline
-def _restart_theta(x: Floats, P: Floats, turn: float) -> None:
-    """The crossing lay somewhere within the last sample."""
-    x[THETA], P[PEAK, THETA], P[THETA, PEAK] = turn / 2, 0.0, 0.0
+def _restart_theta(kf: Fields, turn: float, peak_variance: float) -> None:
+    """The crossing lay somewhere within the last sample. With their errors independent, D holds the two variances."""
+    kf.x[THETA], kf.U[PEAK, THETA], kf.D[PEAK] = turn / 2, 0.0, peak_variance
 
 
 @inline
@@ -106,7 +104,7 @@ def _follow_polarity(tuning: Fields, state: Fields, u: Fields) -> tuple[float, b
 
     Returns the share of the old one that has gone by, and whether it ends here.
     """
-    x, P, turn, noise = state.x, state.P, tuning.turn, np.sqrt(tuning.R)
+    kf, x, turn, noise = state.filter, state.filter.x, tuning.turn, np.sqrt(tuning.R)
     sign = state.last if np.isnan(u.polarity) else 1.0 if u.polarity > 0 else -1.0
     state.count += state.count >= 0
     share = state.count * turn / np.pi
@@ -114,11 +112,11 @@ def _follow_polarity(tuning: Fields, state: Fields, u: Fields) -> tuple[float, b
     state.last = sign
     seen = _look_for_the_line(state, 0.0 if crossing else share, u.voltage, sign, noise)
     if state.present and abs(seen - x[PEAK]) > JUMPED * abs(x[PEAK]) + noise:  # or theta would explain the jump
-        x[PEAK], P[PEAK, PEAK] = seen, tuning.first_variance
-        _restart_theta(x, P, turn)
+        x[PEAK] = seen
+        _restart_theta(kf, turn, tuning.first_variance)
     if crossing:
-        state.locked, P[THETA, THETA] = _cross_zero(state, turn), turn * turn / 12
-        _restart_theta(x, P, turn)
+        _restart_theta(kf, turn, variance(kf, PEAK))
+        state.locked, kf.D[THETA] = _cross_zero(state, turn), turn * turn / 12
     if crossing or 0.4 < share < 0.6:
         state.sign = sign
     return share, crossing
@@ -127,50 +125,45 @@ def _follow_polarity(tuning: Fields, state: Fields, u: Fields) -> tuple[float, b
 @routine
 def track_rectified(tuning: Fields, state: Fields, u: Fields, y: Fields) -> int:
     """An EKF on voltage = peak*sin(count*turn + theta), with the count restarted at each change of polarity."""
-    x, P, turn = state.x, state.P, tuning.turn
+    kf, x, turn = state.filter, state.filter.x, tuning.turn
     share, crossing = _follow_polarity(tuning, state, u)
     if state.strikes >= MOST_STRIKES:
         return WRONG_FREQUENCY
     if state.count < 0 or not state.present:
         _write_nothing(state, y)
         return 0
-    P[PEAK, PEAK] += tuning.peak_drift
-    P[THETA, THETA] += turn * turn / 12 / 12
+    predict_covariance(RECTIFIED, kf)
     angle = state.count * turn + x[THETA]
     if np.isfinite(u.voltage) and share < 1.25:  # later than that, the line is out and its zeros say nothing
-        slopes = np.sin(angle), x[PEAK] * np.cos(angle)
-        correct(x, P, slopes, u.voltage - x[PEAK] * np.sin(angle), tuning.R, state.cross)
+        jacobian = np.sin(angle), x[PEAK] * np.cos(angle)
+        correct(kf, jacobian, u.voltage - x[PEAK] * np.sin(angle), tuning.R)
     else:
         state.missing += 1
     angle = state.count * turn + x[THETA] + (np.pi if state.sign < 0 else 0.0)
-    _write(state, turn, x[PEAK], np.sqrt(P[PEAK, PEAK]), angle, crossing, y)
+    _write(state, turn, x[PEAK], np.sqrt(variance(kf, PEAK)), angle, crossing, y)
     return 0
 
 
 @inline
-def _rotate(angle: float, pace: float, x: Floats, P: Floats) -> None:
-    c, s = np.cos(angle), np.sin(angle)
-    x[0], x[1] = c * x[0] + s * x[1], c * x[1] - s * x[0]
-    for j in range(3):
-        P[0, j], P[1, j] = c * P[0, j] + s * P[1, j], c * P[1, j] - s * P[0, j]
-    for i in range(3):
-        P[i, 0], P[i, 1] = c * P[i, 0] + s * P[i, 1], c * P[i, 1] - s * P[i, 0]
-        P[i, i] += 2 * pace * pace if i < 2 else pace * pace / 16
-    P[1, 0] = P[0, 1]
+def _rotate(kf: Fields, angle: float) -> None:
+    x, F, c, s = kf.x, kf.F, np.cos(angle), np.sin(angle)
+    x[SINE], x[COSINE] = c * x[SINE] + s * x[COSINE], c * x[COSINE] - s * x[SINE]
+    F[SINE, SINE], F[SINE, COSINE], F[COSINE, SINE], F[COSINE, COSINE] = c, s, -s, c
+    predict_covariance(ALTERNATING, kf)
 
 
 @inline
-def _follow_frequency(state: Fields, turn: float, peak: float, pulled: float, unsure: bool) -> None:
-    """Say whether there is a line, which is while its peak stands clear of the innovations. The angle by which the
-    correction has `pulled` the phasor then slowly moves the frequency."""
-    pace, stray = turn / (2 * np.pi), np.sqrt(state.power) + 1e-9 * abs(state.x[OFFSET])
+def _follow_frequency(state: Fields, turn: float, peak: float, phase_error: float, unsure: bool) -> None:
+    """Say whether there is a line, which is while its peak stands clear of the innovations. The `phase_error`, by
+    which the correction has turned the phasor, then slowly moves the frequency."""
+    pace, stray = turn / (2 * np.pi), np.sqrt(state.power) + 1e-9 * abs(state.filter.x[OFFSET])
     # A sag upsets the filter for under a cycle, and must not pass for an outage.
     state.weak = state.weak + 1 if peak <= 2 * stray else 0
     known = state.locked_for * pace > 3  # a line that has been followed for some cycles
-    state.present = state.weak * pace < (1.0 if known else pace) and not _is_unsure(state.P, pace)
+    state.present = state.weak * pace < (1.0 if known else pace) and not _is_unsure(state.filter, pace)
     state.locked = state.present and peak > 2 * CLEAR * stray
     if peak > 0.7 * stray and not unsure and not (known and state.weak):
-        state.drift = min(max(state.drift + pulled * pace / 4, -turn / 4), turn / 4)
+        state.drift = min(max(state.drift + phase_error * pace / 4, -turn / 4), turn / 4)
     if state.locked:
         state.locked_drift += (state.drift - state.locked_drift) * pace / 4
     if not state.present:
@@ -178,9 +171,9 @@ def _follow_frequency(state: Fields, turn: float, peak: float, pulled: float, un
 
 
 @inline
-def _is_unsure(P: Floats, pace: float) -> bool:
+def _is_unsure(kf: Fields, pace: float) -> bool:
     """Whether under about half a cycle has been seen."""
-    return not P[SINE, SINE] + P[COSINE, COSINE] <= 16 * pace
+    return not variance(kf, SINE) + variance(kf, COSINE) <= 16 * pace
 
 
 @routine
@@ -190,13 +183,13 @@ def track_alternating(tuning: Fields, state: Fields, u: Fields, y: Fields) -> in
     In these states the filter is linear, so it needs no first guess and no zero crossing. It remembers about one
     cycle, at any scale; P is in units of R.
     """
-    x, P, turn, pace = state.x, state.P, tuning.turn, tuning.turn / (2 * np.pi)
-    _rotate(turn + state.drift, pace, x, P)
-    sine, cosine, unsure = x[SINE], x[COSINE], _is_unsure(P, pace)
+    kf, x, turn, pace = state.filter, state.filter.x, tuning.turn, tuning.turn / (2 * np.pi)
+    _rotate(kf, turn + state.drift)
+    sine, cosine, unsure = x[SINE], x[COSINE], _is_unsure(kf, pace)
     if np.isfinite(u.voltage):
         error = u.voltage - x[SINE] - x[OFFSET]
         state.power += (error * error - state.power) * 4 * pace
-        correct(x, P, (1.0, 0.0, 1.0), error, 1.0, state.cross)
+        correct(kf, (1.0, 0.0, 1.0), error, 1.0)
     else:
         state.missing += 1
     state.count += state.count >= 0
@@ -213,14 +206,6 @@ def track_alternating(tuning: Fields, state: Fields, u: Fields, y: Fields) -> in
         state.strikes *= state.locked  # a phasor that is still turning to a new phase has no say
     if state.strikes >= MOST_STRIKES:
         return WRONG_FREQUENCY
-    along = sine * sine * P[SINE, SINE] + 2 * sine * cosine * P[SINE, COSINE] + cosine * cosine * P[COSINE, COSINE]
-    _write(
-        state,
-        turn,
-        peak,
-        np.sqrt(tuning.R * (along / (peak * peak))),
-        np.arctan2(sine, cosine) % (2 * np.pi),
-        crossing,
-        y,
-    )
+    std = np.sqrt(tuning.R * variance_along(kf, (sine / peak, cosine / peak, 0.0)))
+    _write(state, turn, peak, std, np.arctan2(sine, cosine) % (2 * np.pi), crossing, y)
     return 0

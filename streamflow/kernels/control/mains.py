@@ -2,50 +2,33 @@
 
 import numpy as np
 
-from streamflow.arrays import Floats
 from streamflow.kernels.control.laws import clip
-from streamflow.kernels.jit import fill, inline, routine
+from streamflow.kernels.filters.scalar import correct, predict_covariance, variance
+from streamflow.kernels.jit import fill, routine
 from streamflow.kernels.stepping.fields import Fields
 
 # The bus filter's states.
-RIPPLE, PHASE, LEVEL = range(3)
-
-
-@inline
-def correct(x: Floats, P: Floats, H: tuple[float, ...], error: float, R: float, cross: Floats) -> None:
-    """One scalar measurement: K = P H'/(H P H' + R), x += K error, P -= K H P."""
-    variance = R
-    for i in range(len(H)):
-        cross[i] = 0.0
-        for j in range(len(H)):
-            cross[i] += P[i, j] * H[j]
-        variance += H[i] * cross[i]
-    for i in range(len(H)):
-        x[i] += cross[i] * error / variance
-        for j in range(len(H)):
-            P[i, j] -= cross[i] * cross[j] / variance
+RIPPLE, PHASE, LEVEL = STATES = (0, 1, 2)
 
 
 @routine
 def track_bus(noise: Fields, state: Fields, u: Fields, y: Fields) -> None:
     """An EKF on voltage = level - ripple*sin(2*angle + phase), in V and rad. The first voltage sets the level."""
-    x, P, usable = state.x, state.P, np.isfinite(u.voltage + u.angle)
+    kf, x, usable = state.filter, state.filter.x, np.isfinite(u.voltage + u.angle)
     if np.isnan(x[LEVEL]) and usable:
         x[LEVEL] = u.voltage
     if np.isnan(x[LEVEL]):
         fill(y.estimate, np.nan)
         fill(y.std, np.nan)
         return
-    for i in range(3):
-        for j in range(3):
-            P[i, j] += noise.Q[i, j]
+    predict_covariance(STATES, kf)
     if usable:
         sine, cosine = np.sin(2 * u.angle + x[PHASE]), np.cos(2 * u.angle + x[PHASE])
-        correct(x, P, (-sine, -x[RIPPLE] * cosine, 1.0), u.voltage - x[LEVEL] + x[RIPPLE] * sine, noise.R, state.cross)
+        correct(kf, (-sine, -x[RIPPLE] * cosine, 1.0), u.voltage - x[LEVEL] + x[RIPPLE] * sine, noise.R)
         x[RIPPLE], x[PHASE] = max(x[RIPPLE], 0.0), clip(x[PHASE], -1.0, 1.0)
     state.missing += not usable
     for i in range(3):
-        y.estimate[i], y.std[i] = x[i], np.sqrt(P[i, i])
+        y.estimate[i], y.std[i] = x[i], np.sqrt(variance(kf, i))
 
 
 @routine

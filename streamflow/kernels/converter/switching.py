@@ -20,7 +20,7 @@ from streamflow.kernels.converter.vectors import (
     store,
     total,
 )
-from streamflow.kernels.jit import REORDER, fill, inline, kernel, routine
+from streamflow.kernels.jit import REORDER, Size, fill, inline, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
 
 TERMS = 40
@@ -45,9 +45,6 @@ DELAY, LEAD, WIDTH, GROWTH = range(4)
 # Edges closer than this many periods are one.
 SIMULTANEOUS = 1e-12
 NO_PROBES, NO_TIMES, NO_SAMPLES = np.empty((0, 2), np.int64), np.empty(0), np.empty((0, 0))
-
-# An entry for each of z. Its length is then a constant, and the compiler unrolls the loops over it.
-Size = tuple[int, ...]
 
 
 class Net(NamedTuple):

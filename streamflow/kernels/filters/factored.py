@@ -7,10 +7,7 @@ of very different size, cost no digits.
 import numpy as np
 
 from streamflow.arrays import Array, Floats
-from streamflow.kernels.jit import REORDER, inline, kernel, routine
-
-# An entry for each row. Their number is then a constant, and the compiler unrolls the loops; or it is empty.
-Size = tuple[int, ...]
+from streamflow.kernels.jit import REORDER, Size, inline, kernel, routine
 
 
 @kernel
@@ -29,7 +26,7 @@ def factor(P: Floats, U: Floats, D: Floats) -> None:
 
 @routine(fastmath=REORDER)
 def orthogonalise(size: Size, W: Floats, weights: Floats, U: Floats, D: Floats) -> None:
-    """The factors of W diag(weights) W', by weighted Gram-Schmidt (Thornton). This spoils W."""
+    """The factors of W diag(weights) W', by weighted Gram-Schmidt (Thornton). This spoils W. `size` may be empty."""
     n, width = (len(size), 2 * len(size)) if len(size) else W.shape
     for j in range(n - 1, -1, -1):
         variance = 0.0
@@ -84,3 +81,32 @@ def expand(U: Floats, D: Floats) -> Array:
                 P[i, j] += U[i, k] * D[k] * U[j, k]
             P[j, i] = P[i, j]
     return P
+
+
+@inline
+def propagate(
+    n: int, F: Floats, U: Floats, D: Floats, noise_U: Floats, noise_D: Floats, W: Floats, weights: Floats
+) -> None:
+    """Fill W and its weights, for `orthogonalise`, so that W diag(weights) W' = F P F' + Q. Q is given as factors."""
+    for j in range(n):
+        weights[j], weights[n + j] = D[j], noise_D[j]
+        for i in range(n):
+            total = F[i, j]
+            for k in range(j):
+                total += F[i, k] * U[k, j]
+            W[i, j], W[i, n + j] = total, noise_U[i, j]
+
+
+@inline
+def variance_of(n: int, U: Floats, D: Floats, i: int) -> float:
+    """P[i, i]"""
+    variance = D[i]
+    for j in range(i + 1, n):
+        variance += D[j] * U[i, j] * U[i, j]
+    return float(variance)
+
+
+def factors_of(P: Array) -> tuple[Array, Array]:
+    """U and D, as new arrays."""
+    factor(P, U := np.empty(P.shape), D := np.empty(len(P)))
+    return U, D

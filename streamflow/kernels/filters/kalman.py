@@ -8,7 +8,7 @@ import numpy as np
 
 from streamflow.arrays import Floats
 from streamflow.kernels.filters import dynamics as dyn
-from streamflow.kernels.filters.factored import absorb, expand, factor, orthogonalise
+from streamflow.kernels.filters.factored import absorb, expand, factor, orthogonalise, propagate, variance_of
 from streamflow.kernels.filters.linearising import differentiate, hold, unscented
 from streamflow.kernels.filters.smoothing import FILTERED, record_step
 from streamflow.kernels.jit import copy, inline, routine
@@ -26,19 +26,6 @@ def new_room(n: int, m: int) -> Fields:
 def _copy(source: Floats, target: Floats) -> None:
     for i in range(target.shape[0]):
         copy(source[i], target[i])
-
-
-@inline
-def _spread(n: int, F: Floats, state: Fields) -> None:
-    """W diag(weights) W' = F P F' + Q"""
-    W, weights = state.room.W, state.room.weights
-    for j in range(n):
-        weights[j], weights[n + j] = state.D[j], state.noise_D[j]
-        for i in range(n):
-            total = F[i, j]
-            for k in range(j):
-                total += F[i, k] * state.U[k, j]
-            W[i, j], W[i, n + j] = total, state.noise_U[i, j]
 
 
 @routine(allocates=True)
@@ -83,11 +70,13 @@ def _record(state: Fields, record: Floats, corrected: bool) -> None:
 @inline
 def _predict(n: int, model: Fields, state: Fields) -> bool:
     """ahead = f(x, u), and P = F P F' + Q as W and its weights. False if the model's code raised."""
+    room = state.room
     if not model.code[dyn.F]:
-        dyn.apply(state.matrix, 0, n, n, state.x, state.u, state.room.ahead)
+        dyn.apply(state.matrix, 0, n, n, state.x, state.u, room.ahead)
     elif not _linearise_f(model, state):
         return False
-    _spread(n, state.room.F if model.code[dyn.F] else state.matrix, state)
+    F = room.F if model.code[dyn.F] else state.matrix
+    propagate(n, F, state.U, state.D, state.noise_U, state.noise_D, room.W, room.weights)
     return True
 
 
@@ -138,9 +127,7 @@ def _write(n: int, state: Fields, y: Fields) -> bool:
     for a in range(len(state.room.expected)):
         check += state.room.expected[a]
     for i in range(n):
-        variance = state.D[i]
-        for j in range(i + 1, n):
-            variance += state.D[j] * state.U[i, j] * state.U[i, j]
+        variance = variance_of(n, state.U, state.D, i)
         state.x[i] = y.estimate[i] = state.room.ahead[i]
         y.std[i] = np.sqrt(variance)
         check += state.x[i] + variance

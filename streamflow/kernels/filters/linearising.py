@@ -4,7 +4,7 @@ import numpy as np
 
 from streamflow.arrays import Array, Floats, Integers
 from streamflow.kernels.filters.dynamics import call, wrapped
-from streamflow.kernels.filters.factored import divide_by
+from streamflow.kernels.filters.factored import divide_by, variance_of
 from streamflow.kernels.jit import kernel
 
 # A difference is taken over this share of a state. An output that then moves by under the share LOST of its own size
@@ -47,9 +47,7 @@ def differentiate(
         return not (failed or call(code[2 + which], x, u, jacobian))
     moved, below = np.empty(len(out)), np.empty(len(out))
     for j in range(len(x)):
-        variance = 0.0
-        for k in range(j, len(x)):
-            variance += D[k] * U[j, k] ** 2
+        variance = variance_of(len(x), U, D, j)
         spread = min(np.sqrt(variance), 1.0) if variance else 1.0
         step, wide = max(STEP * abs(x[j]), LOST * spread), WIDE * spread
         failed |= _difference(code[which], x, u, j, step, angles, moved, below)

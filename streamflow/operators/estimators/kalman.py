@@ -10,7 +10,7 @@ from streamflow.circuits import StateSpace
 from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.checks import positive
-from streamflow.kernels.filters.factored import expand, factor
+from streamflow.kernels.filters.factored import expand, factors_of
 from streamflow.kernels.filters.kalman import kalman, new_room
 from streamflow.operators.estimators.state_filter import StateFilter
 
@@ -55,11 +55,8 @@ class ExtendedKalmanFilter(StateFilter):
     _weighs = False
 
     def _add_own_values(self) -> None:
-        n = len(self._x0)
-        factors: dict[str, Array] = {}
-        for prefix, covariance in (("", self._P0), ("noise_", self.settings["Q"])):
-            factors |= {f"{prefix}U": (U := np.empty((n, n))), f"{prefix}D": (D := np.empty(n))}
-            factor(covariance, U, D)
+        n, (U, D), (noise_U, noise_D) = len(self._x0), factors_of(self._P0), factors_of(self.settings["Q"])
+        factors = dict(U=U, D=D, noise_U=noise_U, noise_D=noise_D)
         size = (0,) * n if n <= MOST_UNROLLED else ()
         own = dict(size=size, weighs=self._weighs, records=NO_RECORDS, first_recorded=0)
         self.settings = {**self.settings, **self._sigma_points, **own}

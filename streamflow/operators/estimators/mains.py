@@ -8,6 +8,7 @@ from streamflow.circuits import BoostPfc
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.checks import positive
 from streamflow.kernels.control import line, mains
+from streamflow.kernels.filters.scalar import new_filter
 
 # The paper's tuning is for this line peak and this angle a sample; others are scaled from it.
 PAPER_PEAK, PAPER_TURN = 120 * math.sqrt(2), 2 * math.pi * 60 / 25e3
@@ -61,12 +62,14 @@ class LineEstimator(CompiledOperator):
             Channel("v_line_est", unit),
             *(Channel(f"line_{flag}", dtype=bool) for flag in ("crossing", "locked", "sag")),
         ]
-        size = (self._peak / PAPER_PEAK) ** 2
-        self.settings = dict(
-            turn=turn, R=self._R, peak_drift=1e-4 * size * turn / PAPER_TURN, first_variance=100 * size
-        )
-        x, P = ([self._peak, 0.0], [100 * size, 0.0]) if len(self.reads) == 2 else (np.zeros(3), np.full(3, 1e4))
-        self.initial_state = {**line.INITIAL_STATE, "x": np.array(x), "P": np.diag(P)}
+        size, cycles = (self._peak / PAPER_PEAK) ** 2, turn / (2 * np.pi)
+        self.settings = dict(turn=turn, R=self._R, first_variance=100 * size)
+        if len(self.reads) == 2:
+            Q = np.diag([1e-4 * size * turn / PAPER_TURN, (turn / 12) ** 2])
+            kf = new_filter([self._peak, 0.0], [100 * size, 0.0], Q)
+        else:
+            kf = new_filter(np.zeros(3), np.full(3, 1e4), cycles**2 * np.diag([2, 2, 1 / 16]))
+        self.initial_state = {**line.INITIAL_STATE, "filter": kf}
         return super().start(schema)
 
     def _attend(self, code: int) -> bool:
@@ -93,8 +96,6 @@ class BusEstimator(CompiledOperator):
 
     kernel, events = staticmethod(mains.track_bus), {"missing": "missing samples"}
     input_fields, output_fields = ["voltage", "angle"], [("estimate", 3), ("std", 3)]
-    # The phase locks reliably only from a small variance.
-    initial_state = dict(x=np.array([1.0, 0.0, np.nan]), P=np.diag([4.0, 0.01, 100.0]), cross=np.zeros(3), missing=0)
 
     def __init__(
         self, voltage: str, *, frequency: float, capacitance: float, rated_current: float = 6.0, noise: float = 2.5
@@ -106,11 +107,11 @@ class BusEstimator(CompiledOperator):
     def start(self, schema: Schema) -> Schema:
         turn, unit = line_turn(schema, self._frequency), schema[self.reads[0]].unit
         swing = self._slew / schema.require_rate()
-        spreads = np.array([swing / (6 * np.pi), 0.1 * turn / (3 * np.pi), swing / 3])
-        self.settings = {
-            "Q": np.outer(spreads, spreads) * [[1, 0.1, -0.1], [0.1, 1, 0.1], [-0.1, 0.1, 1]],
-            "R": self._R,
-        }
+        stds = np.array([swing / (6 * np.pi), 0.1 * turn / (3 * np.pi), swing / 3])
+        Q = np.outer(stds, stds) * [[1, 0.1, -0.1], [0.1, 1, 0.1], [-0.1, 0.1, 1]]
+        self.settings = {"R": self._R}
+        # The phase locks reliably only from a small variance.
+        self.initial_state = dict(filter=new_filter([1.0, 0.0, np.nan], [4.0, 0.01, 100.0], Q), missing=0)
         states = {"bus_ripple": unit, "bus_phase": "rad", "bus_level": unit}
         self.writes = [Channel(name + end, unit) for end in ("", "_std") for name, unit in states.items()]
         return super().start(schema)
