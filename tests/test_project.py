@@ -34,7 +34,12 @@ LAYERS = [
     {"cli"},
 ]
 GROUPS = {
-    "kernels": [{"jit"}, {"stepping"}, {"filters"}, {"direct", "learned", "converter", "control", "signals"}],
+    "kernels": [
+        {"jit"},
+        {"stepping", "vectors"},
+        {"filters"},
+        {"direct", "learned", "converter", "control", "signals"},
+    ],
     "operators": [{"estimators"}, {"loops"}],
 }
 # Block.plot and Model.predict only hand over to a higher package, when they are called.

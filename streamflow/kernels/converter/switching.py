@@ -9,19 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Floats, Integers
-from streamflow.kernels.converter.vectors import (
-    Vector,
-    columns,
-    load,
-    magnitude,
-    none_above,
-    product,
-    splat,
-    store,
-    total,
-)
 from streamflow.kernels.jit import REORDER, Size, fill, inline, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
+from streamflow.kernels.vectors import Vector, columns, load, magnitude, none_above, product, splat, store, total
 
 TERMS = 40
 RECIPROCALS = 1 / np.maximum(np.arange(TERMS + 1.0), 1)

@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 
 from streamflow.arrays import Array, Floats
-from streamflow.kernels.direct.simd import (
-    LANES,
-    Lanes,
-    at_most,
-    first_lane,
-    larger,
-    least,
-    load,
-    root,
-    smaller,
-    splat,
-    store,
-)
 from streamflow.kernels.direct.tree import STRIDE
 from streamflow.kernels.jit import REORDER, inline, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
+from streamflow.kernels.vectors import (
+    LANES,
+    Vector,
+    at_most,
+    first_lane,
+    lanes,
+    larger,
+    least,
+    load_lanes,
+    root,
+    smaller,
+    store,
+)
 
 ROUNDING = 2.0**-24
 # Beyond these the screen's squares could overflow, and the plain formula is used.
@@ -53,12 +53,12 @@ def _place(tree: Fields, query: Floats, centred: Array, q: Array, at: int) -> fl
         offset = (query[j] - tree.centre[j]) * (1 / tree.length)
         centred[j], total = offset, total + offset * offset
     for a in range(0, width, LANES):
-        even = odd = splat(0)
+        even = odd = lanes(0)
         for j in range(1, dimension, 2):
-            even = even + splat(centred[j - 1]) * load(tree.rotation, (j - 1) * width + a)
-            odd = odd + splat(centred[j]) * load(tree.rotation, j * width + a)
+            even = even + lanes(centred[j - 1]) * load_lanes(tree.rotation, (j - 1) * width + a)
+            odd = odd + lanes(centred[j]) * load_lanes(tree.rotation, j * width + a)
         if dimension % 2:
-            even = even + splat(centred[dimension - 1]) * load(tree.rotation, (dimension - 1) * width + a)
+            even = even + lanes(centred[dimension - 1]) * load_lanes(tree.rotation, (dimension - 1) * width + a)
         store(q, at + a, even + odd)
     return np.sqrt(total)
 
@@ -76,27 +76,30 @@ def _slack(misplacement: float, axes: int, up: float, down: float) -> float:
 
 
 @inline
-def _box_squares(boxes: Array, node: int, q: Array) -> Lanes:
+def _box_squares(boxes: Array, node: int, q: Array) -> Vector:
     """Squared distances from q to a node's 16 boxes."""
     at = (node * boxes.shape[1] + 2) * LANES
-    zero = even = odd = splat(0)
+    zero = even = odd = lanes(0)
     for j in range(0, boxes.shape[1] // 2 - 1, 2):
-        a, b = splat(q[j]), splat(q[j + 1])
-        a = larger(larger(load(boxes, at) - a, a - load(boxes, at + LANES)), zero)
-        b = larger(larger(load(boxes, at + 2 * LANES) - b, b - load(boxes, at + 3 * LANES)), zero)
+        a, b = lanes(q[j]), lanes(q[j + 1])
+        a = larger(larger(load_lanes(boxes, at) - a, a - load_lanes(boxes, at + LANES)), zero)
+        b = larger(larger(load_lanes(boxes, at + 2 * LANES) - b, b - load_lanes(boxes, at + 3 * LANES)), zero)
         even, odd = even + a * a, odd + b * b
         at += 4 * LANES
     return even + odd
 
 
 @inline
-def _leaf_squares(leaves: Array, leaf: int, q: Array, limit: Lanes) -> tuple[Lanes, int]:
+def _leaf_squares(leaves: Array, leaf: int, q: Array, limit: Vector) -> tuple[Vector, int]:
     """Squared distances from q to a leaf's 16 points, and a bit for each within `limit`. Stops once none is."""
     at = (leaf * leaves.shape[1] + 1) * LANES
-    total, alive = splat(0), 0
+    total, alive = lanes(0), 0
     for j in range(0, leaves.shape[1] - 1, STRIDE):
-        a, b = load(leaves, at) - splat(q[j]), load(leaves, at + LANES) - splat(q[j + 1])
-        c, d = load(leaves, at + 2 * LANES) - splat(q[j + 2]), load(leaves, at + 3 * LANES) - splat(q[j + 3])
+        a, b = load_lanes(leaves, at) - lanes(q[j]), load_lanes(leaves, at + LANES) - lanes(q[j + 1])
+        c, d = (
+            load_lanes(leaves, at + 2 * LANES) - lanes(q[j + 2]),
+            load_lanes(leaves, at + 3 * LANES) - lanes(q[j + 3]),
+        )
         total = total + ((a * a + b * b) + (c * c + d * d))
         at += STRIDE * LANES
         if j & STRIDE or j + STRIDE == leaves.shape[1] - 1:
@@ -151,8 +154,8 @@ def _decide(tree: Fields, room: Fields, query: Floats, count: int, up: float, do
     """The exact bounds, from the points that the screen has left."""
     low, high = -np.inf, np.inf
     for c in range(count):
-        bits = at_most(load(room.cones, c * 2 * LANES), splat(up))
-        bits |= at_most(load(room.cones, c * 2 * LANES + LANES), splat(down))
+        bits = at_most(load_lanes(room.cones, c * 2 * LANES), lanes(up))
+        bits |= at_most(load_lanes(room.cones, c * 2 * LANES + LANES), lanes(down))
         while bits:
             i = room.kept[c] * LANES + first_lane(bits)
             bits &= bits - 1
@@ -173,7 +176,7 @@ def _branch_and_bound(tree: Fields, room: Fields, query: Floats) -> tuple[float,
     if not (radius < FARTHEST and 1 / STEEPEST < g < STEEPEST):
         low, high = _scan(tree.points, tree.targets, tree.gamma, query)
         return low, high, 0
-    slope, inverse, zero = splat(g), splat(1 / g), splat(0)
+    slope, inverse, zero = lanes(g), lanes(1 / g), lanes(0)
     up = down = f32(2 + g * (2 + radius))
     misplacement = _misplacement(g, radius, axes)
     slack = _slack(misplacement, axes, up, down)
@@ -188,8 +191,8 @@ def _branch_and_bound(tree: Fields, room: Fields, query: Floats) -> tuple[float,
             continue
         if node < 0:
             opened += 1
-            x = load(leaves, ~node * leaves.shape[1] * LANES)
-            reach = larger(larger(splat(up + slack) - x, splat(down + slack) + x), zero) * inverse
+            x = load_lanes(leaves, ~node * leaves.shape[1] * LANES)
+            reach = larger(larger(lanes(up + slack) - x, lanes(down + slack) + x), zero) * inverse
             squares, alive = _leaf_squares(leaves, ~node, q, reach * reach)
             if alive:
                 rise = slope * root(squares)
@@ -201,13 +204,13 @@ def _branch_and_bound(tree: Fields, room: Fields, query: Floats) -> tuple[float,
                 slack = _slack(misplacement, axes, up, down)
             continue
         rise, at = slope * root(_box_squares(boxes, node, q)), node * boxes.shape[1] * LANES
-        above, below = rise + load(boxes, at), rise - load(boxes, at + LANES)
-        alive = (at_most(above, splat(up + slack)) | at_most(below, splat(down + slack))) & tree.occupied[node]
+        above, below = rise + load_lanes(boxes, at), rise - load_lanes(boxes, at + LANES)
+        alive = (at_most(above, lanes(up + slack)) | at_most(below, lanes(down + slack))) & tree.occupied[node]
         if alive:
             store(room.lanes, 0, above)
             store(room.lanes, LANES, below)
-            promise = smaller(above - splat(up), below - splat(down))
-            top = _push_children(tree, room, node, top, alive, alive & at_most(promise, splat(least(promise))))
+            promise = smaller(above - lanes(up), below - lanes(down))
+            top = _push_children(tree, room, node, top, alive, alive & at_most(promise, lanes(least(promise))))
     low, high = _decide(tree, room, query, count, up + slack, down + slack)
     return low, high, opened
 
@@ -237,17 +240,17 @@ def dense_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats) ->
     g = gamma * tree.length / tree.height
     centred, q, radii = np.empty(axes, f32), np.zeros(TILE * axes + LANES, f32), np.empty(TILE)
     rises = np.empty((TILE, len(leaves) * LANES), f32)
-    slope = splat(g)
+    slope = lanes(g)
     for start in range(0, len(queries), TILE):
         tile = min(TILE, len(queries) - start)
         for t in range(tile):
             radii[t] = _place(tree, queries[start + t], centred, q, t * axes)
         for leaf in range(len(leaves)):
-            s0 = s1 = s2 = s3 = splat(0)
+            s0 = s1 = s2 = s3 = lanes(0)
             for j in range(axes):
-                p = load(leaves, (leaf * (axes + 1) + 1 + j) * LANES)
-                d0, d1 = p - splat(q[j]), p - splat(q[axes + j])
-                d2, d3 = p - splat(q[2 * axes + j]), p - splat(q[3 * axes + j])
+                p = load_lanes(leaves, (leaf * (axes + 1) + 1 + j) * LANES)
+                d0, d1 = p - lanes(q[j]), p - lanes(q[axes + j])
+                d2, d3 = p - lanes(q[2 * axes + j]), p - lanes(q[3 * axes + j])
                 s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
             store(rises, leaf * LANES, slope * root(s0))
             store(rises, (len(leaves) + leaf) * LANES, slope * root(s1))
@@ -258,16 +261,22 @@ def dense_bounds(tree: Fields, queries: Floats, lower: Floats, upper: Floats) ->
             if not (radii[t] < FARTHEST and 1 / STEEPEST < g < STEEPEST):
                 lower[k], upper[k] = _scan(points, targets, gamma, queries[k])
                 continue
-            ups = downs = splat(np.inf)
+            ups = downs = lanes(np.inf)
             for leaf in range(len(leaves)):
-                x, rise = load(leaves, leaf * (axes + 1) * LANES), load(rises, (t * len(leaves) + leaf) * LANES)
+                x, rise = (
+                    load_lanes(leaves, leaf * (axes + 1) * LANES),
+                    load_lanes(rises, (t * len(leaves) + leaf) * LANES),
+                )
                 ups, downs = smaller(ups, rise + x), smaller(downs, rise - x)
             up, down = least(ups), least(downs)
             slack = _slack(_misplacement(g, radii[t], axes), axes, up, down)
             low, high = -np.inf, np.inf
             for leaf in range(len(leaves)):
-                x, rise = load(leaves, leaf * (axes + 1) * LANES), load(rises, (t * len(leaves) + leaf) * LANES)
-                bits = at_most(rise + x, splat(up + slack)) | at_most(rise - x, splat(down + slack))
+                x, rise = (
+                    load_lanes(leaves, leaf * (axes + 1) * LANES),
+                    load_lanes(rises, (t * len(leaves) + leaf) * LANES),
+                )
+                bits = at_most(rise + x, lanes(up + slack)) | at_most(rise - x, lanes(down + slack))
                 while bits:
                     i = leaf * LANES + first_lane(bits)
                     bits &= bits - 1
@@ -295,18 +304,18 @@ def steepest_pair(tree: Fields, epsilon: float, rows: Array, gamma: float) -> fl
             node = stack[top]
             # A gentler slope only widens the cone, so capping it loses nothing.
             g = min(gamma * tree.length / tree.height, STEEPEST)
-            roof = splat(ceiling + _slack(8 * (1 + 2 * g), axes, 1.0, 1.0))
+            roof = lanes(ceiling + _slack(8 * (1 + 2 * g), axes, 1.0, 1.0))
             if node >= 0:
-                floor = splat(g) * root(_box_squares(boxes, node, q)) + load(boxes, node * boxes.shape[1] * LANES)
+                floor = lanes(g) * root(_box_squares(boxes, node, q)) + load_lanes(boxes, node * boxes.shape[1] * LANES)
                 bits = at_most(floor, roof) & tree.occupied[node]
                 while bits:
                     stack[top] = children[node, first_lane(bits)]
                     top += 1
                     bits &= bits - 1
                 continue
-            x = load(leaves, ~node * leaves.shape[1] * LANES)
-            reach = (roof - x) * splat(1 / g if g > 1 / STEEPEST else np.inf)
-            bits = _leaf_squares(leaves, ~node, q, reach * larger(reach, splat(0) - reach))[1]
+            x = load_lanes(leaves, ~node * leaves.shape[1] * LANES)
+            reach = (roof - x) * lanes(1 / g if g > 1 / STEEPEST else np.inf)
+            bits = _leaf_squares(leaves, ~node, q, reach * larger(reach, lanes(0) - reach))[1]
             while bits:
                 j = ~node * LANES + first_lane(bits)
                 bits &= bits - 1

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Array, Floats, Integers
-from streamflow.kernels.direct.simd import LANES
 from streamflow.kernels.jit import kernel, routine
+from streamflow.kernels.vectors import LANES
 
 # Coordinates are screened this many at a time; boxes span only the leading principal axes.
 STRIDE = 4
