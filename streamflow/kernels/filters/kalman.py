@@ -9,7 +9,7 @@ import numpy as np
 from streamflow.arrays import Floats
 from streamflow.kernels.filters import dynamics as dyn
 from streamflow.kernels.filters.factored import absorb, expand, factor, orthogonalise, propagate, variance_of
-from streamflow.kernels.filters.linearising import differentiate, hold, unscented
+from streamflow.kernels.filters.linearising import differentiate, discretise, unscented
 from streamflow.kernels.filters.smoothing import FILTERED, record_step
 from streamflow.kernels.jit import copy, inline, routine
 from streamflow.kernels.stepping.fields import Fields
@@ -29,9 +29,9 @@ def _copy(source: Floats, target: Floats) -> None:
 
 
 @routine(allocates=True)
-def _hold(model: Fields, state: Fields, seconds: float) -> None:
+def _discretise(model: Fields, state: Fields, seconds: float) -> None:
     """A continuous model's matrix and noise for a step of so many seconds."""
-    hold(state.rates, model.Q, model.density, seconds, state.matrix, state.room.Q)
+    discretise(state.rates, model.Q, model.density, seconds, state.matrix, state.room.Q)
     factor(state.room.Q, state.noise_U, state.noise_D)
     state.held_for = seconds
 
@@ -150,7 +150,7 @@ def kalman(model: Fields, state: Fields, u: Fields, y: Fields) -> int:
     if by_duty and not dyn.tabulate(model.table, state.u[0], state.rates if model.continuous else state.matrix):
         return dyn.BAD_DUTY
     if model.continuous and (by_duty or seconds != state.held_for):
-        _hold(model, state, seconds)
+        _discretise(model, state, seconds)
 
     if not _predict(n, model, state):
         return dyn.MODEL_FAILED

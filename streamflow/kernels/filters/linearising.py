@@ -5,7 +5,7 @@ import numpy as np
 from streamflow.arrays import Array, Floats, Integers
 from streamflow.kernels.filters.dynamics import call, wrapped
 from streamflow.kernels.filters.factored import divide_by, variance_of
-from streamflow.kernels.jit import kernel
+from streamflow.kernels.jit import inline, kernel
 
 # A difference is taken over this share of a state. An output that then moves by under the share LOST of its own size
 # has lost most of its digits, and is tried again over the share WIDE of the state's standard deviation.
@@ -48,8 +48,8 @@ def differentiate(
     moved, below = np.empty(len(out)), np.empty(len(out))
     for j in range(len(x)):
         variance = variance_of(len(x), U, D, j)
-        spread = min(np.sqrt(variance), 1.0) if variance else 1.0
-        step, wide = max(STEP * abs(x[j]), LOST * spread), WIDE * spread
+        std = min(np.sqrt(variance), 1.0) if variance else 1.0
+        step, wide = max(STEP * abs(x[j]), LOST * std), WIDE * std
         failed |= _difference(code[which], x, u, j, step, angles, moved, below)
         lost = False
         for i in range(len(out)):
@@ -115,8 +115,39 @@ def _product(A: Floats, B: Floats) -> Array:
     return out
 
 
+@inline
+def _short_step(rates: Floats, density: Floats, h: float) -> tuple[Array, Array]:
+    """The change of x and the noise's covariance over a time h, as Taylor series. The change is kept apart from x
+    itself, which would swamp it."""
+    n = len(density)
+    term, noise_term = rates[:n] * h, density * h
+    change, noise = term.copy(), noise_term.copy()
+    for k in range(2, TERMS):
+        term, half = _product(rates, term), _product(rates, noise_term)
+        for i in range(n):
+            for j in range(term.shape[1]):
+                term[i, j] *= h / k
+                change[i, j] += term[i, j]
+            for j in range(n):
+                noise_term[i, j] = (half[i, j] + half[j, i]) * (h / k)
+                noise[i, j] += noise_term[i, j]
+    return change, noise
+
+
+@inline
+def _double_step(change: Floats, noise: Floats) -> None:
+    """With F = I + change: F = F F, and noise = F noise F' + noise."""
+    half = _product(change, noise)
+    twice, both = _product(change, change), _product(change, half.T.copy())
+    for i in range(len(noise)):
+        for j in range(change.shape[1]):
+            change[i, j] = 2 * change[i, j] + twice[i, j]
+        for j in range(len(noise)):
+            noise[i, j] = 2 * noise[i, j] + half[i, j] + half[j, i] + both[i, j]
+
+
 @kernel
-def hold(rates: Floats, Q: Floats, density: Floats, seconds: float, matrix: Floats, noise: Floats) -> None:
+def discretise(rates: Floats, Q: Floats, density: Floats, seconds: float, matrix: Floats, noise: Floats) -> None:
     """For dx/dt = rates[:n] @ (x, u, 1) + a white noise of that `density`, with u held for so many `seconds`: fill
     `matrix` with the model of a step, and `noise` with its covariance plus Q. The other rows are copied.
 
@@ -127,26 +158,9 @@ def hold(rates: Floats, Q: Floats, density: Floats, seconds: float, matrix: Floa
         for j in range(n):
             fastest += np.sqrt(abs(rates[i, j] * rates[j, i])) + (abs(rates[i, j]) if n > 2 else 0.0) / n
     doublings = int(np.log2(1 + 8 * fastest * seconds)) if np.isfinite(fastest * seconds) else 0
-    h = seconds / 2.0**doublings
-    term, spread = rates[:n] * h, density * h
-    change, gathered = term.copy(), spread.copy()  # the change is kept apart from x itself, which would swamp it
-    for k in range(2, TERMS):
-        term, half = _product(rates, term), _product(rates, spread)
-        for i in range(n):
-            for j in range(term.shape[1]):
-                term[i, j] *= h / k
-                change[i, j] += term[i, j]
-            for j in range(n):
-                spread[i, j] = (half[i, j] + half[j, i]) * (h / k)
-                gathered[i, j] += spread[i, j]
+    change, gathered = _short_step(rates, density, seconds / 2.0**doublings)
     for _ in range(doublings):
-        half = _product(change, gathered)
-        twice, both = _product(change, change), _product(change, half.T.copy())
-        for i in range(n):
-            for j in range(change.shape[1]):
-                change[i, j] = 2 * change[i, j] + twice[i, j]
-            for j in range(n):
-                gathered[i, j] = 2 * gathered[i, j] + half[i, j] + half[j, i] + both[i, j]
+        _double_step(change, gathered)
     for i in range(len(rates)):
         for j in range(rates.shape[1]):
             matrix[i, j] = change[i, j] + (i == j) if i < n else rates[i, j]

@@ -7,7 +7,7 @@ import numpy as np
 from streamflow.arrays import Floats
 from streamflow.kernels.filters import dynamics as dyn
 from streamflow.kernels.filters.factored import factor
-from streamflow.kernels.filters.linearising import hold
+from streamflow.kernels.filters.linearising import discretise
 from streamflow.kernels.jit import copy, fill, inline, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
 
@@ -60,10 +60,10 @@ def _is_a_point(particles: Floats, weights: Floats, deviations: Floats) -> bool:
 
 
 @inline
-def _hold(model: Fields, state: Fields, seconds: float) -> None:
+def _discretise(model: Fields, state: Fields, seconds: float) -> None:
     """A continuous model's matrix for a step of so many seconds, and the root of its noise: root root' = Q."""
     room = state.room
-    hold(state.rates, model.Q, model.density, seconds, state.matrix, room.Q)
+    discretise(state.rates, model.Q, model.density, seconds, state.matrix, room.Q)
     factor(room.Q, state.root, room.variances)
     for i in range(len(room.Q)):
         for j in range(len(room.Q)):
@@ -151,7 +151,7 @@ def particle_filter(model: Fields, state: Fields, u: Fields, y: Fields) -> int:
     if len(model.table) > 1 and not dyn.tabulate(model.table, state.u[0], rates):
         return dyn.BAD_DUTY
     if model.continuous:
-        _hold(model, state, seconds)
+        _discretise(model, state, seconds)
 
     code = _move(model, state, u, noise)
     if code:
