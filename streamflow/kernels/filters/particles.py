@@ -59,15 +59,13 @@ def _is_a_point(particles: Floats, weights: Floats, deviations: Floats) -> bool:
     return False
 
 
-@inline
-def _discretise(model: Fields, state: Fields, seconds: float) -> None:
-    """A continuous model's matrix for a step of so many seconds, and the root of its noise: root root' = Q."""
-    room = state.room
-    discretise(state.rates, model.Q, model.density, seconds, state.matrix, room.Q)
-    factor(room.Q, state.root, room.variances)
-    for i in range(len(room.Q)):
-        for j in range(len(room.Q)):
-            state.root[i, j] *= np.sqrt(room.variances[j])
+@kernel
+def square_root(covariance: Floats, root: Floats, variances: Floats) -> None:
+    """Fill `root` so that root root' = covariance, which may be singular. `variances` is workspace."""
+    factor(covariance, root, variances)
+    for i in range(len(root)):
+        for j in range(len(root)):
+            root[i, j] *= np.sqrt(variances[j])
 
 
 @inline
@@ -151,7 +149,8 @@ def particle_filter(model: Fields, state: Fields, u: Fields, y: Fields) -> int:
     if len(model.table) > 1 and not dyn.tabulate(model.table, state.u[0], rates):
         return dyn.BAD_DUTY
     if model.continuous:
-        _discretise(model, state, seconds)
+        discretise(state.rates, model.Q, model.density, seconds, state.matrix, state.room.Q)
+        square_root(state.room.Q, state.root, state.room.variances)
 
     code = _move(model, state, u, noise)
     if code:

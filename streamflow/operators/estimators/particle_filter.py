@@ -4,21 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from streamflow.arrays import Array
 from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine.checks import integer
 from streamflow.kernels.filters.dynamics import NO_NOISE
-from streamflow.kernels.filters.particles import new_room, particle_filter
+from streamflow.kernels.filters.particles import new_room, particle_filter, square_root
 from streamflow.operators.estimators.state_filter import StateFilter
 
 # Random numbers are drawn about this many at a time.
 DRAW = 1 << 16
-
-
-def square_root(covariance: Array) -> Array:
-    """A matrix S with S S' = covariance, which may be singular."""
-    values, vectors = np.linalg.eigh(covariance)
-    return np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
 class ParticleFilter(StateFilter):
@@ -43,11 +36,14 @@ class ParticleFilter(StateFilter):
     def _add_own_values(self) -> None:
         count, n = self._count, len(self._x0)
         self._random = np.random.default_rng(self._seed)
-        particles = self._x0 + self._random.standard_normal((count, n)) @ square_root(self._P0).T
+        first_root, noise_root = np.empty((n, n)), np.empty((n, n))
+        square_root(self._P0, first_root, np.empty(n))
+        square_root(self.settings["Q"], noise_root, np.empty(n))
+        particles = self._x0 + self._random.standard_normal((count, n)) @ first_root.T
         self._after_first_draw, rows = self._random.bit_generator.state, max(1, DRAW // (particles.size + 1))
         self.initial_state = {
             **self.initial_state,
-            **dict(particles=particles, weights=np.full(count, 1 / count), root=square_root(self.settings["Q"])),
+            **dict(particles=particles, weights=np.full(count, 1 / count), root=noise_root),
             **dict(noise=np.empty((rows, particles.size + 1)), noise_used=rows),
             "room": new_room(count, n, len(self.model.measured)),
         }
