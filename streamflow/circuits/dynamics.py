@@ -152,13 +152,15 @@ class StateSpace(Dynamics):
         self.about = [matrix("about", part, size) for part, size in zip(point, (n, p, m), strict=True)]
 
     def _discrete(self, rate: float, x0: Array) -> Discrete:
-        gains, (x, u, z) = np.vstack([transition(self, rate), np.hstack([self.C, self.D])]), self.about
-        return Discrete(np.column_stack([gains, np.concatenate([x, z]) - gains @ np.concatenate([x, u])])[None].copy())
+        return self._affine(transition(self, rate), self.about[0])
 
     def _continuous(self) -> Discrete | None:
-        gains, (x, u, z) = np.block([[self.A, self.B], [self.C, self.D]]), self.about
-        table = np.column_stack([gains, np.concatenate([0 * x, z]) - gains @ np.concatenate([x, u])])
-        return Discrete(table[None].copy()) if self.continuous else None
+        return self._affine(np.hstack([self.A, self.B]), np.zeros(len(self.A))) if self.continuous else None
+
+    def _affine(self, dynamics: Array, at_rest: Array) -> Discrete:
+        """Rows on (x, u, 1), whose constants make `dynamics` give `at_rest` at the operating point."""
+        gains, (x, u, z) = np.vstack([dynamics, np.hstack([self.C, self.D])]), self.about
+        return Discrete(np.column_stack([gains, np.r_[at_rest, z] - gains @ np.r_[x, u]])[None].copy())
 
     def initial_state(self) -> Array:
         return self.about[0]

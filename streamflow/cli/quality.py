@@ -7,7 +7,7 @@ import numpy as np
 from streamflow.cli.console import print_table, say, tell
 from streamflow.cli.options import FileRate, PlotFile, check_outputs, number_option, text_option
 from streamflow.cli.reading import Captures, Reading
-from streamflow.engine import Block, StreamflowError
+from streamflow.engine import Block, Channel, StreamflowError
 from streamflow.engine.operator import run_whole
 
 FIGURES = {
@@ -31,6 +31,19 @@ def _print_figures(rows: Block) -> None:
         if name in rows
     ]
     print_table([f"{len(rows)} window(s) of {rows['cycles'].max():.0f} cycles", "mean", "least", "most", ""], lines)
+
+
+def _print_harmonics(harmonics: np.ndarray, limits: np.ndarray | None, unit: str) -> None:
+    columns = {"order": np.arange(1, len(harmonics) + 1), Channel("worst rms", unit).label: harmonics}
+    columns["% of the first"] = 100 * harmonics / harmonics[0]
+    if limits is not None:
+        columns |= {"class D limit": limits, "% of it": np.where(np.isinf(limits), np.inf, 100 * harmonics / limits)}
+    tell("")
+    print_table(
+        list(columns),
+        [[f"{x:.4g}".replace("inf", "-") for x in row] for row in zip(*columns.values(), strict=True)],
+        left=0,
+    )
 
 
 def _under_load(rows: Block) -> Block:
@@ -99,20 +112,11 @@ def quality(
         each = np.array([meter.class_d_limits(power) for power in rows["power"]])
         worst = np.where(np.isinf(each), rows[name], rows[name] / each).argmax(axis=0), np.arange(len(harmonics))
         harmonics, limits = rows[name][worst], each[worst]
-    columns = {"order": np.arange(1, len(harmonics) + 1), f"worst rms [{unit}]".removesuffix(" []"): harmonics}
-    columns["% of the first"] = 100 * harmonics / harmonics[0]
-    if limits is not None:
-        columns |= {"class D limit": limits, "% of it": np.where(np.isinf(limits), np.inf, 100 * harmonics / limits)}
-    tell("")
-    print_table(
-        list(columns),
-        [[f"{x:.4g}".replace("inf", "-") for x in row] for row in zip(*columns.values(), strict=True)],
-        left=0,
-    )
+    _print_harmonics(harmonics, limits, unit)
     if limits is not None:
         tell(_verdict(harmonics, limits, float(rows["power"].mean())))
     elif current:
         say("note: the limits need the channels in V and A: give the probes' factors with --scale and --unit")
     if plot:
-        draw_harmonics(harmonics, limits, f"{current or voltage} [{unit}]".removesuffix(" []"), plot)
+        draw_harmonics(harmonics, limits, Channel(current or voltage, unit).label, plot)
         tell(f"wrote {plot}")

@@ -13,6 +13,7 @@ from streamflow.engine import StreamflowError
 from streamflow.engine.checks import one_of
 from streamflow.kernels.signals.framing import FLOAT, SIGNED, UNSIGNED, VALUE, Crc, seal, stuff, unpack
 
+KINDS = {"u": UNSIGNED, "i": SIGNED, "f": FLOAT}
 FRAMINGS = get_args(Framing)
 COBS_VERSION = 1
 TYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32")
@@ -75,20 +76,17 @@ class FrameBody:
         self._counter_type = np.dtype(one_of("counter", counter, COUNTERS)).newbyteorder("<") if counter else None
         self.counter = self._field(self._counter_type.itemsize if self._counter_type else 0)
         self.modulus = 256 ** len(self.counter) if counter else 0
-        self._channels = []
-        for name in dtypes:
-            fraction = re.fullmatch(r"iq([12]?\d|30)", name.lower())
-            if not fraction and name not in TYPES:
-                raise StreamflowError(f"dtype must be one of {', '.join(TYPES)} or iq0 to iq30, not {name!r}")
-            kind = np.dtype("int32" if fraction else name).newbyteorder("<")
-            self._channels.append((self._field(kind.itemsize), kind, 2.0 ** -int(fraction[1]) if fraction else 1.0))
-        kinds = {"u": UNSIGNED, "i": SIGNED, "f": FLOAT}
-        self._layout = np.array(
-            [(np.resize(places, 4), len(places), kinds[kind.kind], scale) for places, kind, scale in self._channels],
-            VALUE,
-        )
+        self._layout = np.array([self._value(name) for name in dtypes], VALUE)
         self.crc = crc_table(crc)
         self.check = self._field(self.crc.size)
+
+    def _value(self, name: str) -> tuple[Array, int, int, float]:
+        """The next field as a `VALUE`, for a channel of this type."""
+        fraction = re.fullmatch(r"iq([12]?\d|30)", name.lower())
+        if not fraction and name not in TYPES:
+            raise StreamflowError(f"dtype must be one of {', '.join(TYPES)} or iq0 to iq30, not {name!r}")
+        dtype, scale = (np.dtype("int32"), 2.0 ** -int(fraction[1])) if fraction else (np.dtype(name), 1.0)
+        return np.resize(self._field(dtype.itemsize), 4), dtype.itemsize, KINDS[dtype.kind], scale
 
     def _field(self, size: int) -> Array:
         """The places of the next field's bytes, least significant first."""
@@ -107,8 +105,9 @@ class FrameBody:
     def pack(self, values: Array, first: int) -> Array:
         """Bodies for rows of values, counting from `first`."""
         bodies = np.full((len(values), self.size), COBS_VERSION * self._versioned, np.uint8)
-        for (places, kind, scale), column in zip(self._channels, values.T, strict=True):
-            bodies[:, places] = (column / scale).astype(kind)[:, None].view(np.uint8)
+        letters = {kind: letter for letter, kind in KINDS.items()}
+        for (places, size, kind, scale), column in zip(self._layout, values.T, strict=True):
+            bodies[:, places[:size]] = (column / scale).astype(f"<{letters[kind]}{size}")[:, None].view(np.uint8)
         if self._counter_type is not None:
             bodies[:, self.counter] = (
                 (first + np.arange(len(values))).astype(self._counter_type)[:, None].view(np.uint8)

@@ -35,15 +35,20 @@ def check_range(limits: Fields, _: Fields, u: Fields, evidence: Fields) -> None:
 
 
 @inline
+def _follow(shift: float, size: float, error: float, memory: float) -> tuple[float, float]:
+    """Move the running means of the clipped error, and of its size, on by one sample."""
+    clipped = min(max(error, -CLIP), CLIP)
+    return shift + (clipped - shift) / memory, size + (abs(clipped) - size) / memory
+
+
+@inline
 def _strains(limits: Fields, means: Array, w: int, error: float) -> tuple[float, float]:
     """Take the next error of watched input w into its running means. Its shift and size, as shares of their limits."""
-    own, clipped = means[w], min(max(error, -CLIP), CLIP)
-    own.quick_shift += (clipped - own.quick_shift) / limits.quick
-    own.quick_size += (abs(clipped) - own.quick_size) / limits.quick
+    own = means[w]
+    own.quick_shift, own.quick_size = _follow(own.quick_shift, own.quick_size, error, limits.quick)
     if limits.slow:
         own.seen = min(max(own.seen, HEAD_START) + 1, limits.slow)
-        own.slow_shift += (clipped - own.slow_shift) / own.seen
-        own.slow_size += (abs(clipped) - own.slow_size) / own.seen
+        own.slow_shift, own.slow_size = _follow(own.slow_shift, own.slow_size, error, own.seen)
     shift, size = max(abs(own.quick_shift), abs(own.slow_shift)), max(own.quick_size, own.slow_size)
     return shift / limits.shift[w], size / limits.size[w]
 
@@ -78,7 +83,6 @@ def running_means(errors: Floats, memory: float) -> Array:
     """The sizes of the quick shift and size (2, rows) that `judge` would see in one input's `errors`."""
     out, shift, size = np.empty((2, len(errors))), 0.0, 0.0
     for k in range(len(errors)):
-        clipped = min(max(errors[k], -CLIP), CLIP)
-        shift, size = shift + (clipped - shift) / memory, size + (abs(clipped) - size) / memory
+        shift, size = _follow(shift, size, errors[k], memory)
         out[0, k], out[1, k] = abs(shift), size
     return out

@@ -208,9 +208,8 @@ def unpack(bodies: Array, layout: Array, counter: Array) -> tuple[Array, Array]:
         body = bodies[row]
         counters[row] = _integer(body, 0, counter)
         for column in range(len(layout)):
-            value, bits = layout[column], 0
-            for i in range(value.size):
-                bits |= int(body[value.places[i]]) << (8 * i)
+            value = layout[column]
+            bits = _integer(body, 0, value.places[: value.size])
             if value.kind == SIGNED and bits >> (8 * value.size - 1):
                 bits -= 1 << (8 * value.size)
             values[row, column] = np.uint32(bits).view(np.float32) if value.kind == FLOAT else bits * value.scale
