@@ -7,6 +7,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
+from functools import cache
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -229,14 +230,19 @@ def output_numbers(circuit: Circuit, names: Sequence[str]) -> list[int]:
 
 def check_complete(circuit: Circuit) -> None:
     """For a user's own class."""
-    kind = type(circuit)
+    kind: type = type(circuit)
     for part in (part for part in ("states", "outputs") if not hasattr(circuit, part)):
         raise StreamflowError(f'{kind.__name__} must list its {part}, as in {part} = (sf.Channel("i_l", "A"), ...)')
     if "__dataclass_fields__" not in vars(kind) and {float, "float"} & set(inspect.get_annotations(kind).values()):
-        logging.getLogger("streamflow").warning(
-            "the values of %s cannot be changed or fitted: put @dataclass(frozen=True, kw_only=True) above the class",
-            kind.__name__,
-        )
+        _warn_once_of_no_decorator(kind)
+
+
+@cache
+def _warn_once_of_no_decorator(kind: type) -> None:
+    logging.getLogger("streamflow").warning(
+        "the values of %s cannot be changed or fitted: put @dataclass(frozen=True, kw_only=True) above the class",
+        kind.__name__,
+    )
 
 
 def check_supply(circuit: Circuit, v_in: object) -> None:

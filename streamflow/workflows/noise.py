@@ -1,6 +1,5 @@
 """A filter's Q and R, from a capture."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,6 @@ from streamflow.engine import StreamflowError
 from streamflow.engine.checks import covariance
 from streamflow.operators import ExtendedKalmanFilter
 
-log = logging.getLogger("streamflow")
 # The search stays within this many decades of the first guesses.
 DECADES = 12
 
@@ -30,7 +28,16 @@ class Noises:
     log_likelihood: float
 
 
-def _spreads(loss: Any, best: Array) -> Array:
+class _Trial(ExtendedKalmanFilter):
+    """Gives no advice: most noises that are tried are wrong, and the filter would say so of each."""
+
+    name = ExtendedKalmanFilter.__name__
+
+    def _after_samples(self) -> None:
+        pass
+
+
+def _uncertainty_factors(loss: Any, best: Array) -> Array:
     """From the curvature of the negative log-likelihood in the logarithms of the variances."""
     steps = 0.05 * np.eye(len(best))
     curvature = np.array(
@@ -75,9 +82,9 @@ def fit_noise(
         scales[free] = np.exp(logs / 2)
         return [guess * np.outer(own, own) for guess, own in zip(guesses, np.split(scales, [n]), strict=True)]
 
-    def likelihood(logs: Array) -> float:
+    def likelihood(logs: Array, estimator: type[ExtendedKalmanFilter] = _Trial) -> float:
         own: dict[str, Any] = dict(zip((kind, "R"), noises(logs), strict=True))
-        return ExtendedKalmanFilter(model, **own, **settings).log_likelihood(data)
+        return estimator(model, **own, **settings).log_likelihood(data)
 
     def loss(logs: Array) -> float:
         try:
@@ -85,22 +92,15 @@ def fit_noise(
         except StreamflowError:  # it diverged
             return 1e100
 
-    def quiet(record: logging.LogRecord) -> bool:
-        return "stated size" not in record.getMessage() and "conduction" not in record.getMessage()
-
-    log.addFilter(quiet)  # most noises that are tried are wrong, and the filter would say so of each
-    try:
-        best, reach = np.zeros(free.sum()), (-DECADES * np.log(10), DECADES * np.log(10))
-        if not likelihood(best):
-            raise StreamflowError(f"the capture holds no measurement of {', '.join(model.measured)}")
-        # A variance that is far too small has no slope, so each is first searched over its whole range.
-        for direction in (np.ones(len(best)), *np.eye(len(best)), *np.eye(len(best))):
-            tried = [np.clip(best + step * direction, *reach) for step in np.linspace(*reach, 25)]
-            best = min([best, *tried], key=loss)
-        best = minimize(loss, best, method="L-BFGS-B", bounds=[reach] * len(best), options={"eps": 1e-5}).x
-        spreads = np.ones(len(free))
-        spreads[free] = _spreads(loss, best)
-    finally:
-        log.removeFilter(quiet)
+    best, reach = np.zeros(free.sum()), (-DECADES * np.log(10), DECADES * np.log(10))
+    if not likelihood(best):
+        raise StreamflowError(f"the capture holds no measurement of {', '.join(model.measured)}")
+    # A variance that is far too small has no slope, so each is first searched over its whole range.
+    for direction in (np.ones(len(best)), *np.eye(len(best)), *np.eye(len(best))):
+        tried = [np.clip(best + step * direction, *reach) for step in np.linspace(*reach, 25)]
+        best = min([best, *tried], key=loss)
+    best = minimize(loss, best, method="L-BFGS-B", bounds=[reach] * len(best), options={"eps": 1e-5}).x
+    factors = np.ones(len(free))
+    factors[free] = _uncertainty_factors(loss, best)
     found_Q, found_R = noises(best)
-    return Noises(found_Q, found_R, spreads[:n], spreads[n:], likelihood(best))
+    return Noises(found_Q, found_R, factors[:n], factors[n:], likelihood(best, ExtendedKalmanFilter))

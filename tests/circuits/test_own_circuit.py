@@ -57,7 +57,8 @@ def test_a_class_that_lacks_a_part_is_told_which(caplog):
     Plant(Mine())
     assert not caplog.text
     Plant(Undecorated())
-    assert "the values of Undecorated cannot be changed or fitted" in caplog.text
+    Plant(Undecorated())
+    assert caplog.text.count("the values of Undecorated cannot be changed or fitted") == 1
 
 
 def test_a_row_may_hold_a_constant():

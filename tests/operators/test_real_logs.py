@@ -279,3 +279,8 @@ def test_a_runs_summary_gives_the_innovations_consistency():
     (graph.source(Replay(block(z=2 * NOISE))) | KalmanFilter(CONSTANT, Q=0, R=1)).to(Collect())
     size = float(str(graph.run()).split("the innovations' rms is ")[1].split()[0])
     assert size == pytest.approx(2 * NOISE.std(), rel=0.01)
+
+
+def test_fit_noise_says_nothing_of_the_wrong_noises_that_it_tries(caplog):
+    fit_noise(CONSTANT, block(z=NOISE), Q=1e-9, R=1e-6)
+    assert not caplog.text
