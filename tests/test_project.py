@@ -181,6 +181,12 @@ def test_inspecting_a_file_imports_nothing_heavy():
     assert not {"numba", "pandas", "scipy", "matplotlib", "paho", "pyarrow.compute", "pydantic"} & set(printed.split())
 
 
+def test_only_the_export_imports_its_template_engine():
+    program = "import sys; from streamflow.workflows import fit, fit_noise, identify, train; print(*sys.modules)"
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, text=True).stdout
+    assert "jinja2" not in printed.split()
+
+
 def test_benchmarks_import_nothing_from_the_tests():
     for path in [*(ROOT / "benchmarks").glob("*.py"), *(ROOT / "rigs").glob("*.py")]:
         assert not re.search(r"^\s*(from|import) (tests|pytest)\b", path.read_text("utf-8"), re.MULTILINE), path

@@ -8,6 +8,7 @@ import typer
 
 from streamflow.cli.console import progress_bar, tell
 from streamflow.cli.options import text_option
+from streamflow.workflows.defaults import MAX_FLASH
 
 UNITS = {"": 1, "k": 1000, "m": 1000**2, "ki": 1024, "mi": 1024**2}
 
@@ -28,7 +29,7 @@ def export(
     ] = None,
     max_flash: Annotated[
         int, typer.Option(help="The most bytes of code and tables, such as 32kB.", metavar="SIZE", parser=_bytes)
-    ] = 64_000,
+    ] = MAX_FLASH,
     capture: Annotated[
         Path | None, text_option("Judge and self-test on this capture, not on training data.", "FILE")
     ] = None,

@@ -24,8 +24,8 @@ from streamflow.learning import Model
 from streamflow.learning.dataset import liveliest_run
 from streamflow.learning.model import parts_of
 from streamflow.operators import Estimator, Select
+from streamflow.workflows.defaults import MAX_FLASH
 
-MAX_FLASH = 64_000
 MOST_ROWS = 20_000
 
 
