@@ -90,9 +90,9 @@ def pending_note(path: Path) -> str:
     return f"the rows in {journals[0].name} are not read: once its run has ended, run `streamflow recover {path}`"
 
 
-def read_parquet(paths: list[Path]) -> RawTable:
-    schema, rows = pq.read_schema(paths[0]), 0
-    facts = _facts(schema)
+def _rows_of_one_recording(paths: list[Path], schema: pa.Schema) -> int:
+    """How many rows the files have together. Each must have the first one's `schema`, units and origin."""
+    facts, rows = _facts(schema), 0
     for path in paths:
         with pq.ParquetFile(path) as file:
             if not file.schema_arrow.equals(schema):
@@ -104,6 +104,12 @@ def read_parquet(paths: list[Path]) -> RawTable:
                         f"{value or 'none'} in {path.name}. Give them as separate captures"
                     )
             rows += file.metadata.num_rows
+    return rows
+
+
+def read_parquet(paths: list[Path]) -> RawTable:
+    schema = pq.read_schema(paths[0])
+    rows = _rows_of_one_recording(paths, schema)
 
     def groups() -> Iterator[tuple[int, pq.ParquetFile, int]]:
         """Each row group, with its first row and its open file."""

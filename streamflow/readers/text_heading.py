@@ -11,8 +11,10 @@ from streamflow.readers.preamble import NAME_KEYS, for_each_channel, is_setting_
 from streamflow.readers.text_body import COMMENT, Body, is_comment
 
 # Points. A table with no names has 0.
-NAMES, KEYED_NAMES, UNITS_AS_NAMES, MISFIT = 5.0, 3.25, 1.6, 1.6
+NAMES, KEYED_NAMES, UNITS_AS_NAMES, WRONG_COUNT = 5.0, 3.25, 1.6, 1.6
 TIME_NAMED, UNITS_GIVEN, COMMENTED, REPEATED, AMONG_SETTINGS, ROW_LOST = 3.0, 1.0, -2.0, -4.0, -2.5, -2.5
+# For a lone name with a delimiter in it; and for stray lines between the names and the rows.
+UNSPLIT, APART, EASY_FIT_APART = -3.0, -1.0, -2.5
 # A heading is looked for this many lines above the first row, and below it.
 REACH_UP, REACH_DOWN = 60, 30
 REMARKS = re.compile(r"(?i)(comments?|remarks?|notes?|events?|markers?|status|bemerkung|kommentar)")
@@ -156,58 +158,80 @@ def _begins_as_row(body: Body, number: int) -> bool:
     return found[first] == body.kinds[first] or (rest_are_values and bool(re.match(r"\W*\d", cells[first])))
 
 
-def _points(body: Body, heading: Heading, keyed: bool) -> float | None:
-    """The evidence that a line holds names, or None if it plainly does not."""
-    assert heading.line is not None
-    names, line, kind = heading.names, body.lines[heading.line], body.dialect.kind
+def _are_values(body: Body, names: Sequence[str]) -> bool:
+    """Whether a line is blank, or is a row. Among words, a whole number can be a name."""
+    kinds = [(name, body.dialect.kind(name) in (NUMBER, STAMP)) for name in names if name]
+    return all(is_value for _, is_value in kinds) or any(is_value and not name.isdigit() for name, is_value in kinds)
+
+
+def _has_numbers(body: Body, names: Sequence[str]) -> bool:
+    return any(body.dialect.kind(name) in (NUMBER, STAMP) for name in names if name)
+
+
+def _are_units_of_the_line_above(body: Body, line: int, names: Sequence[str]) -> bool:
+    return line > 0 and _units_beside_stamps(body, names, above := body.cells(line - 1)) and fits(body, above)
+
+
+def _is_setting(body: Body, line: int, names: list[str], keyed: bool) -> bool:
     given = [name for name in names if name]
+    repeats_its_key = keyed and len(given) > 3 and len(set(given[::2])) == 1 and not split_label(given[0])[1]
+    stands_alone = len(given) == 1 and (bool(re.search(r"[:=]", given[0])) or len(names) == 1 < len(body.values))
+    states_the_rate = _has_numbers(body, names) and any(
+        stated(what, body.lines[line], body.dialect.decimal) is not None for what in ("step", "rate")
+    )
+    return is_setting_key(key_of(names)) or repeats_its_key or stands_alone or states_the_rate
+
+
+def _names_the_time(body: Body, names: Sequence[str]) -> bool:
     clocks = [i for i, name in enumerate(names) if names_time(name)]
-    timed = bool(clocks) and not (len(clocks) > 1 and clocks == body.values[1:])  # or Time is each channel's setting
-    commented = is_comment(line, body.cells(heading.line), body.dialect) and not re.match(r"#\s*[,;\t]", line)
-    counted = [name for name in given if kind(name) in (NUMBER, STAMP)]
-    if not given or any(not name.isdigit() for name in counted) or (counted and counted == given):
+    return bool(clocks) and not (len(clocks) > 1 and clocks == body.values[1:])  # or Time is each channel's setting
+
+
+def _stray_lines(body: Body, line: int, heading: Heading, commented: bool) -> int:
+    """How many between a heading and its rows are not units, rules, comments or settings."""
+    return sum(
+        number != heading.units_line
+        and not _RULE.fullmatch(text)
+        and (commented or not COMMENT.match(text))
+        and not re.match(r"[\w ]+: ", text)
+        for number, text in enumerate(body.lines[line + 1 : heading.first], line + 1)
+    )
+
+
+def _points(body: Body, line: int, heading: Heading, keyed: bool) -> float | None:
+    """The evidence that a line holds names, or None if it plainly does not."""
+    names, text, timed = heading.names, body.lines[line], _names_the_time(body, heading.names)
+    if _are_values(body, names) or _are_units_of_the_line_above(body, line, names):
         return None
-    if (
-        heading.line
-        and _units_beside_stamps(body, names, body.cells(heading.line - 1))
-        and fits(body, body.cells(heading.line - 1))
-    ):
+    if not timed and _is_setting(body, line, names, keyed):
         return None
-    if not timed and (
-        is_setting_key(key_of(names))
-        or (len(given) > 3 and len(set(given[::2])) == 1 and not split_label(given[0])[1] and keyed)
-        or (len(given) == 1 and (re.search(r"[:=]", given[0]) or (len(names) == 1 < len(body.values))))
-        or (counted and any(stated(what, line, body.dialect.decimal) is not None for what in ("step", "rate")))
-    ):
-        return None
-    between = [
-        n
-        for n in range(heading.line + 1, heading.first)
-        if n != heading.units_line
-        and not _RULE.fullmatch(body.lines[n])
-        and (commented or not COMMENT.match(body.lines[n]))
-        and not re.match(r"[\w ]+: ", body.lines[n])
-    ]
+    commented = is_comment(text, body.cells(line), body.dialect) and not re.match(r"#\s*[,;\t]", text)
+    strays, spaced = _stray_lines(body, line, heading, commented), body.dialect.delimiter == " "
     if not heading.fits:
-        prose = commented or (body.dialect.delimiter == " " and not timed) or len(given) == 1
-        return None if (prose and not timed) or len(between) > timed or counted else MISFIT + TIME_NAMED * timed
-    if len(between) > (REACH_UP if timed else 1):
+        prose = not timed and (commented or spaced or sum(map(bool, names)) == 1)
+        return None if prose or strays > timed or _has_numbers(body, names) else WRONG_COUNT + TIME_NAMED * timed
+    if strays > (REACH_UP if timed else 1):
         return None
     if _all_units(body, names) and not timed:
-        return UNITS_AS_NAMES - len(between)
+        return UNITS_AS_NAMES - strays
     # Any key and its value fit two columns, and any few words fit columns that spaces set apart.
-    easy = len(body.values) <= 2 or commented or body.dialect.delimiter == " "
+    easy = len(body.values) <= 2 or commented or spaced
+    apart = (EASY_FIT_APART if easy else APART) * (strays > 0)
+    return _points_for_names(body, heading, timed, keyed) + COMMENTED * commented + apart
+
+
+def _points_for_names(body: Body, heading: Heading, timed: bool, keyed: bool) -> float:
+    """For what the names themselves say, where there is one for each field."""
+    given = [name for name in heading.names if name]
     others = [name for name in given if not names_time(name)]
     clock = body.values[0] if body.values[0] not in channel_fields(body) else None
     return (
         NAMES
         + TIME_NAMED * timed
         + UNITS_GIVEN * (bool(heading.units) or any(split_label(name)[1] for name in given))
-        + COMMENTED * commented
         + REPEATED * (not timed and len(others) > 2 and len(set(others[1:])) == 1)
-        + AMONG_SETTINGS * (keyed and not timed and clock is not None and not is_index_name(names[clock]))
-        - (len(given) == 1 == len(body.kinds) and bool(re.search(r"[,;\t]", given[0]))) * 3
-        - min(len(between), 1) * (2.5 if easy else 1.0)
+        + AMONG_SETTINGS * (keyed and not timed and clock is not None and not is_index_name(heading.names[clock]))
+        + UNSPLIT * (len(given) == 1 == len(body.kinds) and bool(re.search(r"[,;\t]", given[0])))
     )
 
 
@@ -272,7 +296,7 @@ def headings(body: Body) -> Iterator[Heading]:
             not _RULE.fullmatch(body.lines[line])
             and not (keyed and keyed.line == line)
             and (heading := _named_by(body, line))
-            and (points := _points(body, heading, keyed is not None)) is not None
+            and (points := _points(body, line, heading, keyed is not None)) is not None
         ):
             # A line or two of bare numbers above a heading are settings. More are rows, which must not be lost.
             yield replace(heading, points=points + ROW_LOST * max(0, lost - 1) - (lost > 0))
