@@ -152,6 +152,14 @@ class Flattener:
             element.options["m"] = float(rest.pop(rest.index(text))[1:])
         if element.options.get("m", 1.0) <= 0:
             raise card.error(f"m is the number of {brief(name)} in parallel, and must be positive")
+        self._read_value(element, fields, rest, context)
+        if kind in "ri":
+            element.value *= element.options.get("m", 1.0) ** (1 if kind == "i" else -1)
+        return element
+
+    def _read_value(self, element: Element, fields: Sequence[str], rest: Sequence[str], context: Context) -> None:
+        """Its waveform, model or number. `rest` are those of its `fields` that are no node and no option."""
+        kind, card = element.kind, element.card
         if kind in "vi":
             self._waveform(
                 element, [*(text.split("=")[1] for text in fields if text.lower().startswith("dc=")), *rest], context
@@ -165,10 +173,7 @@ class Flattener:
         elif kind in element.options:
             element.value = element.options[kind]
         else:
-            raise card.error(f"{brief(name)} has no value")
-        if kind in "ri":
-            element.value *= element.options.get("m", 1.0) ** (1 if kind == "i" else -1)
-        return element
+            raise card.error(f"{brief(element.name)} has no value")
 
     @staticmethod
     def _waveform(element: Element, fields: Sequence[str], context: Context) -> None:

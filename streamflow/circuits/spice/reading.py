@@ -10,7 +10,10 @@ from streamflow.circuits.spice.elements import GROUND, Element, Flattener
 from streamflow.circuits.spice.gates import drive_of
 from streamflow.circuits.spice.parts import couple, diode_branches, plain_branch, store_branches, switch_branches
 from streamflow.circuits.spice.roles import (
+    DIODE_DROP,
+    SHUNT,
     Groups,
+    ammeters,
     check_not_shot_through,
     check_sound,
     degrees,
@@ -18,6 +21,7 @@ from streamflow.circuits.spice.roles import (
     find_supply,
     is_output_name,
     pins,
+    resistance,
 )
 from streamflow.circuits.spice.stage import LARGEST_OFF, Branch, PowerStage, channel_name
 from streamflow.engine import Channel, StreamflowError
@@ -103,7 +107,7 @@ def _outputs(
     probes: dict[str, tuple[str, ...]] = {
         channel_name("i" if b.kind == "l" else "v", b.name): (b.name,) for b in stores
     }
-    same = Groups(e for e in power if e.kind == "v" and not e.value)
+    same = Groups(ammeters(power))
     ends = sorted(load.nodes, key=lambda node: (same[node] == GROUND, not is_output_name(node)))
     count, nodes = degrees(power), {node for element in power for node in pins(element)}
     if "output" in choices and choices["output"].lower() not in nodes:
@@ -119,7 +123,7 @@ def _outputs(
         probes["v_out"] = choices["output"].lower(), GROUND
     if "v_out" not in probes:
         probes["v_out"], stage.load_channel = tuple(ends), "v_out"
-    probes |= {channel_name("i", e.name): (e.name,) for e in power if e.kind == "v" and not e.value}
+    probes |= {channel_name("i", e.name): (e.name,) for e in ammeters(power)}
     probes.pop("v_in", None)
     stage.probes = {Channel(name, "A" if name[0] == "i" else "V"): where for name, where in probes.items()}
 
@@ -151,6 +155,57 @@ def _charge(stage: PowerStage, voltages: Mapping[str, float]) -> None:
             )
 
 
+def _nodes_at(role: Element, power: Sequence[Element], load: Element) -> set[str]:
+    """The nodes of the supply or the load, with those that only a shunt or an ammeter parts from them."""
+    same = Groups([*(e for e in power if e.kind == "r" and e is not load and e.value < SHUNT), *ammeters(power)])
+    own = {same[node] for node in role.nodes} - {GROUND}
+    return {node for element in power for node in pins(element) if same[node] in own}
+
+
+def _gate_swing(network: Sequence[Element]) -> float:
+    """The volts by which a switch's drive moves."""
+    swings = [abs(s.points[1] - s.points[0]) if s.shape else abs(s.value) for s in network if s.kind == "v"]
+    return max(swings, default=10.0)
+
+
+def _add_branches(
+    stage: PowerStage, power: Sequence[Element], supply: Element, load: Element, gates: Mapping[str, tuple[int, float]]
+) -> None:
+    """`gates` has each switch's gate, or whether it is always on, and its drive's swing."""
+    ohms = resistance(load, supply)
+    for element in power:
+        if element.kind in "sm":
+            stage.branches += switch_branches(stage, element, *gates[element.name])
+        elif element.kind == "d":
+            stage.branches += diode_branches(stage, element, abs(supply.value))
+        elif element.kind in "lc":
+            stage.branches += store_branches(stage, element, power)
+        elif element.kind != "k":
+            stage.branches.append(plain_branch(stage, element, supply, load, ohms))
+    if load.kind == "i":  # a resistor that draws next to nothing stands beside it, for --load to change
+        stage.branches.append(Branch("the load", "r", load.nodes, "load"))
+    for element in (element for element in power if element.kind == "k"):
+        couple(stage, element)
+
+
+def _check_controlled(stage: PowerStage, power: Sequence[Element]) -> None:
+    names = {branch.name.lower() for branch in stage.branches}
+    for element in power:
+        if element.kind in "fh" and not names.intersection(element.others[:1]):
+            raise element.card.error(f"{brief(element.name)} needs a source of the power stage to control it")
+
+
+def _check_size(stage: PowerStage) -> None:
+    for what, count, most in (
+        ("inductors and capacitors", len(stage.stores), MOST_STATES),
+        ("diodes", len(stage.diodes), MOST_DIODES),
+    ):
+        if count > most:
+            raise StreamflowError(
+                f"{stage.name} has {count} {what}, over the limit of {most}: leave out the smallest parasitics"
+            )
+
+
 def stage_of(
     deck: Deck, name: str, parameters: Mapping[str, float], choices: Mapping[str, str]
 ) -> tuple[PowerStage, float, float]:
@@ -168,57 +223,22 @@ def stage_of(
         raise StreamflowError(
             f"{name} is no converter: it needs an inductor or a capacitor, and a switch that a periodic PULSE drives"
         )
+
     supply = find_supply(power, choices, name)
     load = find_load(power, supply, choices, name)
-    small = Groups(
-        e for e in power if (e.kind == "r" and e is not load and e.value < 1) or (e.kind == "v" and not e.value)
-    )
-    sides = (
-        {node for e in power for node in pins(e) if small[node] in {small[n] for n in role.nodes} - {GROUND}}
-        for role in (supply, load)
-    )
-    stage.drive = drive_of(timed, next(sides), next(sides), stage.notes)
-    check_not_shot_through(supply, stage.drive, power)
     stage.supply, stage.load = supply.name, load.name
-    for other in (e for e in power if e.kind == "v" and e is not supply and abs(e.value) > 1.5):
+    stage.drive = drive_of(timed, _nodes_at(supply, power, load), _nodes_at(load, power, load), stage.notes)
+    check_not_shot_through(supply, stage.drive, power)
+    for other in (e for e in power if e.kind == "v" and e is not supply and abs(e.value) > DIODE_DROP):
         stage.notes.append(f"v_in is {supply.name} alone, and {other.name} stays at {other.value:g} V")
-    ohms = load.value if load.kind == "r" else abs(supply.value / load.value)
+
     gate_of = {switch.name: number for number, gate in enumerate(stage.drive.gates) for switch in gate.switches}
-    starts_on = {switch.name: bool(t.starts_on) for switch, t in timed}
-    for element in power:
-        if element.kind in "sm":
-            swings = [
-                abs(s.points[1] - s.points[0]) if s.shape else abs(s.value)
-                for s in networks[element.name]
-                if s.kind == "v"
-            ]
-            stage.branches += switch_branches(
-                stage, element, gate_of.get(element.name, starts_on[element.name]), max(swings, default=10.0)
-            )
-        elif element.kind == "d":
-            stage.branches += diode_branches(stage, element, abs(supply.value))
-        elif element.kind in "lc":
-            stage.branches += store_branches(stage, element, power)
-        elif element.kind != "k":
-            stage.branches.append(plain_branch(stage, element, supply, load, ohms))
-    if load.kind == "i":  # a resistor that draws next to nothing stands beside it, for --load to change
-        stage.branches.append(Branch("the load", "r", load.nodes, "load"))
-    for element in (element for element in power if element.kind == "k"):
-        couple(stage, element)
-    for element in (
-        e for e in power if e.kind in "fh" and e.others[:1] not in [[b.name.lower()] for b in stage.branches]
-    ):
-        raise element.card.error(f"{brief(element.name)} needs a source of the power stage to control it")
+    gates = {s.name: (gate_of.get(s.name, bool(t.starts_on)), _gate_swing(networks[s.name])) for s, t in timed}
+    _add_branches(stage, power, supply, load, gates)
+    _check_controlled(stage, power)
     _ground_islands(stage, power)
     _charge(stage, voltages)
+    _check_size(stage)
     stage.notes = list(dict.fromkeys(stage.notes))
-    for what, count, most in (
-        ("inductors and capacitors", len(stage.stores), MOST_STATES),
-        ("diodes", len(stage.diodes), MOST_DIODES),
-    ):
-        if count > most:
-            raise StreamflowError(
-                f"{name} has {count} {what}, over the limit of {most}: leave out the smallest parasitics"
-            )
     _outputs(stage, power, supply, load, choices)
     return stage, abs(supply.value), load.value if load.kind == "r" else LARGEST_OFF

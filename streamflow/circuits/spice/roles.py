@@ -11,6 +11,9 @@ from streamflow.circuits.spice.gates import Drive
 from streamflow.engine import StreamflowError
 from streamflow.engine.errors import unknown
 
+# A source of up to so many volts stands for a diode's drop. A resistor of under so many ohms may be a shunt.
+DIODE_DROP, SHUNT = 1.5, 1.0
+
 
 def pins(element: Element) -> list[str]:
     """The nodes through which it carries current."""
@@ -105,8 +108,7 @@ def find_supply(elements: Sequence[Element], choices: Mapping[str, str], where: 
     sources = [element for element in elements if element.kind == "v" and element.value]
     named = [s for s in sources if re.fullmatch(r"v_?(in\w*|supply|src|source|dc|bus|s|e|g|i)\d?", s.name.lower())]
     on_input = [s for s in sources if any(re.fullmatch(r"/?v?_?in(put)?", node) for node in s.nodes)]
-    # A source of a volt or so stands for a diode's drop.
-    large = [s for s in sources if abs(s.value) > 1.5]
+    large = [s for s in sources if abs(s.value) > DIODE_DROP]
     return _chosen("supply", sources, where, [large, [s for s in sources if GROUND in s.nodes], named, on_input])
 
 
@@ -114,35 +116,57 @@ def is_output_name(node: str) -> bool:
     return bool(re.fullmatch(r"/?(v?_?out(put)?|v_?o|o)\+?", node))
 
 
-def find_load(elements: Sequence[Element], supply: Element, choices: Mapping[str, str], where: str) -> Element:
-    """By its name, or else as what lies across a capacitor, and is no ESR, shunt, snubber or bleeder."""
-    if "load" in choices:
-        return _named("load", choices["load"], elements, "ri")
-    count, able = degrees(elements), [element for element in elements if element.kind in "ri" and element.value]
+def ammeters(elements: Sequence[Element]) -> list[Element]:
+    """The sources of 0 V."""
+    return [element for element in elements if element.kind == "v" and not element.value]
 
-    def ohms(element: Element) -> float:
-        return element.value if element.kind == "r" else abs(supply.value / element.value)
 
-    def in_series(a: Element, b: Element) -> bool:
-        return a is not b and any(count[node] == 2 and node != GROUND for node in set(pins(a)) & set(pins(b)))
+def resistance(element: Element, supply: Element) -> float:
+    """A resistor's; or for a current source, that which would draw as much from the supply."""
+    return element.value if element.kind == "r" else abs(supply.value / element.value)
 
-    shunts = [r for r in able if ohms(r) < 1 and any(in_series(r, big) and ohms(big) > 10 * ohms(r) for big in able)]
-    same = Groups([*shunts, *(e for e in elements if e.kind == "v" and not e.value)])
-    able = [r for r in able if r not in shunts]
+
+def _in_series(a: Element, b: Element, count: Counter[str]) -> bool:
+    return a is not b and any(count[node] == 2 and node != GROUND for node in set(pins(a)) & set(pins(b)))
+
+
+def _shunts(able: Sequence[Element], supply: Element, count: Counter[str]) -> list[Element]:
+    """The small resistors in series with a far larger one."""
+    return [
+        small
+        for small in able
+        if (ohms := resistance(small, supply)) < SHUNT
+        and any(_in_series(small, big, count) and resistance(big, supply) > 10 * ohms for big in able)
+    ]
+
+
+def _placed_as_loads(
+    able: Sequence[Element], elements: Sequence[Element], supply: Element, same: Groups
+) -> list[Element]:
+    """Those at a node named as an output; or else across a capacitor; or else to ground. None is an ESR, or lies across
+    the supply. `same` joins the nodes that count as one."""
 
     def ends(element: Element) -> set[str]:
         return {same[node] for node in pins(element)}
 
-    stores = [element for element in elements if element.kind in "lc"]
-    spans = [ends(c) for c in stores if c.kind == "c"]
-    spans += [ends(c) ^ ends(r) for c in stores for r in able if c.kind == "c" and in_series(c, r)]
-    free = [r for r in able if not any(in_series(r, store) for store in stores) and ends(r) != ends(supply)]
-    across = [r for r in free if ends(r) in spans and not (ends(r) - {GROUND}) & ends(supply)]
-    named = [r for r in able if "load" in r.name.lower()]
+    count, stores = degrees(elements), [element for element in elements if element.kind in "lc"]
+    capacitors = [store for store in stores if store.kind == "c"]
+    spans = [*map(ends, capacitors), *(ends(c) ^ ends(r) for c in capacitors for r in able if _in_series(c, r, count))]
+    free = [r for r in able if not any(_in_series(r, store, count) for store in stores) and ends(r) != ends(supply)]
     at_output = [r for r in free if any(map(is_output_name, pins(r))) and (GROUND in ends(r) or ends(r) in spans)]
-    candidates = named or at_output or across or [r for r in free if GROUND in ends(r)]
-    least = min(map(ohms, candidates), default=0.0)
-    heavy = [r for r in candidates if ohms(r) < min(50 * least, 1e5)]
-    return _chosen(
-        "load", candidates, where, [heavy, [r for r in candidates if re.fullmatch(r"r_?(l|o|out)", r.name.lower())]]
-    )
+    across = [r for r in free if ends(r) in spans and not (ends(r) - {GROUND}) & ends(supply)]
+    return at_output or across or [r for r in free if GROUND in ends(r)]
+
+
+def find_load(elements: Sequence[Element], supply: Element, choices: Mapping[str, str], where: str) -> Element:
+    """By its name, or else as what lies across a capacitor, and is no ESR, shunt, snubber or bleeder."""
+    if "load" in choices:
+        return _named("load", choices["load"], elements, "ri")
+    able = [element for element in elements if element.kind in "ri" and element.value]
+    shunts = _shunts(able, supply, degrees(elements))
+    able, same = [r for r in able if r not in shunts], Groups([*shunts, *ammeters(elements)])
+    candidates = [r for r in able if "load" in r.name.lower()] or _placed_as_loads(able, elements, supply, same)
+    least = min((resistance(r, supply) for r in candidates), default=0.0)
+    no_bleeders = [r for r in candidates if resistance(r, supply) < min(50 * least, 1e5)]
+    usual_names = [r for r in candidates if re.fullmatch(r"r_?(l|o|out)", r.name.lower())]
+    return _chosen("load", candidates, where, [no_bleeders, usual_names])
