@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from streamflow.arrays import frozen
+from streamflow.arrays import Array, frozen
 from streamflow.choices import ByteOrder, CounterType, CrcName, Framing
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import assemble
@@ -28,6 +28,14 @@ MOST_BAUD, LEAST_RATE, MOST_RATE = 10**9, 1e-6, 1e9
 BLOCK_BYTES = 1 << 20
 # Where a stamp of each type wraps. The others are taken to come from 32 bits, as those of millis() and micros() do.
 WRAPS = {"int8": 2**8, "uint8": 2**8, "int16": 2**16, "uint16": 2**16}
+
+
+def _by_channel(names: Sequence[str], given: Mapping[str, float], default: float) -> Array:
+    """A column of scales or offsets."""
+    for name, value in given.items():
+        if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+            raise StreamflowError(f"the scale and offset of {name!r} must be finite numbers, not {value!r}")
+    return np.array([[given.get(name, default)] for name in names], float)
 
 
 class Serial(Source):
@@ -85,28 +93,11 @@ class Serial(Source):
         time: str | None = None,
         time_unit: Literal["s", "ms", "us", "ns"] | None = None,
     ) -> None:
-        if isinstance(channels, str) or not channels:
-            raise StreamflowError("channels must be a list of at least one name")
-        if time is not None and time not in channels:
-            raise unknown("channel", time, channels)
-        if (time is None) != (time_unit is None):
-            raise StreamflowError("time and time_unit go together: name the stamp's channel, and give s, ms, us or ns")
-        self._fields = list(channels)
-        self._time = (
-            None if time is None else (self._fields.index(time), one_of("time_unit", time_unit or "", TICKS_A_SECOND))
-        )
-        self._columns = [column for column in range(len(channels)) if not self._time or column != self._time[0]]
-        names = [self._fields[column] for column in self._columns]
-        if not names or time in names:
-            raise StreamflowError("channels must name the time stamp once, and at least one value beside it")
+        names = self._take_channels(channels, time, time_unit)
         scale, offset, units = scale or {}, offset or {}, units or {}
         self.schema = Schema([Channel(name, units.get(name, "")) for name in names], rate)
         self.schema.require(*scale, *offset, *units)
-        for name, value in (*scale.items(), *offset.items()):
-            if not (isinstance(value, numbers.Real) and math.isfinite(value)):
-                raise StreamflowError(f"the scale and offset of {name!r} must be finite numbers, not {value!r}")
-        self._scale = np.array([[scale.get(name, 1.0)] for name in names], float)
-        self._offset = np.array([[offset.get(name, 0.0)] for name in names], float)
+        self._scale, self._offset = _by_channel(names, scale, 1.0), _by_channel(names, offset, 0.0)
         self._is_scaled = bool(scale or offset)
         self._url, self._baud, self._rate = (
             without_password(str(port)),
@@ -140,6 +131,24 @@ class Serial(Source):
             self._body = (
                 cobs_body(dtypes) if framing == "cobs" else FrameBody(dtypes, counter, crc, byte_order, word_order)
             )
+
+    def _take_channels(self, channels: Sequence[str], time: str | None, time_unit: str | None) -> list[str]:
+        """Note which of a frame's fields is the time stamp, and return the names of the others."""
+        if isinstance(channels, str) or not channels:
+            raise StreamflowError("channels must be a list of at least one name")
+        if time is not None and time not in channels:
+            raise unknown("channel", time, channels)
+        if (time is None) != (time_unit is None):
+            raise StreamflowError("time and time_unit go together: name the stamp's channel, and give s, ms, us or ns")
+        self._fields = list(channels)
+        self._time = (
+            None if time is None else (self._fields.index(time), one_of("time_unit", time_unit or "", TICKS_A_SECOND))
+        )
+        self._columns = [column for column in range(len(channels)) if not self._time or column != self._time[0]]
+        names = [self._fields[column] for column in self._columns]
+        if not names or time in names:
+            raise StreamflowError("channels must name the time stamp once, and at least one value beside it")
+        return names
 
     def _new_receiver(self) -> Receiver:
         decoder: Decoder
