@@ -12,7 +12,7 @@ from streamflow.kernels.stepping.machine import Machine, Step, cells, new_row
 
 # With no `lags`, the window has this many. With fewer, the trust flag misses a change of load.
 WINDOW = 20
-# An input that moves by less than this share of its usual spread is at rest.
+# An input that moves by less than this share of its standard deviation is at rest.
 AT_REST = 0.03
 
 
@@ -54,14 +54,14 @@ class Memory:
     @classmethod
     def learn(cls, samples: Array, lags: int, poles: Array) -> "Memory":
         """These sections, for these consecutive `samples` (rows, inputs)."""
-        usual, spread = samples.mean(axis=0), samples.std(axis=0)
+        usual, std = samples.mean(axis=0), samples.std(axis=0)
         # The recent past weighs most, so that is the part to guess.
         reach, sums = max(1, span(poles) // 2), np.cumsum(samples - usual, axis=0)
         ends = np.arange(reach, len(samples) - lags, lags)
         before, window = (sums[ends] - sums[ends - reach]) / reach, (sums[ends + lags] - sums[ends]) / lags
         power = (window**2).sum(axis=0)
         carry = (before * window).sum(axis=0) / np.where(power > 0, power, 1.0)
-        return cls(poles, usual, np.clip(carry, 0.0, 1.0), AT_REST * spread)
+        return cls(poles, usual, np.clip(carry, 0.0, 1.0), AT_REST * std)
 
     def shortened(self, depth: int) -> "Memory":
         return replace(self, poles=self.poles[:depth])

@@ -22,9 +22,10 @@ RANGE_MARGIN = 0.05
 QUANTILE, MARGIN = 0.998, 1.25
 # A running mean of clipped errors must be able to pass its limit well before it reaches the clip.
 HIGHEST_LIMIT = 0.75 * CLIP
-# A long steady stretch holds one error still, so a mean of about one usual error is never yet a surprise.
+# A long steady stretch holds one error still, so a mean of about one usual error is not yet a fault.
 LOWEST_LIMIT = 1.3
-# An input whose usual error is over this share of its spread is not determined by the others, and is not watched.
+# An input whose usual error is over this share of its standard deviation is not determined by the others,
+# and is not watched.
 UNPREDICTABLE = 0.5
 AXES = 4
 # An input is predicted from at most this many others, so that the cost grows with the inputs and not their square.
@@ -86,7 +87,7 @@ def error_limits(errors: Array, least: float) -> tuple[float, Array]:
         usual *= 1.1
 
 
-def learn_support(data: Dataset, seed: int, widens: bool, spread: Mapper) -> Support:
+def learn_support(data: Dataset, seed: int, widens: bool, mapper: Mapper) -> Support:
     """From a data set with windows alone. `widens` says whether the bounds are to grow with the strain."""
     windows, lags = data.windows, data.lags
     low, high = windows.min(axis=(0, 2)), windows.max(axis=(0, 2))
@@ -103,7 +104,7 @@ def learn_support(data: Dataset, seed: int, widens: bool, spread: Mapper) -> Sup
         newest, columns = data.regressors[:, c * lags], _companions(whole, c * lags, lags)
         few = replace(data, regressors=data.regressors.take(columns, axis=1))
         own = int(np.searchsorted(columns, c * lags))
-        search = BaselineSearch(few, newest, seed, spread, hidden=np.arange(own, own + lags - 1), effort=0.4)
+        search = BaselineSearch(few, newest, seed, mapper, hidden=np.arange(own, own + lags - 1), effort=0.4)
         best = search.best(SHARES, depth=0)
         errors = newest - best.held_out
         if np.quantile(np.abs(errors), 0.68) < UNPREDICTABLE * data.spreads[c]:

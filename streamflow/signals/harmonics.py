@@ -32,10 +32,10 @@ def measure_turn(voltage: Array, least: float, most: float) -> float:
         waves = _waves(turn, at, used)
         sizes = np.linalg.lstsq(waves.T @ (waves * weights[:, None]), waves.T @ (weights * x))[0]
         cosines, sines = np.split(sizes[1:], 2)
-        slope = at * (waves[:, 1:] @ np.concatenate([used * sines, -used * cosines])) / len(x)
-        both = np.column_stack([waves, slope / np.abs(slope).max()])
+        derivative = at * (waves[:, 1:] @ np.concatenate([used * sines, -used * cosines])) / len(x)
+        both = np.column_stack([waves, derivative / np.abs(derivative).max()])
         change = np.linalg.lstsq(both.T @ (both * weights[:, None]), both.T @ (weights * x))[0][-1]
-        turn += float(np.clip(change / np.abs(slope).max() / len(x), -0.1 * turn, 0.1 * turn))
+        turn += float(np.clip(change / np.abs(derivative).max() / len(x), -0.1 * turn, 0.1 * turn))
     found = (cosines[0] ** 2 + sines[0] ** 2) / 2 > x.var() / 5 and least * step <= turn <= most * step
     return turn / step if found else np.nan
 

@@ -18,7 +18,7 @@ DECADES = 12
 
 @dataclass(frozen=True)
 class Noises:
-    """Covariances for a filter. `Q_spread` and `R_spread` are the factors by which each variance is unsure, as one
+    """Covariances for a filter. `Q_spread` and `R_spread` are the factors by which each variance is uncertain, as one
     standard deviation: 1.05 is 5 %, and infinity says that the capture does not show it."""
 
     Q: Array
@@ -95,7 +95,7 @@ def fit_noise(
     best, reach = np.zeros(free.sum()), (-DECADES * np.log(10), DECADES * np.log(10))
     if not likelihood(best):
         raise StreamflowError(f"the capture holds no measurement of {', '.join(model.measured)}")
-    # A variance that is far too small has no slope, so each is first searched over its whole range.
+    # A variance that is far too small has no gradient, so each is first searched over its whole range.
     for direction in (np.ones(len(best)), *np.eye(len(best)), *np.eye(len(best))):
         tried = [np.clip(best + step * direction, *reach) for step in np.linspace(*reach, 25)]
         best = min([best, *tried], key=loss)

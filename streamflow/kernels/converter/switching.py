@@ -165,10 +165,10 @@ def _root(poly: Floats, terms: int, low: float, high: float) -> float:
 @inline
 def _crossing(poly: Floats, terms: int) -> float:
     """The first s in [0, 1] at which a guard turns negative, or 2."""
-    spread = 0.0
+    fall = 0.0
     for k in range(1, terms):
-        spread += min(poly[k], 0.0)
-    if poly[0] + spread >= -TOLERANCE:
+        fall += min(poly[k], 0.0)
+    if poly[0] + fall >= -TOLERANCE:
         return 2.0
     if poly[0] < -TOLERANCE:
         return 0.0

@@ -1,4 +1,4 @@
-"""The direct filter's bounds and its smallest consistent slope."""
+"""The direct filter's bounds and its smallest consistent Lipschitz constant."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from streamflow.arrays import Array
 from streamflow.choices import Backend
 from streamflow.kernels.direct import gpu
-from streamflow.kernels.direct.search import dense_bounds, new_room, pruned_bounds, search, steepest_pair
+from streamflow.kernels.direct.search import dense_bounds, new_workspace, pruned_bounds, search, steepest_pair
 from streamflow.kernels.direct.tree import build_tree
 from streamflow.kernels.stepping.fields import Fields
 from streamflow.kernels.stepping.machine import Step, new_row
@@ -49,7 +49,7 @@ def _thread_count(threads: int | None) -> int:
     return threads
 
 
-def _spread(work: Callable[[Any], Any], items: Iterable[Any], threads: int) -> list[Any]:
+def _in_threads(work: Callable[[Any], Any], items: Iterable[Any], threads: int) -> list[Any]:
     if threads == 1:
         return [work(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
@@ -91,7 +91,7 @@ class BoundsIndex:
             **build_tree(points, values, self._gamma)._asdict(), gamma=self._gamma, epsilon=self._epsilon
         )
         self._range = values.max(), values.min()
-        self._rooms: list[Fields] = []  # those that no thread is using
+        self._workspaces: list[Fields] = []  # those that no thread is using
         self._device = gpu.open_device(backend, points, values, precision)
         self._backend, self._gpu_from = backend, 0.0 if backend == "gpu" else np.inf
         if self._device is not None and backend == "auto":
@@ -116,10 +116,10 @@ class BoundsIndex:
         return (lower, upper) if rows.ndim == 2 else (lower[0], upper[0])
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_rooms": []}
+        return vars(self) | {"_workspaces": []}
 
     def _as_step(self, u: Fields) -> Step:
-        return Step(search, self._tree, new_room(self._tree), u, new_row(["lower", "upper"]))
+        return Step(search, self._tree, new_workspace(self._tree), u, new_row(["lower", "upper"]))
 
     def _on_gpu_or_cpu(self, queries: Array) -> tuple[Array, Array]:
         with gpu.attempting(self._backend):
@@ -133,11 +133,11 @@ class BoundsIndex:
 
     def _pruned(self, queries: Array, lower: Array, upper: Array) -> int:
         try:
-            room = self._rooms.pop()
+            workspace = self._workspaces.pop()
         except IndexError:
-            room = new_room(self._tree)
-        opened = pruned_bounds(self._tree, room, queries, lower, upper)
-        self._rooms.append(room)
+            workspace = new_workspace(self._tree)
+        opened = pruned_bounds(self._tree, workspace, queries, lower, upper)
+        self._workspaces.append(workspace)
         return opened
 
     def _on_cpu(self, queries: Array) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ class BoundsIndex:
             else:
                 self._pruned(queries[rest], lower[rest], upper[rest])
 
-        _spread(batch, range(0, len(queries), BATCH), self._threads if len(queries) >= 2 * BATCH else 1)
+        _in_threads(batch, range(0, len(queries), BATCH), self._threads if len(queries) >= 2 * BATCH else 1)
         return lower, upper
 
 
@@ -203,5 +203,5 @@ def gamma_star(
     def batch(start: int) -> None:
         found.append(steepest_pair(tree, epsilon, rows[start : start + 4 * BATCH], max(found)))
 
-    _spread(batch, range(0, len(rows), 4 * BATCH), threads)
+    _in_threads(batch, range(0, len(rows), 4 * BATCH), threads)
     return float(max(found))

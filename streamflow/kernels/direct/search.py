@@ -121,7 +121,7 @@ def _scan(points: Floats, targets: Floats, gamma: float, query: Floats) -> tuple
     return low, high
 
 
-def new_room(tree: Fields) -> Fields:
+def new_workspace(tree: Fields) -> Fields:
     """What one search works in."""
     leaves, axes = len(tree.leaves), tree.leaves.shape[1] - 1
     return Fields(
@@ -137,42 +137,42 @@ def new_room(tree: Fields) -> Fields:
 
 
 @inline
-def _push_children(tree: Fields, room: Fields, node: int, top: int, alive: int, best: int) -> int:
+def _push_children(tree: Fields, workspace: Fields, node: int, top: int, alive: int, best: int) -> int:
     """The most promising go on top. The hinted leaves have had their turn."""
     for bits in (alive & ~best, best):
         while bits:
             lane = first_lane(bits)
             bits &= bits - 1
-            child = room.stack[top] = tree.children[node, lane]
-            room.floors[top, 0], room.floors[top, 1] = room.lanes[lane], room.lanes[LANES + lane]
-            top += child != ~room.hints[0] and child != ~room.hints[1]
+            child = workspace.stack[top] = tree.children[node, lane]
+            workspace.floors[top, 0], workspace.floors[top, 1] = workspace.lanes[lane], workspace.lanes[LANES + lane]
+            top += child != ~workspace.hints[0] and child != ~workspace.hints[1]
     return top
 
 
 @inline
-def _decide(tree: Fields, room: Fields, query: Floats, count: int, up: float, down: float) -> tuple[float, float]:
+def _decide(tree: Fields, workspace: Fields, query: Floats, count: int, up: float, down: float) -> tuple[float, float]:
     """The exact bounds, from the points that the screen has left."""
     low, high = -np.inf, np.inf
     for c in range(count):
-        bits = at_most(load_lanes(room.cones, c * 2 * LANES), lanes(up))
-        bits |= at_most(load_lanes(room.cones, c * 2 * LANES + LANES), lanes(down))
+        bits = at_most(load_lanes(workspace.cones, c * 2 * LANES), lanes(up))
+        bits |= at_most(load_lanes(workspace.cones, c * 2 * LANES + LANES), lanes(down))
         while bits:
-            i = room.kept[c] * LANES + first_lane(bits)
+            i = workspace.kept[c] * LANES + first_lane(bits)
             bits &= bits - 1
             cone = tree.gamma * _distance(tree.points, i, query)
             if tree.targets[i] + cone < high:
-                high, room.hints[0] = tree.targets[i] + cone, room.kept[c]
+                high, workspace.hints[0] = tree.targets[i] + cone, workspace.kept[c]
             if tree.targets[i] - cone > low:
-                low, room.hints[1] = tree.targets[i] - cone, room.kept[c]
+                low, workspace.hints[1] = tree.targets[i] - cone, workspace.kept[c]
     return low, high
 
 
 @routine(fastmath=REORDER)
-def _branch_and_bound(tree: Fields, room: Fields, query: Floats) -> tuple[float, float, int]:
+def _branch_and_bound(tree: Fields, workspace: Fields, query: Floats) -> tuple[float, float, int]:
     """max(x_i - gamma*|p - p_i|), min(x_i + gamma*|p - p_i|), and how many leaves were opened."""
-    leaves, boxes, q, stack, floors = tree.leaves, tree.boxes, room.q, room.stack, room.floors
+    leaves, boxes, q, stack, floors = tree.leaves, tree.boxes, workspace.q, workspace.stack, workspace.floors
     axes, g = leaves.shape[1] - 1, tree.gamma * tree.length / tree.height
-    radius = _place(tree, query, room.centred, q, 0)
+    radius = _place(tree, query, workspace.centred, q, 0)
     if not (radius < FARTHEST and 1 / STEEPEST < g < STEEPEST):
         low, high = _scan(tree.points, tree.targets, tree.gamma, query)
         return low, high, 0
@@ -180,7 +180,7 @@ def _branch_and_bound(tree: Fields, room: Fields, query: Floats) -> tuple[float,
     up = down = f32(2 + g * (2 + radius))
     misplacement = _misplacement(g, radius, axes)
     slack = _slack(misplacement, axes, up, down)
-    stack[0], stack[1], stack[2] = len(boxes) - 1, ~room.hints[0], ~room.hints[1]
+    stack[0], stack[1], stack[2] = len(boxes) - 1, ~workspace.hints[0], ~workspace.hints[1]
     for i in range(3):
         floors[i, 0] = floors[i, 1] = -4
     top, count, opened = 2 if stack[1] == stack[2] else 3, 0, 0
@@ -196,9 +196,9 @@ def _branch_and_bound(tree: Fields, room: Fields, query: Floats) -> tuple[float,
             squares, alive = _leaf_squares(leaves, ~node, q, reach * reach)
             if alive:
                 rise = slope * root(squares)
-                store(room.cones, count * 2 * LANES, rise + x)
-                store(room.cones, count * 2 * LANES + LANES, rise - x)
-                room.kept[count] = ~node
+                store(workspace.cones, count * 2 * LANES, rise + x)
+                store(workspace.cones, count * 2 * LANES + LANES, rise - x)
+                workspace.kept[count] = ~node
                 count += 1
                 up, down = min(up, least(rise + x)), min(down, least(rise - x))
                 slack = _slack(misplacement, axes, up, down)
@@ -207,27 +207,27 @@ def _branch_and_bound(tree: Fields, room: Fields, query: Floats) -> tuple[float,
         above, below = rise + load_lanes(boxes, at), rise - load_lanes(boxes, at + LANES)
         alive = (at_most(above, lanes(up + slack)) | at_most(below, lanes(down + slack))) & tree.occupied[node]
         if alive:
-            store(room.lanes, 0, above)
-            store(room.lanes, LANES, below)
+            store(workspace.lanes, 0, above)
+            store(workspace.lanes, LANES, below)
             promise = smaller(above - lanes(up), below - lanes(down))
-            top = _push_children(tree, room, node, top, alive, alive & at_most(promise, lanes(least(promise))))
-    low, high = _decide(tree, room, query, count, up + slack, down + slack)
+            top = _push_children(tree, workspace, node, top, alive, alive & at_most(promise, lanes(least(promise))))
+    low, high = _decide(tree, workspace, query, count, up + slack, down + slack)
     return low, high, opened
 
 
 @routine
-def search(tree: Fields, room: Fields, u: Fields, y: Fields) -> None:
+def search(tree: Fields, workspace: Fields, u: Fields, y: Fields) -> None:
     """The step from u.place to y.lower and y.upper, which allow for epsilon."""
-    low, high, _ = _branch_and_bound(tree, room, u.place)
+    low, high, _ = _branch_and_bound(tree, workspace, u.place)
     y.lower, y.upper = low - tree.epsilon, high + tree.epsilon
 
 
 @kernel(_nrt=False)
-def pruned_bounds(tree: Fields, room: Fields, queries: Floats, lower: Floats, upper: Floats) -> int:
+def pruned_bounds(tree: Fields, workspace: Fields, queries: Floats, lower: Floats, upper: Floats) -> int:
     """The bounds for each query, without epsilon. Returns how many leaves were opened."""
     opened = 0
     for k in range(len(queries)):
-        lower[k], upper[k], more = _branch_and_bound(tree, room, queries[k])
+        lower[k], upper[k], more = _branch_and_bound(tree, workspace, queries[k])
         opened += more
     return opened
 

@@ -74,7 +74,7 @@ def _part(keys: Floats, axis: int, rows: Array, count: int) -> None:
 @kernel
 def _arrange(keys: Floats, order: Integers, stops: Integers) -> None:
     """Change `order` so that every aligned run of 16, 256, ... rows is compact: halve along the widest spread.
-    `stops` is room for the ends of the runs that wait."""
+    `stops` is workspace for the ends of the runs that wait."""
     start, top, stops[0] = 0, 0, len(order)
     while top >= 0:
         rows, unit = order[start : stops[top]], LANES

@@ -53,12 +53,12 @@ def absorb(n: int, U: Floats, D: Floats, H: Floats, a: int, noise: float, cross:
         along = H[a, j]
         for i in range(j):
             along += U[i, j] * H[a, i]
-        cross[j], pull, before = D[j] * along, along * inverse, variance
+        cross[j], gain, before = D[j] * along, along * inverse, variance
         variance += along * cross[j]
         inverse = 1 / variance
         D[j] *= before * inverse
         for i in range(j):
-            U[i, j], cross[i] = U[i, j] - pull * cross[i], cross[i] + U[i, j] * cross[j]
+            U[i, j], cross[i] = U[i, j] - gain * cross[i], cross[i] + U[i, j] * cross[j]
     return variance
 
 

@@ -15,7 +15,7 @@ from streamflow.kernels.jit import copy, inline, routine
 from streamflow.kernels.stepping.fields import Fields
 
 
-def new_room(n: int, m: int) -> Fields:
+def new_workspace(n: int, m: int) -> Fields:
     """Scratch arrays for n states and m measurements."""
     vectors = dict(ahead=n, cross=n, weights=2 * n, expected=m, errors=m)
     matrices = dict(F=(n, n), Q=(n, n), H=(m, n), R=(m, m), W=(n, 2 * n))
@@ -31,31 +31,37 @@ def _copy(source: Floats, target: Floats) -> None:
 @routine(allocates=True)
 def _discretise(model: Fields, state: Fields, seconds: float) -> None:
     """A continuous model's matrix and noise for a step of so many seconds."""
-    discretise(state.rates, model.Q, model.density, seconds, state.matrix, state.room.Q)
-    factor(state.room.Q, state.noise_U, state.noise_D)
+    discretise(state.rates, model.Q, model.density, seconds, state.matrix, state.workspace.Q)
+    factor(state.workspace.Q, state.noise_U, state.noise_D)
     state.held_for = seconds
 
 
 @routine(allocates=True)
 def _linearise_f(model: Fields, state: Fields) -> bool:
     """Fill `ahead` and F from the model's code. False if that raised."""
-    room, x, u, U, D, no_angles = state.room, state.x, state.u, state.U, state.D, model.is_angle[:0]
+    workspace, x, u, U, D, no_angles = state.workspace, state.x, state.u, state.U, state.D, model.is_angle[:0]
     if not model.reach:
-        return bool(differentiate(model.code, dyn.F, x, u, U, D, no_angles, room.ahead, room.F))
-    _copy(model.Q, room.Q)
-    works = unscented(model.code[dyn.F], x, u, U, D, model.reach, model.tails, no_angles, room.ahead, room.F, room.Q)
-    factor(room.Q, state.noise_U, state.noise_D)
+        return bool(differentiate(model.code, dyn.F, x, u, U, D, no_angles, workspace.ahead, workspace.F))
+    _copy(model.Q, workspace.Q)
+    works = unscented(
+        model.code[dyn.F], x, u, U, D, model.reach, model.tails, no_angles, workspace.ahead, workspace.F, workspace.Q
+    )
+    factor(workspace.Q, state.noise_U, state.noise_D)
     return bool(works)
 
 
 @routine(allocates=True)
 def _linearise_h(model: Fields, state: Fields) -> bool:
     """The same for `expected` and H."""
-    room, u, U, D, angles = state.room, state.u, state.U, state.D, model.is_angle
+    workspace, u, U, D, angles = state.workspace, state.u, state.U, state.D, model.is_angle
     if not model.reach:
-        return bool(differentiate(model.code, dyn.H, room.ahead, u, U, D, angles, room.expected, room.H))
+        return bool(differentiate(model.code, dyn.H, workspace.ahead, u, U, D, angles, workspace.expected, workspace.H))
     code, reach = model.code[dyn.H], model.reach
-    return bool(unscented(code, room.ahead, u, U, D, reach, model.tails, angles, room.expected, room.H, room.R))
+    return bool(
+        unscented(
+            code, workspace.ahead, u, U, D, reach, model.tails, angles, workspace.expected, workspace.H, workspace.R
+        )
+    )
 
 
 @routine(allocates=True)
@@ -64,39 +70,45 @@ def _record(state: Fields, record: Floats, corrected: bool) -> None:
     if corrected:
         _copy(expand(state.U, state.D), record[FILTERED])
     else:
-        record_step(state.x, state.room.ahead, state.U, state.room.W, state.room.weights, record)
+        record_step(state.x, state.workspace.ahead, state.U, state.workspace.W, state.workspace.weights, record)
 
 
 @inline
 def _predict(n: int, model: Fields, state: Fields) -> bool:
     """ahead = f(x, u), and P = F P F' + Q as W and its weights. False if the model's code raised."""
-    room = state.room
+    workspace = state.workspace
     if not model.code[dyn.F]:
-        dyn.apply(state.matrix, 0, n, n, state.x, state.u, room.ahead)
+        dyn.apply(state.matrix, 0, n, n, state.x, state.u, workspace.ahead)
     elif not _linearise_f(model, state):
         return False
-    F = room.F if model.code[dyn.F] else state.matrix
-    propagate(n, F, state.U, state.D, state.noise_U, state.noise_D, room.W, room.weights)
+    F = workspace.F if model.code[dyn.F] else state.matrix
+    propagate(n, F, state.U, state.D, state.noise_U, state.noise_D, workspace.W, workspace.weights)
     return True
 
 
 @inline
 def _expect(n: int, model: Fields, state: Fields) -> bool:
     """expected = h(ahead, u), and H. False if the model's code raised."""
-    room = state.room
+    workspace = state.workspace
     if model.code[dyn.H]:
         return bool(_linearise_h(model, state))
-    dyn.apply(state.matrix, n, len(room.expected), n, room.ahead, state.u, room.expected)
-    for a in range(len(room.expected)):
+    dyn.apply(state.matrix, n, len(workspace.expected), n, workspace.ahead, state.u, workspace.expected)
+    for a in range(len(workspace.expected)):
         for j in range(n):
-            room.H[a, j] = state.matrix[n + a, j]
+            workspace.H[a, j] = state.matrix[n + a, j]
     return True
 
 
 @inline
 def _correct(n: int, model: Fields, state: Fields) -> None:
     """Take in the errors that are not NaN. Each is first cleared of what it shares with those before it."""
-    H, R, errors, cross, x = state.room.H, state.room.R, state.room.errors, state.room.cross, state.room.ahead
+    H, R, errors, cross, x = (
+        state.workspace.H,
+        state.workspace.R,
+        state.workspace.errors,
+        state.workspace.cross,
+        state.workspace.ahead,
+    )
     present, square, first = 0, 0.0, 0.0
     for a in range(len(errors)):
         if np.isnan(errors[a]):
@@ -124,11 +136,11 @@ def _correct(n: int, model: Fields, state: Fields) -> None:
 def _write(n: int, state: Fields, y: Fields) -> bool:
     """Keep and write the corrected states. False if anything is no longer finite."""
     check = 0.0
-    for a in range(len(state.room.expected)):
-        check += state.room.expected[a]
+    for a in range(len(state.workspace.expected)):
+        check += state.workspace.expected[a]
     for i in range(n):
         variance = variance_of(n, state.U, state.D, i)
-        state.x[i] = y.estimate[i] = state.room.ahead[i]
+        state.x[i] = y.estimate[i] = state.workspace.ahead[i]
         y.std[i] = np.sqrt(variance)
         check += state.x[i] + variance
     return bool(np.isfinite(check))
@@ -136,12 +148,12 @@ def _write(n: int, state: Fields, y: Fields) -> bool:
 
 @routine(fastmath={"contract"})
 def kalman(model: Fields, state: Fields, u: Fields, y: Fields) -> int:
-    """One row: predict it, then correct it. While `model.records` has room, a smoother's records are filled."""
+    """One row: predict it, then correct it. While `model.records` has space, a smoother's records are filled."""
     n = len(model.size) if len(model.size) else len(state.x)
-    room, row = state.room, state.watch.rows - model.first_recorded
+    workspace, row = state.workspace, state.watch.rows - model.first_recorded
     state.watch.rows += 1
     seconds = dyn.seconds_since_last(model, state, u)
-    if not dyn.take_variances(model, u, room.R):
+    if not dyn.take_variances(model, u, workspace.R):
         return dyn.BAD_VARIANCE
     if not dyn.take_inputs(model, state, u.inputs):
         dyn.write_nothing(y)
@@ -156,12 +168,12 @@ def kalman(model: Fields, state: Fields, u: Fields, y: Fields) -> int:
         return dyn.MODEL_FAILED
     if row < len(model.records):
         _record(state, model.records[row], False)
-    orthogonalise(model.size, room.W, room.weights, state.U, state.D)
+    orthogonalise(model.size, workspace.W, workspace.weights, state.U, state.D)
     if not _expect(n, model, state):
         return dyn.MODEL_FAILED
-    for a in range(len(room.errors)):
-        room.errors[a] = y.innovation[a] = dyn.innovation(
-            u.measured[a], room.expected[a], room.R[a, a], model.is_angle[a]
+    for a in range(len(workspace.errors)):
+        workspace.errors[a] = y.innovation[a] = dyn.innovation(
+            u.measured[a], workspace.expected[a], workspace.R[a, a], model.is_angle[a]
         )
     _correct(n, model, state)
     if row < len(model.records):

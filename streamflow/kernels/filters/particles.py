@@ -15,9 +15,9 @@ from streamflow.kernels.stepping.fields import Fields
 FEWEST, NEARLY_ALL = 2.0, 0.9
 
 
-def new_room(count: int, n: int, m: int) -> Fields:
+def new_workspace(count: int, n: int, m: int) -> Fields:
     """Scratch arrays for so many particles, n states and m measurements."""
-    vectors = dict(x=n, ahead=n, variances=n, expected=m, error=m, misfit=count)
+    vectors = dict(x=n, ahead=n, variances=n, expected=m, error=m, cost=count)
     matrices = dict(Q=(n, n), R=(m, m), errors=(count, m), old=(count, n))
     return Fields(**{name: np.zeros(shape) for name, shape in (vectors | matrices).items()})
 
@@ -71,52 +71,54 @@ def square_root(covariance: Floats, root: Floats, variances: Floats) -> None:
 @inline
 def _move(model: Fields, state: Fields, u: Fields, noise: Floats) -> int:
     """Each particle becomes f(itself) + noise, and gets its error in each measurement. Returns a code, or 0."""
-    room, (count, n), m, check = state.room, state.particles.shape, len(u.measured), 0.0
+    workspace, (count, n), m, check = state.workspace, state.particles.shape, len(u.measured), 0.0
     for p in range(count):
-        copy(state.particles[p], room.x)
+        copy(state.particles[p], workspace.x)
         if not model.code[dyn.F]:
-            dyn.apply(state.matrix, 0, n, n, room.x, state.u, room.ahead)
-        elif dyn.call(model.code[dyn.F], room.x, state.u, room.ahead):
+            dyn.apply(state.matrix, 0, n, n, workspace.x, state.u, workspace.ahead)
+        elif dyn.call(model.code[dyn.F], workspace.x, state.u, workspace.ahead):
             return dyn.MODEL_FAILED
         for i in range(n):
             for j in range(n):
-                room.ahead[i] += state.root[i, j] * noise[p * n + j]
-            state.particles[p, i] = room.ahead[i]
+                workspace.ahead[i] += state.root[i, j] * noise[p * n + j]
+            state.particles[p, i] = workspace.ahead[i]
         if not model.code[dyn.H]:
-            dyn.apply(state.matrix, n, m, n, room.ahead, state.u, room.expected)
-        elif dyn.call(model.code[dyn.H], room.ahead, state.u, room.expected):
+            dyn.apply(state.matrix, n, m, n, workspace.ahead, state.u, workspace.expected)
+        elif dyn.call(model.code[dyn.H], workspace.ahead, state.u, workspace.expected):
             return dyn.MODEL_FAILED
         for a in range(m):
-            room.errors[p, a] = dyn.innovation(u.measured[a], room.expected[a], room.R[a, a], model.is_angle[a])
-            check += room.expected[a]
+            workspace.errors[p, a] = dyn.innovation(
+                u.measured[a], workspace.expected[a], workspace.R[a, a], model.is_angle[a]
+            )
+            check += workspace.expected[a]
     return 0 if np.isfinite(check) else dyn.NOT_FINITE
 
 
 @inline
 def _judge(model: Fields, state: Fields, y: Fields) -> int:
     """Write and judge the cloud's mean errors. Returns how many measurements there are, and cuts the others from R."""
-    room, square, first = state.room, 0.0, 0.0
+    workspace, square, first = state.workspace, 0.0, 0.0
     for a in range(len(y.innovation)):
-        y.innovation[a], variance = _moments(room.errors, state.weights, a)
-        size = 0.0 if np.isnan(y.innovation[a]) else y.innovation[a] / np.sqrt(variance + room.R[a, a])
+        y.innovation[a], variance = _moments(workspace.errors, state.weights, a)
+        size = 0.0 if np.isnan(y.innovation[a]) else y.innovation[a] / np.sqrt(variance + workspace.R[a, a])
         square, first = square + size * size, first if a else size
-    present = dyn.mask(room.R, y.innovation)
+    present = dyn.mask(workspace.R, y.innovation)
     dyn.judge(model, state.watch, len(y.innovation), present, square, first)
     return int(present)
 
 
 @inline
-def _reweigh(room: Fields, weights: Floats) -> None:
+def _reweigh(workspace: Fields, weights: Floats) -> None:
     """weight *= exp(-error' R^-1 error/2), and the weights sum to 1."""
-    dyn.invert(room.R)
+    dyn.invert(workspace.R)
     best, total = np.inf, 0.0
     for p in range(len(weights)):
-        for a in range(len(room.error)):
-            room.error[a] = 0.0 if np.isnan(room.errors[p, a]) else room.errors[p, a]
-        room.misfit[p] = dyn.weighed(room.R, room.error) / 2 - np.log(weights[p])
-        best = min(best, room.misfit[p])
+        for a in range(len(workspace.error)):
+            workspace.error[a] = 0.0 if np.isnan(workspace.errors[p, a]) else workspace.errors[p, a]
+        workspace.cost[p] = dyn.weighed(workspace.R, workspace.error) / 2 - np.log(weights[p])
+        best = min(best, workspace.cost[p])
     for p in range(len(weights)):
-        weights[p] = np.exp(best - room.misfit[p])
+        weights[p] = np.exp(best - workspace.cost[p])
         total += weights[p]
     for p in range(len(weights)):
         weights[p] /= total
@@ -130,7 +132,7 @@ def _renew(state: Fields, deviations: Floats, draw: float) -> None:
         squares += weight * weight
     state.watch.collapses += 1 / squares < FEWEST or _is_a_point(state.particles, state.weights, deviations)
     if 1 / squares < len(state.weights) / 2:
-        _resample(state.particles, state.weights, state.room.old, math.erfc(draw / math.sqrt(2)) / 2)
+        _resample(state.particles, state.weights, state.workspace.old, math.erfc(draw / math.sqrt(2)) / 2)
 
 
 @routine(allocates=True)
@@ -140,7 +142,7 @@ def particle_filter(model: Fields, state: Fields, u: Fields, y: Fields) -> int:
         return dyn.NO_NOISE
     noise, seconds = state.noise[state.noise_used], dyn.seconds_since_last(model, state, u)
     state.noise_used, state.watch.rows = state.noise_used + 1, state.watch.rows + 1
-    if not dyn.take_variances(model, u, state.room.R):
+    if not dyn.take_variances(model, u, state.workspace.R):
         return dyn.BAD_VARIANCE
     if not dyn.take_inputs(model, state, u.inputs):
         dyn.write_nothing(y)
@@ -149,14 +151,14 @@ def particle_filter(model: Fields, state: Fields, u: Fields, y: Fields) -> int:
     if len(model.table) > 1 and not dyn.tabulate(model.table, state.u[0], rates):
         return dyn.BAD_DUTY
     if model.continuous:
-        discretise(state.rates, model.Q, model.density, seconds, state.matrix, state.room.Q)
-        square_root(state.room.Q, state.root, state.room.variances)
+        discretise(state.rates, model.Q, model.density, seconds, state.matrix, state.workspace.Q)
+        square_root(state.workspace.Q, state.root, state.workspace.variances)
 
     code = _move(model, state, u, noise)
     if code:
         return code
     if _judge(model, state, y):
-        _reweigh(state.room, state.weights)
+        _reweigh(state.workspace, state.weights)
     for i in range(len(y.estimate)):
         y.estimate[i], variance = _moments(state.particles, state.weights, i)
         y.std[i] = np.sqrt(variance)

@@ -62,7 +62,7 @@ def descend(x: Array, y: Array, batches: Array, rates: Array, decay: float, inne
     """
     size, hidden = batches.shape[1], inner.shape[1]
     rows, sums = np.empty((size, x.shape[1]), f32), np.empty((size, hidden), f32)
-    slopes, pull = np.empty(hidden, f32), np.empty(hidden, f32)
+    derivatives, gradient = np.empty(hidden, f32), np.empty(hidden, f32)
     inner_gradient, outer_gradient = np.empty_like(inner), np.empty_like(outer)
     inner_moments, outer_moments = np.zeros((2, inner.size), f32), np.zeros((2, outer.size), f32)
     for step in range(len(batches)):
@@ -75,17 +75,17 @@ def descend(x: Array, y: Array, batches: Array, rates: Array, decay: float, inne
             for h in range(hidden):
                 root = np.sqrt(sums[b, h] * sums[b, h] + f32(1))
                 sums[b, h] = (sums[b, h] + root) * f32(0.5)
-                slopes[h], pull[h] = sums[b, h] / root, 0
-            sums[b, hidden - 1], slopes[hidden - 1] = 1, 0
+                derivatives[h], gradient[h] = sums[b, h] / root, 0
+            sums[b, hidden - 1], derivatives[hidden - 1] = 1, 0
             for o in range(len(outer)):
                 error = -y[batches[step, b], o]
                 for h in range(hidden):
                     error += outer[o, h] * sums[b, h]
                 for h in range(hidden):
                     outer_gradient[o, h] += error * sums[b, h]
-                    pull[h] += error * outer[o, h]
+                    gradient[h] += error * outer[o, h]
             for h in range(hidden):
-                sums[b, h] = pull[h] * slopes[h]
+                sums[b, h] = gradient[h] * derivatives[h]
         np.dot(rows.T, sums, inner_gradient)
         _adamw(inner, inner_gradient, inner_moments, rates[step], decay)
         _adamw(outer, outer_gradient, outer_moments, rates[step], decay)

@@ -50,12 +50,12 @@ def affine(x: Floats, centre: Floats, weights: Floats) -> Array:
 
 
 @routine
-def project(linear: Fields, room: Fields, u: Fields, y: Fields) -> None:
+def project(linear: Fields, workspace: Fields, u: Fields, y: Fields) -> None:
     """The step y.place = weights . (u.regressor[columns] - centre). With no `columns`, it takes the first entries."""
     if len(linear.columns):
-        for j in range(len(room.row)):
-            room.row[j] = u.regressor[linear.columns[j]] - linear.centre[j]
+        for j in range(len(workspace.row)):
+            workspace.row[j] = u.regressor[linear.columns[j]] - linear.centre[j]
     else:
-        for j in range(len(room.row)):
-            room.row[j] = u.regressor[j] - linear.centre[j]
-    _multiply(linear.weights, room.row, y.place)
+        for j in range(len(workspace.row)):
+            workspace.row[j] = u.regressor[j] - linear.centre[j]
+    _multiply(linear.weights, workspace.row, y.place)

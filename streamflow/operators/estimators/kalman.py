@@ -11,7 +11,7 @@ from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine import Block, Schema, StreamflowError
 from streamflow.engine.checks import positive
 from streamflow.kernels.filters.factored import expand, factors_of
-from streamflow.kernels.filters.kalman import kalman, new_room
+from streamflow.kernels.filters.kalman import kalman, new_workspace
 from streamflow.operators.estimators.state_filter import StateFilter
 
 # Up to this many states, the kernel is compiled for the very size.
@@ -60,8 +60,14 @@ class ExtendedKalmanFilter(StateFilter):
         size = (0,) * n if n <= MOST_UNROLLED else ()
         own = dict(size=size, weighs=self._weighs, records=NO_RECORDS, first_recorded=0)
         self.settings = {**self.settings, **self._sigma_points, **own}
-        room = new_room(n, len(self.model.measured))
-        self.initial_state = {**self.initial_state, **factors, "x": self._x0, "held_for": np.nan, "room": room}
+        workspace = new_workspace(n, len(self.model.measured))
+        self.initial_state = {
+            **self.initial_state,
+            **factors,
+            "x": self._x0,
+            "held_for": np.nan,
+            "workspace": workspace,
+        }
 
     @property
     def state(self) -> Array:

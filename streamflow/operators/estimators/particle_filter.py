@@ -7,7 +7,7 @@ import numpy as np
 from streamflow.circuits.dynamics import Dynamics
 from streamflow.engine.checks import integer
 from streamflow.kernels.filters.dynamics import NO_NOISE
-from streamflow.kernels.filters.particles import new_room, particle_filter, square_root
+from streamflow.kernels.filters.particles import new_workspace, particle_filter, square_root
 from streamflow.operators.estimators.state_filter import StateFilter
 
 # Random numbers are drawn about this many at a time.
@@ -45,7 +45,7 @@ class ParticleFilter(StateFilter):
             **self.initial_state,
             **dict(particles=particles, weights=np.full(count, 1 / count), root=noise_root),
             **dict(noise=np.empty((rows, particles.size + 1)), noise_used=rows),
-            "room": new_room(count, n, len(self.model.measured)),
+            "workspace": new_workspace(count, n, len(self.model.measured)),
         }
 
     def _reset(self) -> None:
