@@ -76,7 +76,7 @@ def _try_out(name: str, function: Function, x0: Array, inputs: int, shape: tuple
         with np.errstate(all="ignore"):
             found = np.asarray(function(x0.copy(), np.full(inputs, 0.5)), float)
     except (ArithmeticError, ValueError):
-        return  # this made-up input may be outside its domain
+        return  # this synthetic input may be outside its domain
     except Exception as error:
         raise StreamflowError(f"{name}(x, u) failed on {len(x0)} states and {inputs} inputs: {error!r}") from error
     if found.squeeze().shape != tuple(size for size in shape if size != 1):

@@ -35,7 +35,7 @@ def _example(model: Model, capture: Any) -> tuple[Array, str]:
     if capture is None and example is not None and len(example) > model.lags + 2 * FAULTY_ROWS:
         return example, f"{len(example):,} samples of the training data"
     if capture is None:
-        return made_up(model), "made-up inputs (give --capture to judge it on real ones)"
+        return made_up(model), "synthetic inputs (give --capture to judge it on real ones)"
     source = as_sources(capture)[0]
     with blaming(label(source)):
         names = [c.name for c in model.inputs] + [c.name for c in model.targets if c.name in source.schema]
