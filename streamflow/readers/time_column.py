@@ -21,7 +21,7 @@ from streamflow.readers.labels import (
 )
 from streamflow.readers.raw import Column, RawTable, ReadOptions
 
-DATE, TIME_OF_DAY, BOTH = (True, False), (False, True), (True, True)
+DATE, TIME_OF_DAY = (True, False), (False, True)
 
 
 def is_written(values: pa.Array) -> bool:
