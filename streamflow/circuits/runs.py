@@ -26,8 +26,14 @@ def periods(made: Family, duty: Array, supply: Array | float, conductance: Array
     return np.column_stack(np.broadcast_arrays(duty, supply, conductance, bounds[:-1], bounds[1:]))
 
 
+def has_phases(gates: Array) -> bool:
+    """Whether the gates that follow the duty turn on at different times."""
+    delays = gates[gates[:, GROWTH] > 0, DELAY]
+    return bool(len(delays) and np.ptp(delays) > 0.02)
+
+
 def check_one_phase(gates: Array) -> None:
-    if np.ptp(gates[gates[:, GROWTH] > 0, DELAY]) > 0.02:
+    if has_phases(gates):
         raise StreamflowError("one gate cannot stand for several phases: make a duty of it with `convert --gate`")
 
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 import typer
 
 from streamflow.cli.console import conclude, run_graph, say
@@ -17,15 +16,15 @@ if TYPE_CHECKING:
 
 def _gate_levels(source: "Replay", channel: str) -> dict[str, Any]:
     """A threshold half-way between the gate's two levels, with 30 % of their distance as hysteresis."""
+    from streamflow.captures import NotSwitching, gate_levels
+
     source.schema.require(channel)
-    low, high = np.inf, -np.inf
-    for block in source.blocks():
-        x = np.asarray(block[channel], float)
-        if len(x := x[np.isfinite(x)]):
-            least, most = np.quantile(x, [0.005, 0.995])
-            low, high = min(low, least), max(high, most)
-    if not low < high:
-        raise StreamflowError(f"{channel} does not switch between two levels: give its threshold with --threshold")
+    try:
+        low, high = gate_levels(block[channel] for block in source.blocks())
+    except NotSwitching:
+        raise StreamflowError(
+            f"{channel} does not switch between two levels: give its threshold with --threshold"
+        ) from None
     say(f"note: the threshold of {channel} is {(low + high) / 2:.4g}; --threshold sets another")
     return {"threshold": (low + high) / 2, "hysteresis": 0.3 * (high - low)}
 

@@ -14,11 +14,13 @@ from streamflow.cli.options import (
     PlotFile,
     Seed,
     check_outputs,
+    flag,
     items,
     number_option,
     text_option,
 )
 from streamflow.cli.reading import Captures, Preparing
+from streamflow.engine import StreamflowError
 
 
 def train(
@@ -44,6 +46,7 @@ def train(
     seed: Seed = 0,
     plot: PlotFile = None,
     backend: Backend = "auto",
+    strict: Annotated[bool, flag("--strict", "If training fails, write no model and end with status 1.")] = False,
     reading: Preparing,
 ) -> None:
     """Learn to estimate a channel from others, and print how well that works on held-out data."""
@@ -84,9 +87,12 @@ def train(
     for source in sources:
         for note in source.notes:
             say(f"note: {label(source)}: {note}")
-    model.save(out)
     assert model.report is not None
+    if not (refused := strict and model.report.failures):
+        model.save(out)
     tell(model.report)
     if plot:
         draw_training(model.report, plot)
+    if refused:
+        raise StreamflowError(f"training failed, so {out} was not written: {refused[0]}")
     tell(f"wrote {out}" + (f" and {plot}" if plot else ""))

@@ -12,9 +12,11 @@ from streamflow.arrays import Array
 from streamflow.export.layout import Layout, cones_values
 from streamflow.export.points import fewer_cones
 from streamflow.export.text import Field, Terminal
-from streamflow.kernels.converter import tracking
+from streamflow.kernels.converter.tuning import TUNING
+from streamflow.kernels.learned import estimates
 from streamflow.kernels.learned.regression import affine
 from streamflow.learning import Model
+from streamflow.learning.cones import combine
 from streamflow.learning.model import parts_of, with_parts
 from streamflow.learning.parts import Head
 from streamflow.observer.bounds import Filtered, Physics, Readout, movement
@@ -81,48 +83,61 @@ def _filter(design: Design, readings: Sequence[int], states: int) -> dict[str, A
     prior, known = design.prior, states + len(design.tracked)
     return {
         "sizes": np.append(prior.sizes[known:][list(readings)], prior.sizes[:known]),
-        "walks": np.append((tracking.MODEL_NOISE * prior.sizes[:states]) ** 2, prior.walks),
+        "decay": Tracker(design, Counter()).decay,
+        "seconds": design.settings["periods"][0] * design.net.period,
         "sensors": np.column_stack([prior.gains, prior.offsets]),
-        "tracked": np.column_stack([prior.anchors, *prior.limits]),
+        "tracked": np.column_stack([prior.anchors, *prior.limits, prior.walks]),
         **{"steady": prior.steady, "rest": prior.rest, "history": int(design.settings["delay"][0]) + 3},
     }
 
 
 def _bounds(head: Head, reading: Readout) -> dict[str, Any]:
+    """Unless it `follows` the last changes, the residual has a `constant` estimate and bounds."""
     baseline, cones = head.baseline, head.cones
     levels = np.append(baseline.biases - baseline.weights @ baseline.centre, -cones.metric @ cones.centre)
-    lower = np.tril_indices(reading.doubts.shape[1])
-    doubts = np.array([(D + D.T - np.diag(np.diag(D)))[lower] for D in reading.doubts])
-    weights = np.column_stack([levels, np.vstack([baseline.weights, cones.metric])])
-    corrects = np.abs(baseline.weights).max() > NEGLIGIBLE
-    return cones_values(head) | {"corrects": corrects, "weights": weights, "doubts": doubts, "reading": reading}
+    lower = np.tril_indices(reading.covariances.shape[1])
+    covariances = np.array([(C + C.T - np.diag(np.diag(C)))[lower] for C in reading.covariances])
+    weights = np.vstack([baseline.weights * (np.abs(baseline.weights).max() > NEGLIGIBLE), cones.metric])
+    constant = combine(levels[0], cones.values.max() - cones.epsilon, cones.values.min() + cones.epsilon, cones.blend)
+    return cones_values(head) | {
+        **{"follows": weights.any(), "weights": np.column_stack([levels, weights]), "constant": constant},
+        **{"covariances": covariances, "reading": reading},
+    }
 
 
 def _state(known: int, sensors: int, history: int, targets: int, lags: int) -> list[Field]:
+    each = (sensors + 1,)
     return [
         Field("float", "x", "the circuit's states, and then the relative change of each tracked value", (known,)),
-        Field("float", "P", "the lower half of their covariance", (known, known)),
-        Field("float", "noise", "each sensor's variance", (sensors,)),
-        Field("float", "surprise", "its last innovation, in standard deviations", (sensors,)),
+        Field("float", "U", "their covariance is U diag(D) U', and this holds U above its diagonal", (known, known)),
+        Field("float", "D", "variances", (known,)),
+        Field("float", "noise", "each sensor's variance, and last the supply's", each),
+        Field("float", "innovation", "its last normalised innovation", each),
+        Field("float", "reading", "its last reading", each),
+        Field("float", "change", "and the change that led to that", each),
+        Field("float", "resolution", "its least change so far", each),
+        Field("float", "jitter", "the share of the steps in which it turned back by more than that", each),
         Field("float", "duties", "newest first", (history,)),
         Field("float", "moves", "the last changes of the duty and of each estimate", (targets, 2 * lags)),
         Field("float", "last", "and their last values", (targets, 2)),
+        Field("float", "mean_duty", "below -1 until there is one"),
         Field("float", "supply", "the last, in V"),
-        Field("float", "supply_noise", "its variance"),
-        Field("float", "reading", "the first sensor's last"),
-        Field("float", "drift", "the running mean of its innovations"),
-        Field("float", "restlessness", "the load's variance a step that recent changes of it suggest"),
-        Field("float", "misfit", "the running mean square of the innovations"),
-        Field("float", "lasting", "the same over a longer time"),
+        Field("float", "first", "the first sensor's reading at the start"),
+        Field("float", "unseen", "steps for which the duty and the supply have been missing"),
+        Field("float", "bias", "the running mean of the first sensor's normalised innovation"),
+        Field("float", "last_step", "that innovation at the load's last step"),
+        Field("float", "load_noise", "the adaptive process noise of the load, as a share of its most"),
+        Field("float", "short_nis", "the normalised innovation squared, over a short window"),
+        Field("float", "long_nis", "and over a long one"),
+        Field("float", "unsettled", "the error that a start or a misfit may have left, rms, as a share"),
+        Field("int", "repeats", "steps for which each sensor has not changed", each),
+        Field("int", "stuck", "whether it should have", each),
         Field("int", "mode", "of the switches and diodes"),
         Field("int", "trace", "not 0 if a diode switched by itself in the last step"),
         Field("int", "steps", "since the reset, as far as that matters"),
         Field("int", "age", "steps since the filter began, as far as that matters"),
-        Field("int", "doubt", "steps for which the estimate is still not trusted"),
-        Field("int", "repeats", "steps for which the first sensor has not changed"),
-        Field("int", "stuck", "whether it should have"),
+        Field("int", "hold_off", "steps for which the estimate is still not trusted"),
         Field("int", "joined", "whether the converter was running when the filter began"),
-        Field("int", "steady", "whether the belief still rests on a steady start"),
     ]
 
 
@@ -135,12 +150,13 @@ class CircuitExport:
         tracked = Tracker(design, Counter())(u)
         for head, reading in zip(parts_of(model).heads, physics.readings, strict=True):
             filtered = Filtered.of(design, int(reading.output), tracked)
-            moves = movement(np.full((2, model.lags + 1), np.nan), design, u, filtered.estimate)
+            moves = movement(design, u, filtered.estimate, model.lags)
             usual = moves[filtered.trusted & np.isfinite(moves).all(axis=1)]
             self._places.append(affine(usual, head.cones.centre, head.cones.metric))
 
     def _enough(self, head: Head, scale: float) -> int:
-        """Stored points. The filter's own doubts make most of the bounds, so a few do, unless they grow steeply."""
+        """Stored points. Only models from before version 4 have several. The margins make most of the bounds, so a few
+        do, unless they grow steeply."""
         return FEW_POINTS if head.cones.gamma * np.linalg.norm(head.cones.points.std(axis=0)) < 0.005 * scale else 64
 
     def layout(self, spare: int, ports: Sequence[Terminal]) -> Layout:
@@ -151,7 +167,7 @@ class CircuitExport:
             most = 1 + each // (4 * places.shape[1] + 4)
             heads.append(replace(head, cones=fewer_cones(head.cones, places, scale, most, self._enough(head, scale))))
         readings = [*design.prior.measured, *(int(reading.output) for reading in physics.readings)]
-        plant = _plant(design, readings)
+        plant, envelope = _plant(design, readings), physics.envelope
         states, tracked, sensors = plant["states"], len(design.tracked), len(design.prior.measured)
         moving, columns, known = len(readings) + states, states + tracked + 2, states + tracked
         values: dict[str, Any] = {
@@ -160,7 +176,9 @@ class CircuitExport:
             "heads": [_bounds(head, reading) for head, reading in zip(heads, physics.readings, strict=True)],
             "reads": [ports[place] for place in physics.reads],
             "s": {name: design.settings[name][0].item() for name in design.settings.dtype.names or ()},
-            **{"k": tracking, "lags": model.lags, "tracked": tracked, "tracked_channels": design.tracked},
+            "tuning": {name: x for name, x in TUNING._asdict().items() if name != "relinearise"},
+            "envelope": {"limits": np.vstack([envelope.limits, envelope.steepness]), "modes": envelope.modes},
+            **{"k": estimates, "lags": model.lags, "tracked": tracked, "tracked_channels": design.tracked},
             # Beyond this, unrolled loops would cost more flash than their speed is worth.
             "unroll": 8 if columns <= 7 else 1,
         }

@@ -56,6 +56,8 @@ def _compared(
     found = []
     for number, (head, kept) in enumerate(zip(parts_of(model).heads, parts_of(layout.reduced).heads, strict=True)):
         full, exported = (y[:, 4 * number : 4 * number + 4].T for y in outputs)
+        # A circuit's filter that is lost may be so in another way after any rounding.
+        compared = (full[3] > 0) | (model.envelope is None) | (not full[3].any())
         found.append(
             TargetSummary(
                 head.target,
@@ -63,7 +65,7 @@ def _compared(
                 score(truth[:, number], *exported),
                 (float(np.nanmean(full[2] - full[1])) / 2, float(np.nanmean(exported[2] - exported[1])) / 2),
                 (len(head.cones.points), len(kept.cones.points)),
-                100 * float(np.nanmax(np.abs(exported[0] - full[0])) / ranges[number]),
+                100 * float(np.nanmax(np.abs(exported[0] - full[0])[compared]) / ranges[number]),
                 100 * float(np.mean(exported[3] == full[3])),
             )
         )
@@ -102,7 +104,7 @@ def _executor(
     return execute, []
 
 
-def _gate_levels(model: Model) -> tuple[float, float] | None:
+def _gate_scale(model: Model) -> tuple[float, float] | None:
     if not isinstance(basis := parts_of(model).basis, Physics) or all(
         channel.name != "gate" for channel in model.inputs
     ):
@@ -151,7 +153,9 @@ def make_program(model: Model, name: str, max_flash: int, example: Array, judged
         )
     layout, text, tables = written(spare=max_flash - least)
     files = {
-        f"{name}.h": CWriter()("model.h", **values, state=layout.state, gate=_gate_levels(model)),
+        f"{name}.h": CWriter()(
+            "model.h", **values, state=layout.state, gate=_gate_scale(model), envelope=model.envelope
+        ),
         f"{name}.c": text,
     }
     execute, notes = _executor(layout, name, files, len(writes))

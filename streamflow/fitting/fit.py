@@ -1,22 +1,27 @@
-"""From records to a `Fit`."""
+"""From captures to a circuit's values."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from streamflow.arrays import Array
+from streamflow.captures import Bench, as_names, as_sources, bench_of
+from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
+from streamflow.circuits.runs import check_one_phase
 from streamflow.circuits.sensing import Sensing
+from streamflow.circuits.spice.netlist import Netlist
 from streamflow.circuits.switched import Circuit
-from streamflow.fitting.output_error import Search, Solution, leftover, new_pool
-from streamflow.fitting.records import Recording
+from streamflow.engine.errors import unknown
+from streamflow.fitting.covariance import confounded, covariance
+from streamflow.fitting.diagnosis import diagnose
+from streamflow.fitting.output_error import Search, Solution, new_pool, residual_sizes
+from streamflow.fitting.records import records_of
 from streamflow.fitting.result import Fit, Residual, Trace, Value, quantity
-from streamflow.fitting.uncertainty import confounded, covariance
 from streamflow.fitting.unknowns import Problem
 
-# The circuit explains a channel if what it leaves beyond white noise is below this share of the channel's spread.
-EXPLAINED = 0.1
 # An ordinary bench's offsets, gains and duty are off by this many per cent, rms.
 USUAL = 0.5
 
@@ -28,9 +33,9 @@ class Posterior:
     problem: Problem
     x: Array
     free: Array
-    slopes: Array
+    jacobian: Array
     errors: Array
-    """With `slopes`, in units of each channel's noise."""
+    """With the `jacobian`, in units of each channel's noise."""
 
     def covariance(self) -> Array:
         """Of the unknowns on an ordinary bench. What the captures cannot show, such as a sensor's gain at one supply
@@ -39,15 +44,15 @@ class Posterior:
             USUAL if t.kind in ("duty_offset", "offsets", "gains", "delays") else t.unnoticed
             for t in self.problem.terms
         ]
-        return covariance(self.slopes, self.errors, np.where(self.free, self.problem.spreads, np.array(usual, float)))
+        return covariance(self.jacobian, self.errors, np.where(self.free, self.problem.spreads, np.array(usual, float)))
 
     def without(self, rows: Array) -> Array:
         """The unknowns as a fit without these rows would have found them, by one step of Gauss and Newton."""
-        pulls, free = self.problem.spreads[self.free] ** -2.0, self.free
+        precision, free = self.problem.spreads[self.free] ** -2.0, self.free
 
         def step(kept: Array) -> Array:
-            J = self.slopes[kept][:, :, free].reshape(-1, free.sum())
-            return -np.linalg.solve(J.T @ J + np.diag(pulls), J.T @ self.errors[kept].ravel())
+            J = self.jacobian[kept][:, :, free].reshape(-1, free.sum())
+            return -np.linalg.solve(J.T @ J + np.diag(precision), J.T @ self.errors[kept].ravel())
 
         x = self.x.copy()
         x[free] += step(~rows) - step(np.ones(len(rows), bool))
@@ -59,8 +64,8 @@ def _bench_notes(problem: Problem, found: Solution, stds: Array) -> Iterator[str
     if problem.sampling == "instant":
         yield "the rows fit best as single samples, and not as means over a period"
     for term, x, std, free in zip(problem.terms, found.x, stds, found.free, strict=True):
-        value, error = term.at(x), std * term.slope(x)
-        if not free or (term.unnoticed is None and abs(value) < max(3 * std, 0.02) * term.slope(x)):
+        value, error = term.at(x), std * term.derivative(x)
+        if not free or (term.unnoticed is None and abs(value) < max(3 * std, 0.02) * term.derivative(x)):
             continue
         match term.kind:
             case "delay":
@@ -89,7 +94,7 @@ def _open_values(problem: Problem, found: Solution, spread: Array, groups: Seque
         if len(names) == 1:
             yield f"the data does not determine {names[0]}: step the duty more widely, or give it with --fix"
             continue
-        slopes = np.array([term.slope(found.x[i]) for i, term in zip(group, terms, strict=True)])
+        slopes = np.array([term.derivative(found.x[i]) for i, term in zip(group, terms, strict=True)])
         total, std = (
             sum(t.at(found.x[i]) for i, t in zip(group, terms, strict=True)),
             np.sqrt(slopes @ spread[np.ix_(group, group)] @ slopes),
@@ -111,31 +116,59 @@ def _used(sensing: Sensing) -> Sensing:
     )
 
 
-def fit_records(
-    circuit: Circuit,
-    records: Sequence[Recording],
-    labels: Sequence[str],
-    fixed: Sequence[str],
-    *,
-    instants: bool,
-    causal: bool = False,
-    notes: Sequence[str] = (),
-) -> tuple[Fit, Posterior]:
-    """`labels` name the captures. For `instants` see `Search.solve`, and for `causal` see `Problem`."""
-    problem = Problem(circuit, records, fixed, causal)
+def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tuple[Fit, Posterior]:
+    """Unless `instants` is false, rows with a duty may turn out to be single samples and not means."""
+    circuit, known = bench.circuit, ["v_in", "load", *bench.circuit.component_values()]
+    for name in (name for name in fixed if name not in known):
+        raise unknown("value to fix called", name, known)
+    if isinstance(circuit, Netlist) and any("gate" in capture for capture in bench.captures):
+        check_one_phase(circuit.gates())
+    records, notes = records_of(bench)
+    problem = Problem(circuit, records, fixed)
     with threadpool_limits(1), new_pool() as pool:
         search = Search(problem, pool)
-        found = search.solve(instants)
-        likelier = search.likelier_frequency(found)
-        errors, slopes = problem.errors(found.x), search.slopes(found.x, np.ones(len(found.x), bool), fine=True)
+        found = search.solve(instants and not bench.averaged and any("duty" in capture for capture in bench.captures))
+        poor = search.unexplained(found)
+        cause = diagnose(bench, fixed, problem, found, poor.any(), pool)
+        errors = problem.errors(found.x) / found.noise
+        jacobian = search.jacobian(found.x, np.ones(len(found.x), bool), fine=True) / found.noise[..., None]
         # A term that the data did not ask for may still be there, a little, and the others are no surer than that.
-        spreads = np.array(
-            [t.spread if free else t.unnoticed for t, free in zip(problem.terms, found.free, strict=True)]
-        )
-        spread = covariance(slopes / found.noise[..., None], errors / found.noise, spreads)
+        priors = [t.spread if free else t.unnoticed for t, free in zip(problem.terms, found.free, strict=True)]
+        spread = covariance(jacobian, errors, np.array(priors))
+    sizes = zip(problem.channels, *residual_sizes(problem, found.x), search.spreads, strict=True)
+    residuals = [
+        Residual(channel, float(rms), float(white), float(100 * rms / std)) for channel, rms, white, std in sizes
+    ]
+    warnings = [cause] if cause else []
+    if poor.any():
+        left = _listed([f"{r.rrse:.0f} % of {r.channel.name}" for r, bad in zip(residuals, poor, strict=True) if bad])
+        advice = "" if cause else ". Check the topology, and that the load stays the same within a capture"
+        warnings.append(f"this circuit does not explain the data: it leaves {left}. Do not rely on its values{advice}")
+    if "v_in" not in fixed and len({r.capture for r in records if r.supply is None}) > 1:
+        notes.append("captures with no v_in share one supply: if theirs differed, the losses are wrong")
+    cuts = np.cumsum([len(record.rows) for record in records])[:-1]
+    parts = zip(records, np.split(problem.measured, cuts), np.split(errors * found.noise, cuts), strict=True)
+    traces = [Trace(bench.labels[r.capture], r.time[r.rows], x, x + error) for r, x, error in parts]
+    fitted, values, loads, open_values = _values(problem, found, spread)
+    stds, delay = np.sqrt(np.diag(spread)), int(problem.where("delay").argmax())
+    sensing = replace(
+        _used(problem.guess(found.x).sensing), delay_std=float(stds[delay] * problem.terms[delay].derivative(0))
+    )
+    notes = [*bench.notes, *notes, *_bench_notes(problem, found, stds)]
+    made = Fit(fitted, values, loads, sensing, residuals, not poor.any(), warnings + open_values, notes, traces)
+    return made, Posterior(problem, found.x, found.free, jacobian, errors)
+
+
+def _values(
+    problem: Problem, found: Solution, spread: Array
+) -> tuple[Circuit, dict[str, Value], list[Value], list[str]]:
+    """The fitted circuit, its values, each capture's load, and warnings of those that the data leaves open."""
+    circuit, records = problem.circuit, problem.records
     stds, shown = np.sqrt(np.diag(spread)), np.flatnonzero(problem.where("value", "load"))
     # A loss is known well enough if it is small for sure, or known to a fifth.
-    sizes = np.array([max(t.spread, abs(t.at(x) / t.slope(x))) for t, x in zip(problem.terms, found.x, strict=True)])
+    sizes = np.array(
+        [max(t.spread, abs(t.at(x) / t.derivative(x))) for t, x in zip(problem.terms, found.x, strict=True)]
+    )
     groups = [shown[group].tolist() for group in confounded(spread[np.ix_(shown, shown)], sizes[shown])]
 
     def value(i: int) -> Value:
@@ -143,7 +176,7 @@ def fit_records(
         if not found.free[i] and circuit.is_lumped(term.name):  # other values hold it, so its zero was not measured
             return Value(0.0, 0.0, circuit.unit_of(term.name))
         return Value(
-            term.at(found.x[i]), float(stds[i] * term.slope(found.x[i])), circuit.unit_of(term.name), determined
+            term.at(found.x[i]), float(stds[i] * term.derivative(found.x[i])), circuit.unit_of(term.name), determined
         )
 
     values = {name: Value(x, 0.0, circuit.unit_of(name)) for name, x in circuit.component_values().items()}
@@ -156,39 +189,19 @@ def fit_records(
     fitted = circuit.with_values(
         **{name: v.value for name, v in values.items()} | supply, load=loads[records[0].capture].value
     )
+    return fitted, values, list(loads.values()), list(_open_values(problem, found, spread, groups))
 
-    residuals = [
-        Residual(channel, float(rms), float(white), float(100 * rms / size))
-        for channel, rms, white, size in zip(problem.channels, *leftover(problem, found.x), search.spreads, strict=True)
-    ]
-    poor = [
-        r
-        for r in residuals
-        if r.rrse * np.sqrt(1 - (r.white / (r.rms or 1.0)) ** 2) > 100 * EXPLAINED and r.rms > 1.5 * r.white
-    ]
-    warnings = list(_open_values(problem, found, spread, groups))
-    if poor:
-        left = _listed([f"{r.rrse:.0f} % of {r.channel.name}" for r in poor])
-        warnings.insert(
-            0,
-            f"this circuit does not explain the data: it leaves {left}. Do not rely on its values. Check the topology, "
-            "the frequency, the channels' names and scales, and that the load stays the same within a capture",
-        )
-    if "v_in" not in fixed and len({r.capture for r in records if r.supply is None}) > 1:
-        notes = [*notes, "captures with no v_in share one supply: if theirs differed, the losses are wrong"]
-    if likelier:
-        warnings.insert(
-            0,
-            f"the data fits a switching frequency of about {quantity(float(f'{likelier:.2g}'), 'Hz')} better than "
-            f"{quantity(circuit.frequency, 'Hz')}. If it is wrong, so are the values: give --set frequency=...",
-        )
-    cuts = np.cumsum([len(record.rows) for record in records])[:-1]
-    parts = zip(records, np.split(problem.measured, cuts), np.split(errors, cuts), strict=True)
-    traces = [Trace(labels[r.capture], r.time[r.rows], measured, measured + error) for r, measured, error in parts]
-    said = [*notes, *_bench_notes(problem, found, stds)]
-    delay = int(problem.where("delay").argmax())
-    sensing = replace(
-        _used(problem.guess(found.x).sensing), delay_std=float(stds[delay] * problem.terms[delay].slope(0))
-    )
-    made = Fit(fitted, values, list(loads.values()), sensing, residuals, not poor, warnings, said, traces)
-    return made, Posterior(problem, found.x, found.free, slopes / found.noise[..., None], errors / found.noise)
+
+def fit(captures: Any, circuit: CircuitLike, *, fix: str | Sequence[str] = ()) -> Fit:
+    """Find the values with which a circuit, driven as in the captures, gives what was measured.
+
+    Args:
+        captures: A path, table, block or source, or a list of them, at any rate or with uneven rows. Each holds `duty`
+            or `gate` and at least one of the circuit's outputs, and may hold `v_in` and `load`. A supply that is not
+            there is fitted, and so is each capture's load.
+        circuit: A `Circuit`, or what `load_circuit` takes. Its values are the starting ones, and may be a factor of
+            two off. A loss that starts at zero is fitted if the data asks for it.
+        fix: The names of values that stay as they are. Default: none.
+    """
+    start = circuit_and_sensing(circuit)[0].with_resistive_load()
+    return fit_bench(bench_of(start, as_sources(captures)), as_names(fix))[0]

@@ -12,16 +12,16 @@ from streamflow.arrays import Array
 from streamflow.fitting.unknowns import Problem
 
 NUDGE, FINE_NUDGE = 1e-6, 1e-4
-# A fit that leaves this share of a channel's spread may have stopped in a side valley, and other starts are tried.
+# With residuals of this share of a channel's standard deviation, a fit may be in a local minimum, and starts anew.
 DOUBTFUL = 0.05
 STARTS, SCREENED = 6, 48
 # A shortcoming of the bench is kept if it takes this share off the held-out squared error.
 WORTHWHILE = 0.1
 FOLDS, BLOCKS = 4, 32
-# Errors below this share of a channel's spread count as none.
+# Errors below this share of a channel's standard deviation count as none.
 FLOOR = 1e-4
-# Other switching frequencies are tried in steps of this factor. One is believed if it takes this off the cost.
-FREQUENCY_STEP, CLEARLY_BETTER = 2**0.5, 0.1
+# The circuit explains a channel if its residual, less the white noise, is below this share of the standard deviation.
+EXPLAINED = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Solution:
     noise: Array
     """Each channel's rms error."""
     cost: float
-    """The mean logarithm of those."""
+    """The mean logarithm of those, each as a share of its channel's standard deviation."""
 
 
 class Search:
@@ -40,17 +40,19 @@ class Search:
         self._problem, self._pool = problem, pool
         self._counts = problem.present.sum(axis=0)
         self.spreads = np.maximum(np.nanstd(problem.measured, axis=0), 1e-3 * problem.sizes)
+        self.basic = np.array([t.unnoticed is None or (t.kind == "value" and t.unnoticed >= 1) for t in problem.terms])
+        """The terms that a rough fit frees."""
 
     def _judged(self, x: Array, free: Array) -> Solution:
-        noise = np.maximum(leftover(self._problem, x)[0], FLOOR * self.spreads)
-        return Solution(x, free, noise, float(np.average(np.log(noise), weights=self._counts)))
+        noise = np.maximum(residual_sizes(self._problem, x)[0], FLOOR * self.spreads)
+        return Solution(x, free, noise, float(np.average(np.log(noise / self.spreads), weights=self._counts)))
 
-    def slopes(self, x: Array, free: Array, fine: bool = False) -> Array:
+    def jacobian(self, x: Array, free: Array, fine: bool = False) -> Array:
         """d(errors)/dx as (rows, channels, free terms), by differences: of the second order if `fine`."""
         problem, here = self._problem, self._problem.errors(x)
         owner = np.repeat(np.arange(len(problem.records)), [len(record.rows) for record in problem.records])
 
-        def slope(i: int) -> Array:
+        def column(i: int) -> Array:
             step, only = (
                 (FINE_NUDGE if fine else NUDGE) * (1 if x[i] + 1e-3 < problem.high[i] else -1),
                 problem.touches(problem.terms[i]),
@@ -60,13 +62,13 @@ class Search:
                 near = 2 * near - (problem.errors(x + 2 * step * (np.arange(len(x)) == i), only) - here) / 2
             return near / step if only is None else near / step * np.isin(owner, only)[:, None]
 
-        return np.stack(list(self._pool.map(slope, np.flatnonzero(free))), axis=2)
+        return np.stack(list(self._pool.map(column, np.flatnonzero(free))), axis=2)
 
     def descend(self, start: Solution, free: Array, steps: int = 25, rough: bool = False) -> Solution:
-        """Weighted least squares, with a weak pull to the starting values. Spikes count for less, unless it is
+        """Weighted least squares, with a weak prior about the starting values. Spikes count for less, unless it is
         `rough`: far from the answer, that would let a channel be given up."""
         problem, noise, spreads = self._problem, start.noise, self._problem.spreads[free]
-        # Errors that follow one another say less than their number suggests, and must not drown the pull.
+        # Errors that follow one another say less than their number suggests, and must not drown the prior.
         share = min(1.0, np.sqrt(2000 / len(problem.measured)))
         weights = share / noise
 
@@ -78,15 +80,15 @@ class Search:
         def residuals(some: Array) -> Array:
             return np.append(problem.errors(whole(some)) * weights, some / spreads)
 
-        def jacobian(some: Array) -> Array:
-            slopes = self.slopes(whole(some), free) * weights[..., None]
-            return np.vstack([slopes.reshape(-1, len(some)), np.diag(1 / spreads)])
+        def weighted_jacobian(some: Array) -> Array:
+            J = self.jacobian(whole(some), free) * weights[..., None]
+            return np.vstack([J.reshape(-1, len(some)), np.diag(1 / spreads)])
 
         low, high = problem.low[free], problem.high[free]
         found = least_squares(
             residuals,
             np.clip(start.x[free], low + 1e-3, high - 1e-3),
-            jacobian,
+            weighted_jacobian,
             (low, high),
             loss="linear" if rough else "soft_l1",
             f_scale=4 * share,
@@ -104,23 +106,30 @@ class Search:
                 break
         return start
 
-    def _from(self, x: Array, free: Array, steps: int) -> Solution:
+    def rough_from(self, x: Array, free: Array, steps: int) -> Solution:
         """A rough fit from these values: first the loads and the initial states alone."""
         problem = self._problem
         start = Solution(problem.with_likely_states(x), free, 0.05 * self.spreads, np.inf)
         start = self.descend(start, problem.where("load", "state"), 6, rough=True)
         return self.descend(replace(start, noise=0.05 * self.spreads), free, steps, rough=True)
 
+    def unexplained(self, found: Solution) -> Array:
+        """For each channel, whether the circuit fails to explain it."""
+        rms, white = residual_sizes(self._problem, found.x)
+        return np.asarray((rms**2 - white**2 > (EXPLAINED * self.spreads) ** 2) & (rms > 1.5 * white))
+
     def _is_doubtful(self, found: Solution) -> bool:
-        rms, white = leftover(self._problem, found.x)
+        rms, white = residual_sizes(self._problem, found.x)
         return bool((rms**2 - white**2 > (DOUBTFUL * self.spreads) ** 2).any())
 
     def _rough(self) -> Solution:
         problem = self._problem
-        free = np.array([t.unnoticed is None or (t.kind == "value" and t.unnoticed >= 1) for t in problem.terms])
-        best = self._from(np.zeros(len(free)), free, 30)
+        free = self.basic
+        best = self.rough_from(np.zeros(len(free)), free, 30)
         if self._is_doubtful(best) and (exponent := problem.where("load_exponent")).any():
-            sink = self._from(1.0 * exponent, free | exponent, 20)  # too far from a resistor for a first-order test
+            sink = self.rough_from(
+                1.0 * exponent, free | exponent, 20
+            )  # too far from a resistor for a first-order test
             best = sink if sink.cost < best.cost - 0.3 else best
         if not self._is_doubtful(best):
             return best
@@ -131,7 +140,7 @@ class Search:
         costs = self._pool.map(lambda x: self._judged(problem.with_likely_states(x), free).cost, draws)
         again = 0
         for number in np.argsort(list(costs))[:STARTS]:
-            found = self._from(draws[number], best.free, 20)
+            found = self.rough_from(draws[number], best.free, 20)
             again = again + 1 if abs(found.cost - best.cost) < 0.02 else 0 if found.cost < best.cost else again
             best = min(best, found, key=lambda each: each.cost)
             if again == 2 or not self._is_doubtful(best):
@@ -141,13 +150,13 @@ class Search:
     def _held_out(self, found: Solution) -> Callable[[Array], tuple[Array, Array]]:
         """A function from a choice of terms to each fold's held-out squared error and the step, to first order."""
         problem = self._problem
-        slopes = self.slopes(found.x, np.ones(len(found.x), bool)) / found.noise[..., None]
-        errors, fold = problem.errors(found.x) / found.noise, np.arange(len(slopes)) * BLOCKS // len(slopes) % FOLDS
-        parts = [(slopes[fold == f].reshape(-1, len(found.x)), errors[fold == f].ravel()) for f in range(FOLDS)]
-        normals, pulls = np.array([J.T @ J for J, _ in parts]), np.array([J.T @ e for J, e in parts])
+        J = self.jacobian(found.x, np.ones(len(found.x), bool)) / found.noise[..., None]
+        errors, fold = problem.errors(found.x) / found.noise, np.arange(len(J)) * BLOCKS // len(J) % FOLDS
+        parts = [(J[fold == f].reshape(-1, len(found.x)), errors[fold == f].ravel()) for f in range(FOLDS)]
+        normals, gradients = np.array([A.T @ A for A, _ in parts]), np.array([A.T @ e for A, e in parts])
 
         def error(free: Array) -> tuple[Array, Array]:
-            A, b, prior = normals[:, free][:, :, free], pulls[:, free], np.diag(problem.spreads[free] ** -2.0)
+            A, b, prior = normals[:, free][:, :, free], gradients[:, free], np.diag(problem.spreads[free] ** -2.0)
             steps = [-np.linalg.solve(A.sum(axis=0) - A[f] + prior, b.sum(axis=0) - b[f]) for f in range(FOLDS)]
             whole = np.zeros(len(free))
             whole[free] = np.mean(steps, axis=0)
@@ -159,8 +168,8 @@ class Search:
 
     def _evident(self, found: Solution) -> Array:
         """The free terms that are ten standard deviations from their start, were the errors independent."""
-        slopes = (self.slopes(found.x, found.free) / found.noise[..., None]).reshape(-1, found.free.sum())
-        variances = np.diag(np.linalg.inv(slopes.T @ slopes + np.diag(self._problem.spreads[found.free] ** -2.0)))
+        J = (self.jacobian(found.x, found.free) / found.noise[..., None]).reshape(-1, found.free.sum())
+        variances = np.diag(np.linalg.inv(J.T @ J + np.diag(self._problem.spreads[found.free] ** -2.0)))
         evident = found.free.copy()
         evident[found.free] = np.abs(found.x[found.free]) > 10 * np.sqrt(variances)
         return evident
@@ -210,29 +219,8 @@ class Search:
                 refused.add(wanted)
         return found
 
-    def likelier_frequency(self, found: Solution) -> float | None:
-        """A switching frequency that fits clearly better than the circuit's. Rows with a duty show it only where the
-        current stops, and a wrong one then passes for a probe's offset and another load."""
-        problem = self._problem
-        rms, white = leftover(problem, found.x)
-        if any(record.edges is not None for record in problem.records) or (rms < 1.15 * white).all():
-            return None
-        for step in (FREQUENCY_STEP, 1 / FREQUENCY_STEP):
-            best, frequency = found, problem.circuit.frequency
-            for _ in range(4):
-                other = Problem(problem.circuit.with_values(frequency=frequency * step), problem.records, (), False)
-                other.terms, other.sampling = problem.terms, problem.sampling
-                other.low, other.high, other.spreads = problem.low, problem.high, problem.spreads
-                tried = Search(other, self._pool).descend(best, found.free, 5, rough=True)
-                if tried.cost > best.cost - CLEARLY_BETTER / 4:
-                    break
-                best, frequency = tried, frequency * step
-            if best.cost < found.cost - CLEARLY_BETTER:
-                return frequency
-        return None
 
-
-def leftover(problem: Problem, x: Array) -> tuple[Array, Array]:
+def residual_sizes(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Each channel's rms error, and the part of it that is new in every row."""
     errors = [e[present] for e, present in zip(problem.errors(x).T, problem.present.T, strict=True)]
     rms, white = (np.sqrt([np.mean(part(e) ** 2) for e in errors]) for part in (np.asarray, np.diff))

@@ -47,7 +47,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Residual:
-    """What is left of a `channel`: its `rms`, the `white` part of that, and `rrse`, the rms in % of its spread."""
+    """Of a `channel`: its `rms`, the `white` part of that, and `rrse`, the rms in % of its standard deviation."""
 
     channel: Channel
     rms: float
@@ -74,9 +74,9 @@ class Fit:
         values: By name, each with `value`, `std`, `unit` and `determined`.
         loads: The same for each capture's load.
         sensing: The offsets, gains and delays of the bench, as far as the data asked for them.
-        residuals: For each measured channel, what the circuit leaves unexplained.
+        residuals: For each measured channel, the size of the difference from its simulation.
         explains: Whether the circuit explains the data.
-        warnings: In words: a poor fit, and values that the data cannot tell apart.
+        warnings: In words: the likely cause of a poor fit, and values that the data cannot tell apart.
         notes: In words: how the captures were used, and what was found of the bench.
         traces: The measured and the simulated channels, for a plot.
     """
@@ -97,7 +97,7 @@ class Fit:
         left = {}
         for r in self.residuals:
             rms, white = (quantity(float(f"{x:.2g}"), r.channel.unit) for x in (r.rms, r.white))
-            left[r.channel.name] = f"{rms}, or {r.rrse:.1f} % of its spread; {white} is white noise"
+            left[r.channel.name] = f"{rms}, or {r.rrse:.1f} % of its standard deviation; {white} is white noise"
         heading = f"{type(self.circuit).__name__} at {quantity(self.circuit.frequency, 'Hz')}"
         return f"{heading}; +- is one standard deviation", {**self.values, **loads}, left
 
@@ -105,11 +105,11 @@ class Fit:
         heading, values, left = self._parts()
         width = max(len(name) for name in (*values, *left)) + 2
         fitted, unexplained = ([f"  {name:<{width}}{x}" for name, x in part.items()] for part in (values, left))
-        return "\n".join(map(one_line, [heading, *fitted, "left unexplained, rms", *unexplained, *remarks_of(self)]))
+        return "\n".join(map(one_line, [heading, *fitted, "residuals, rms", *unexplained, *remarks_of(self)]))
 
     def _repr_html_(self) -> str:
         heading, values, left = self._parts()
-        unexplained = html_table("left unexplained, rms", (), left.items(), remarks_of(self))
+        unexplained = html_table("residuals, rms", (), left.items(), remarks_of(self))
         return html_table(heading, (), values.items()) + unexplained
 
     def save(self, path: str | Path) -> None:

@@ -1,4 +1,4 @@
-"""The unknowns of a fit, and the misfit that they leave."""
+"""The unknowns of a fit, and the residuals that they leave."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -44,7 +44,7 @@ class Term:
     def at(self, x: float) -> float:
         return float(self.start * np.exp(x) if self.scale is None else self.start + self.scale * x)
 
-    def slope(self, x: float) -> float:
+    def derivative(self, x: float) -> float:
         return self.at(x) if self.scale is None else self.scale
 
 
@@ -72,9 +72,11 @@ def _value_term(circuit: Circuit, name: str, start: float) -> Term:
 
 
 class Problem:
-    """`causal` keeps the duty's delay from being negative, as a filter needs."""
+    """The unknowns as `terms`. Those of the channels in `uncalibrated` allow for any gain and offset."""
 
-    def __init__(self, circuit: Circuit, records: Sequence[Recording], fixed: Sequence[str], causal: bool) -> None:
+    def __init__(
+        self, circuit: Circuit, records: Sequence[Recording], fixed: Sequence[str], uncalibrated: Sequence[str] = ()
+    ) -> None:
         self.circuit, self.records = circuit, records
         self.sampling: Literal["mean", "instant"] = "mean"
         found = {name for record in records for name, x in record.measured.items() if np.isfinite(x).sum() > 2}
@@ -96,7 +98,7 @@ class Problem:
                 raise StreamflowError(f"{name} reaches {size:g} at most: check its channel and its scale")
         self._across = load_voltage(circuit)
         self._family = lru_cache(4 * len(records) + 4)(self._make_family)
-        self.terms = [*self._values(fixed), *self._bench(causal), *self._starts()]
+        self.terms = [*self._values(fixed), *self._bench(uncalibrated), *self._starts()]
         self.low, self.high, self.spreads = np.array([(t.low, t.high, t.spread) for t in self.terms]).T
 
     def _values(self, fixed: Sequence[str]) -> Iterator[Term]:
@@ -108,23 +110,24 @@ class Problem:
             if "load" not in fixed:
                 yield Term("load", "load", circuit.load, None, 2.0, -2 * REACH, 2 * REACH, index=capture)
 
-    def _bench(self, causal: bool) -> Iterator[Term]:
+    def _bench(self, uncalibrated: Sequence[str]) -> Iterator[Term]:
         """The ways in which a real bench falls short, with the likelier ones first."""
         period = 1 / self.circuit.frequency
         steps = [record.step for record in self.records if record.edges is None]
         row = max(max(steps), period) if steps else 0.05 * period
-        low, high = (0.0 if causal else -1.0, 3.0) if steps else (-8.0, 8.0)
+        low, high = (-3.5, 3.5) if steps else (-8.0, 8.0)
         if steps:  # a row's duty either led up to it or acts on the next, so the search starts between the two
             yield Term("delay", "", row / 2, row, 0.7, low - 0.5, high - 0.5)
         else:
             yield Term("delay", "", 0.0, row, 2.0, low, high, 0.01)
         yield Term("duty_offset", "", 0.0, 0.01, 3.0, -10, 10, 0.05)
         for number, (channel, size) in enumerate(zip(self.channels, self.sizes, strict=True)):
-            yield Term("offsets", channel.name, 0.0, 0.01 * size, 5.0, unnoticed=0.05)
+            share, unnoticed = (0.09, None) if channel.name in uncalibrated else (0.01, 0.05)
+            yield Term("offsets", channel.name, 0.0, share * size, 5.0, unnoticed=unnoticed)
             if number:
                 yield Term("delays", channel.name, 0.0, row, 2.0, -high, high, 0.01)
             if channel.unit == "V" and all(record.supply is not None for record in self.records):
-                yield Term("gains", channel.name, 1.0, 0.01, 3.0, -10, 10, 0.05)
+                yield Term("gains", channel.name, 1.0, share, 3.0, -10, 10, unnoticed)
         if self._across is not None and all(record.load is None for record in self.records):
             yield Term("load_exponent", "", 0.0, 1.0, 1.0, -0.5, 2.0, 1e-3)
 
@@ -181,8 +184,8 @@ class Problem:
         except StreamflowError:  # these values are absurd, and the search is sent back from them
             return np.full((len(record.rows), len(self.names)), np.nan)
 
-    def imagine(self, x: Array, record: Recording, names: Sequence[str]) -> Array:
-        """What the outputs `names` would read under a made-up record's drive, from the steady state."""
+    def simulate(self, x: Array, record: Recording, names: Sequence[str]) -> Array:
+        """What the outputs `names` would read under a synthetic record's drive, from the steady state."""
         guess = self.guess(x)
         made, circuit = self._setting(guess, record)
         supply = circuit.v_in if record.supply is None else record.supply[0]
@@ -221,11 +224,11 @@ class Problem:
             options = [np.array(circuit.at_rest(), float), np.zeros(len(places))]
             with suppress(Chatter):
                 options.append(steady_state(made, _first_duty(record), circuit.v_in, options[0]))
-            x[places] = min(options, key=lambda states: self._first_misfit(made, circuit, record, states))
+            x[places] = min(options, key=lambda states: self._first_error(made, circuit, record, states))
             x[places] /= [self.terms[i].scale for i in places]
         return x
 
-    def _first_misfit(self, made: Family, circuit: Circuit, record: Recording, states: Array) -> float:
+    def _first_error(self, made: Family, circuit: Circuit, record: Recording, states: Array) -> float:
         outputs = [channel.name for channel in circuit.outputs]
         try:
             values = run(made, states, periods(made, np.array([_first_duty(record)]), circuit.v_in))[:, 1]

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from streamflow.arrays import Array
+from streamflow.captures import unbroken
 from streamflow.engine import Block, StreamflowError
 from streamflow.engine.block import stack
-from streamflow.engine.schema import GAP_STEPS
 from streamflow.learning.memory import COARSE, Ladder, Memory, Recall, owners, span
 
 FOLDS = 4
@@ -151,9 +151,7 @@ def build_dataset(
     names = [*inputs, *targets]
     samples = np.concatenate([stack(capture, names) for capture in captures])
     owner = np.repeat(np.arange(len(captures)), [len(capture) for capture in captures])
-    follows = np.concatenate(
-        [np.diff(c.time, prepend=-np.inf) <= GAP_STEPS / c.schema.require_rate() for c in captures]
-    )
+    follows = np.concatenate([np.arange(len(stretch)) > 0 for capture in captures for stretch in unbroken(capture)])
     finite = np.isfinite(samples)
     for name, peak in zip(names, np.abs(samples).max(axis=0, initial=0.0, where=finite), strict=True):
         if peak > LARGEST_VALUE:
@@ -224,22 +222,6 @@ def _regressors(samples: Array, starts: Array, kept: Array, recall: Recall) -> A
             wanted = slice(*np.searchsorted(kept, [first, first + len(made)]))
             regressors[wanted] = made[kept[wanted] - first]
     return regressors
-
-
-def liveliest_run(captures: Sequence[Block], names: Sequence[str], most: int, rate: float) -> Block:
-    """At most `most` consecutive samples with no gap: of the longest run, the stretch in which `names` move most."""
-    runs = [
-        capture[start:stop]
-        for capture in captures
-        for cuts in [np.flatnonzero(np.diff(capture.time) > GAP_STEPS / rate) + 1]
-        for start, stop in zip([0, *cuts], [*cuts, len(capture)], strict=True)
-    ]
-    run = max(runs, key=len)
-    samples = np.ma.masked_invalid(stack(run, names))
-    spread = samples.std(axis=0)
-    starts = np.linspace(0, max(len(run) - most, 0), 50).astype(int).tolist()
-    start = max(starts, key=lambda at: float(np.ma.filled(samples[at : at + most].std(axis=0) / spread, 0.0).sum()))
-    return run[start : start + most]
 
 
 def thin(rows: Array, samples: Array, most: int) -> Array:

@@ -1,236 +1,165 @@
-"""From a fitted circuit and its captures to the parts of a model."""
+"""Training with a circuit: the captures, the fit, the filter, and its bounds."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
-from streamflow.arrays import Array, HeldOut, Mapper
+from streamflow.captures import bench_of, gate_levels
+from streamflow.circuits.runs import has_phases
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit, output_numbers
-from streamflow.engine import Block, Channel, StreamflowError
-from streamflow.engine.block import stack
-from streamflow.engine.schema import GAP_STEPS
-from streamflow.fitting.fit import Posterior
+from streamflow.engine import Block, Channel, Source, StreamflowError
+from streamflow.fitting.fit import Posterior, fit_bench
 from streamflow.fitting.result import Fit, quantity
-from streamflow.kernels.converter.tracking import SETTLING
-from streamflow.learning.baseline import Baseline
-from streamflow.learning.cones import calibrate, calibration_level, learn_metric
-from streamflow.learning.dataset import FEWEST_ROWS, Dataset
+from streamflow.learning.calibration import Calibration, Designer
+from streamflow.learning.from_data import Builder, Settings, choose_memory, fit_head, side_by_side
 from streamflow.learning.parts import Head
-from streamflow.learning.report import TargetReport
-from streamflow.learning.scores import score
-from streamflow.learning.selection import BaselineSearch, fold_errors
-from streamflow.observer.bounds import Filtered, Physics, Readout, movement, widened
-from streamflow.observer.design import Design, Tracker
-from streamflow.observer.uncertainty import learn_doubts
+from streamflow.learning.report import POOR_RRSE, TargetReport, TrainingReport, useless_bounds
+from streamflow.observer.bounds import Physics
+from streamflow.observer.design import Design, design, periods_a_row, tracked_names
+from streamflow.observer.uncertainty import sensitivities
 
-DUTY_NOISES = (2e-4, 1e-3, 3e-3, 1e-2)
-MISFIT_LIMITS = (3.0, 4.5, 7.0)
-MOST_ROWS = 40_000
-
-Designer = Callable[[Circuit, Sensing], Design]
+ADVISABLE_ROWS = 400
+# A limit on the filter's NIS that no innovation passes.
+NEVER_FITS = 0.0
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """Unbroken rows of one capture: the filter's inputs, and the targets."""
-
-    capture: int
-    time: Array
-    u: Array
-    truth: Array
-
-
-def stretches_of(captures: Sequence[Block], reads: Sequence[str], targets: Sequence[str]) -> list[Stretch]:
-    """At most MOST_ROWS in all."""
-    found = []
-    for number, capture in enumerate(captures):
-        capture = capture[: MOST_ROWS // len(captures)]
-        cuts = np.flatnonzero(np.diff(capture.time) > GAP_STEPS / capture.schema.require_rate()) + 1
-        parts = (np.split(x, cuts) for x in (capture.time, stack(capture, reads), stack(capture, targets)))
-        found += [Stretch(number, *part) for part in zip(*parts, strict=True)]
-    return found
+def _flaw(fit: Fit, reports: Sequence[TargetReport]) -> str | None:
+    """Why the bounds mean nothing, if so. A steady capture predicts poorly too, and will do if the values are given."""
+    poor = [entry.target.name for entry in reports if not entry.scores.rrse <= POOR_RRSE]
+    if poor and not fit.explains:
+        return f"the circuit does not explain the data, and predicts {poor[0]} poorly"
+    # Losses in series are often open, at no cost: their sum is known, and the bounds allow for the rest.
+    if poor and not all(value.determined or value.unit in ("ohm", "V") for value in fit.values.values()):
+        return f"the captures leave values open, and {poor[0]} is poorly predicted: step the duty while you record"
+    return None
 
 
-def _correction(data: Dataset, residual: Array, search: BaselineSearch) -> tuple[Baseline, Sequence[Baseline]]:
-    """A linear map of the last changes, on all rows and by fold, if it clearly helps; otherwise just a level."""
-    (linear,), whole = search.candidates([0.0], depth=0), search.refit(0.0, depth=0)
-    helped = fold_errors(data, residual, linear.held_out) / fold_errors(data, residual, 0 * residual + residual.mean())
-    if helped.max() < 1 and np.median(helped) < 0.8:
-        return whole, linear.by_fold
-    level = replace(whole, weights=1e-12 * whole.weights)
-    return level, [level] * len(data.folds)
+def _filter_inputs(inputs: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The inputs in the filter's order, and the measured outputs among them."""
+    drives = [name for name in inputs if name in ("duty", "gate")]
+    if len(drives) != 1:
+        raise StreamflowError("with a circuit, one of the inputs must be duty or gate: --rename OLD=duty maps it")
+    measured = sorted((name for name in inputs if name not in (*drives, "v_in")), key=lambda name: name != "v_out")
+    if "load" in measured:
+        raise StreamflowError("the load is tracked, so leave it out of the inputs")
+    if not measured:
+        raise StreamflowError("with a circuit, the inputs must hold one of its outputs, such as v_out")
+    return [*drives, *["v_in"] * ("v_in" in inputs), *measured], measured
 
 
-class CircuitTrainer:
-    """`designer` makes the filter for a circuit and a bench."""
+def _row_timing(
+    circuit: Circuit, sources: Sequence[Source], average: float | None, rate: float | None
+) -> tuple[float | None, float | None]:
+    """The average and the rate that make the model's rows. By default a fast capture gives one mean a period."""
+    frequency = circuit.frequency
+    fast = any((source.schema.rate or np.inf) > 1.001 * frequency for source in sources)
+    if average and not rate and (spanned := np.ceil(average * frequency - 0.01)) > 1:
+        rate = frequency / spanned  # the filter takes no row to overlap the one before
+    rate = rate or (frequency if fast else None)
+    periods_a_row(circuit, row_rate := rate or sources[0].schema.require_rate())
+    if average and average * row_rate > 1.01:
+        raise StreamflowError(
+            f"with a circuit, the average may span one row at most, which is {quantity(1 / row_rate, 's')}: "
+            "shorten --average, or leave out --rate"
+        )
+    return average or (1 / frequency if fast else None), rate
+
+
+class CircuitTraining:
+    """Checks its settings and reads the captures as it is made. `average` and `rate` then give the model's rows."""
 
     def __init__(
         self,
-        fit: Fit,
-        posterior: Posterior,
-        designer: Designer,
-        stretches: Sequence[Stretch],
-        targets: Sequence[Channel],
+        circuit: Circuit,
+        sources: Sequence[Source],
+        inputs: Sequence[str],
+        targets: Sequence[str],
+        track: str | Sequence[str],
+        fix: Sequence[str],
+        average: float | None,
+        rate: float | None,
     ) -> None:
-        self._fit, self._posterior, self._designer, self._stretches = fit, posterior, designer, stretches
-        self._targets, self._outputs = targets, output_numbers(fit.circuit, [target.name for target in targets])
-        self._u, self._truth = (np.vstack([getattr(s, part) for s in stretches]) for part in ("u", "truth"))
-        self._capture = np.concatenate([np.full(len(s.time), s.capture) for s in stretches])
-        self._time = np.concatenate([s.time for s in stretches])
-        self._settled = np.concatenate([np.arange(len(s.time)) >= SETTLING for s in stretches])
-        self._running = np.concatenate([np.arange(len(s.time)) >= min(500, len(s.time) // 10) for s in stretches])
-        self._settled &= np.isfinite(self._truth).all(axis=1)
-        if self._settled.sum() < FEWEST_ROWS:
-            raise StreamflowError(
-                f"the capture is too short: the filter needs {SETTLING + FEWEST_ROWS} rows with no gap"
+        (self._reads, self._measured), self._track, self._fix = _filter_inputs(inputs), track, fix
+        output_numbers(circuit, [*self._measured, *targets])
+        tracked_names(circuit.unchecked(dict.fromkeys(circuit.component_values(), 1.0)), track)
+        self._bench = bench_of(circuit, sources, [*inputs, *targets])
+        self._slowest, frequency = min(s.schema.rate or np.inf for s in sources), self._bench.circuit.frequency
+        if "gate" in inputs and not all((source.schema.rate or 0) >= 10 * frequency for source in sources):
+            raise StreamflowError("a gate needs ten even samples a period: make a duty of it with `convert --gate`")
+        self.average, self.rate = _row_timing(self._bench.circuit, sources, average, rate)
+
+    def _designer(self, fit: Fit, rate: float) -> Designer:
+        """What makes the filter for rows at this rate."""
+        gate = self._reads[0] == "gate"
+        low, high = gate_levels(capture["gate"] for capture in self._bench.captures) if gate else (0.0, 1.0)
+        # The fit had a row for every period. In slower ones, a change of the duty acts later than they say.
+        frequency = fit.circuit.frequency
+        unseen = (1 / rate - 1 / frequency) / 2 if rate < 0.99 * frequency < self._slowest else 0.0
+        # A loss that the fit found no sign of may still grow.
+        small = {n: max(v.std, 1e-6) for n, v in fit.values.items() if n in self._track and v.value < v.std}
+        track = tracked_names(fit.circuit.unchecked(small), self._track)
+
+        def designer(circuit: Circuit, sensing: Sensing) -> Design:
+            sensing = replace(sensing, delay=sensing.delay + unseen)
+            made = design(circuit.unchecked(small), sensing, self._measured, track, rate, "v_in" in self._reads)
+            return made.with_settings(duty_gain=1 / (high - low), duty_offset=sensing.duty_offset - low / (high - low))
+
+        return designer
+
+    def _warnings(self, fit: Fit, posterior: Posterior, made: Design, rows: int) -> Iterator[str]:
+        recorded = [record.load for record in posterior.problem.records if record.load is not None]
+        loads = np.concatenate([[load.value for load in fit.loads], *recorded])
+        if not made.settings["tracks_load"] and loads.max() > 1.05 * loads.min():
+            yield "the load is not the same throughout the captures, and is not tracked: give --track load."
+        if rows < ADVISABLE_ROWS:
+            yield (
+                f"the capture is too short for bounds that hold: {rows:,} rows are of use, where {ADVISABLE_ROWS} or "
+                "more are advisable. Record for longer."
             )
-        self.design = self._tuned(designer(fit.circuit, fit.sensing))
-
-    def _run(self, design: Design) -> list[Filtered]:
-        y = np.vstack([Tracker(design, Counter())(stretch.u) for stretch in self._stretches])
-        return [Filtered.of(design, output, y) for output in self._outputs]
-
-    def _tuned(self, design: Design) -> Design:
-        """The least noise of the duty that does about best, since more makes the filter slow to see a change of load;
-        and the least limit that the training data passes."""
-
-        def error(noise: float) -> float:
-            found = np.column_stack([f.estimate for f in self._run(design.with_settings(duty_noise=noise))])
-            errors = (found - self._truth)[self._settled]
-            return float(np.log(np.nanmedian(np.abs(errors - np.nanmedian(errors, axis=0)), axis=0) + 1e-12).mean())
-
-        errors = [error(noise) for noise in DUTY_NOISES]
-        design = design.with_settings(
-            duty_noise=next(n for n, e in zip(DUTY_NOISES, errors, strict=True) if not e > min(errors) + 0.15)
-        )
-        for limit in MISFIT_LIMITS if self._fit.explains else ():
-            design = design.with_settings(misfit_limit=limit)
-            if self._run(design)[0].trusted[self._settled].mean() > 0.98:
-                break
-        return design
-
-    def _as_recorded(self, sensing: Sensing, number: int, filtered: Filtered) -> Array:
-        name = self._targets[number].name
-        return sensing.gains.get(name, 1.0) * filtered.estimate + sensing.offsets.get(name, 0.0)
-
-    def _dataset(self, number: int, filtered: Filtered, lags: int) -> tuple[Dataset, Array]:
-        """The direct filter's data for one target, and which rows it holds."""
-        estimates = np.split(filtered.estimate, np.cumsum([len(stretch.time) for stretch in self._stretches])[:-1])
-        regressors = np.vstack(
-            [
-                movement(np.full((2, lags + 1), np.nan), self.design, s.u, e)
-                for s, e in zip(self._stretches, estimates, strict=True)
-            ]
-        )
-        residual = self._truth[:, number] - self._as_recorded(self._fit.sensing, number, filtered)
-        rows = np.flatnonzero(self._settled & np.isfinite(regressors).all(axis=1) & np.isfinite(self._u).all(axis=1))
-        # These bounds speak for trusted samples of a filter that has found its feet; its own std covers the others.
-        usual = filtered.trusted[rows] & (filtered.std[rows] < 3 * np.median(filtered.std[rows])) & self._running[rows]
-        rows = rows[usual] if usual.mean() > 0.5 else rows
-        if len(rows) < FEWEST_ROWS:
-            raise StreamflowError(
-                "the circuit's filter gives next to no estimates on these captures: check the circuit"
+        if has_phases(made.net.gates):
+            yield (
+                "the bounds take every phase to have the same duty. The inputs do not show how the phases share the "
+                "current, so no flag can see a phase that takes more."
             )
-        owners = np.unique(self._capture[rows], return_inverse=True)[1]
-        return Dataset(
-            regressors[rows], residual[rows, None], owners, self._time[rows], rows + lags, lags, len(rows), 0
-        ), rows
 
-    def _held_out(self, number: int, data: Dataset, rows: Array) -> Array:
-        """Each row's estimate by a filter whose circuit was fitted without that row's fold."""
-        problem, found = self._posterior.problem, np.empty(len(rows))
-        for fold in data.folds:
-            held = np.zeros(len(self._time))
-            held[rows[fold.held]] = 1.0
-            left_out = [
-                np.interp(r.time[r.rows], self._time[own], held[own]) > 0.5
-                if own.any()
-                else np.zeros(len(r.rows), bool)
-                for r, own in ((r, self._capture == r.capture) for r in problem.records)
-            ]
-            guess = problem.guess(self._posterior.without(np.concatenate(left_out)))
-            circuit = self._fit.circuit.unchecked(
-                guess.circuit.component_values() | {"load": guess.loads.get(0, self._fit.circuit.load)}
-            )
-            tuned = {name: self.design.settings[name][0] for name in ("duty_noise", "timing", "misfit_limit")}
-            filtered = self._run(self._designer(circuit, guess.sensing).with_settings(**tuned))[number]
-            found[fold.held] = self._as_recorded(guess.sensing, number, filtered)[rows[fold.held]]
-        return found
-
-    def parts(
-        self, reads: Array, lags: int, coverage: float, rate: float, spread: Mapper
-    ) -> tuple[list[Head], Physics, list[TargetReport], Dataset]:
-        doubts = learn_doubts(self._fit, self._posterior, self.design, self._outputs, rate, spread)
-        heads, readings, reports, sensing = [], [], [], self._fit.sensing
-        for number, (target, filtered) in enumerate(zip(self._targets, self._run(self.design), strict=True)):
-            data, rows = self._dataset(number, filtered, lags)
-            residual, truth = np.ascontiguousarray(data.targets[:, 0]), self._truth[rows, number]
-            search = BaselineSearch(data, residual, 0, spread)
-            baseline, by_fold = _correction(data, residual, search)
-            metric = learn_metric(data, baseline, search.whole.whitening(depth=0))
-            cones, held = calibrate(data, residual, by_fold, baseline, metric, coverage, spread)
-            scale = sensing.gains.get(target.name, 1.0), sensing.offsets.get(target.name, 0.0)
-            usual, sigmas = float(np.median(filtered.std[rows])), float(ndtri((1 + calibration_level(coverage)) / 2))
-            readings.append(Readout(self._outputs[number], *scale, usual, doubts[number], sigmas))
-            heads.append(Head(target, baseline, cones))
-
-            part = Filtered(*(values[rows] for values in vars(filtered).values()))
-            bounded = widened(held, readings[-1], part, self._u[rows])
-            unseen = self._held_out(number, data, rows) - (truth - residual)
-            held = HeldOut(bounded.estimate + unseen, bounded.lower + unseen, bounded.upper + unseen)
-            scores = score(truth, held.estimate, held.lower, held.upper)
-            shape = len(cones.metric), cones.gamma, cones.epsilon
-            reports.append(
-                TargetReport(
-                    target,
-                    scores,
-                    scores,
-                    "the circuit's filter",
-                    *shape,
-                    {},
-                    truth,
-                    held,
-                    data.time,
-                    data.capture,
-                    cones.blend,
+    def run(
+        self,
+        captures: Sequence[Block],
+        build: Builder,
+        inputs: Sequence[Channel],
+        targets: Sequence[Channel],
+        settings: Settings,
+        progress: Callable[[str, float], None],
+    ) -> tuple[list[Head], Physics, TrainingReport]:
+        """`captures` have the model's rows, and `build` makes the data for a model with no circuit."""
+        progress("Fitting the circuit", 0.0)
+        fit, posterior = fit_bench(self._bench, self._fix, instants=self.average is None)
+        progress("Calibrating the filter", 0.4)
+        reads = np.array([[channel.name for channel in inputs].index(name) for name in self._reads], np.int64)
+        designer = self._designer(fit, captures[0].schema.require_rate())
+        with side_by_side() as spread:
+            try:
+                calibration = Calibration(fit, posterior, designer, captures, [inputs[k] for k in reads], targets)
+                heads, physics, reports, data = calibration.parts(
+                    settings.coverage, self._bench.duty_resolution, spread
                 )
-            )
-        return heads, Physics(self.design, reads, readings), reports, data
-
-    def _steady_readings(self, drive: Array) -> Array:
-        """What the sensors read in the end at this duty and supply: with no measurements, the filter only predicts."""
-        prior, blind = self.design.prior, np.tile(drive, (200, 1))
-        blind[:, -len(prior.measured) :] = np.nan
-        return Tracker(self.design, Counter())(blind)[-1, prior.measured] * prior.gains + prior.offsets
-
-    def sensitivities(self) -> list[str]:
-        """What an error of a voltage sensor costs, in words."""
-        # Held at the row with the median current, since steps of the duty show more than a converter in service does.
-        rows = np.flatnonzero(self._settled & np.isfinite(self._u).all(axis=1))
-        drive = self._u[rows[np.argsort(self._truth[rows, 0])[len(rows) // 2]]]
-        u = np.tile(drive, (4000, 1))
-        u[:, -len(self.design.prior.measured) :] = self._steady_readings(drive)
-        notes, usual = [], Tracker(self.design, Counter())(u)
-        first = self._u.shape[1] - len(self.design.prior.measured)
-        for column, channel in enumerate((self.design.outputs[i] for i in self.design.prior.measured), first):
-            if channel.unit != "V" or not self.design.settings["tracks_load"]:
-                continue
-            shifted = Tracker(self.design, Counter())(u + 0.01 * (np.arange(u.shape[1]) == column))
-            for target, output in zip(self._targets, self._outputs, strict=True):
-                a, b = (Filtered.of(self.design, output, y) for y in (usual, shifted))
-                worth = float(f"{np.nanmedian(np.abs(b.estimate - a.estimate)[len(u) // 2 :]):.2g}")
-                amount = quantity(worth, target.unit or self.design.outputs[output].unit)
-                notes.append(
-                    f"with the load tracked, a steady error of 10 mV in {channel.name} is worth {amount} of "
-                    f"{target.name}, and no flag can see it."
-                )
-        return notes
-
-
-def beside(report: TargetReport, learned: TargetReport) -> TargetReport:
-    """The report with the scores of the model that was learned from the data alone."""
-    return replace(report, linear_scores=learned.linear_scores, learned_scores=learned.scores)
+            except StreamflowError as error:
+                raise error if fit.explains else StreamflowError(f"{error}, and {fit.warnings[0]}") from None
+            progress("Learning with no circuit, to compare", 0.7)
+            plain, depths = choose_memory(build, settings, spread)
+            learned = [fit_head(plain, i, depths[i], c, inputs, settings, spread)[1] for i, c in enumerate(targets)]
+        reports = [
+            replace(report, linear_scores=rival.linear_scores, learned_scores=rival.scores)
+            for report, rival in zip(reports, learned, strict=True)
+        ]
+        made, failures = physics.design, list(useless_bounds(reports))
+        notes = list(sensitivities(made, calibration.u, calibration.outputs))
+        if flaw := _flaw(fit, reports):
+            made = made.with_settings(misfit_limit=NEVER_FITS)
+            failures = [f"no estimate of this model will be trusted, since {flaw}."]
+        warnings = [*self._warnings(fit, posterior, made, len(data.targets)), *failures]
+        report = TrainingReport(len(data.targets), data.held_out, reports, warnings, notes, fit)
+        report = replace(report, envelope=physics.envelope.words(made), failures=failures)
+        return heads, replace(physics, design=made, reads=reads), report

@@ -16,11 +16,11 @@ from streamflow.choices import Backend
 from streamflow.engine import Channel
 from streamflow.engine.compiled import columns_for
 from streamflow.kernels import BoundsIndex
-from streamflow.kernels.converter.tracking import SETTLING
+from streamflow.kernels.converter.tuning import TUNING
 from streamflow.kernels.direct.bounds import BoundsSearch
 from streamflow.kernels.learned import estimates, trust
 from streamflow.kernels.stepping.fields import Fields
-from streamflow.kernels.stepping.machine import Cell, Machine, Program, Step, cells, new_row
+from streamflow.kernels.stepping.machine import Cell, Machine, Program, Step, cells, drain, new_row
 from streamflow.learning.baseline import projection
 from streamflow.learning.memory import Memory, Recall, span
 from streamflow.learning.parts import Head
@@ -38,6 +38,7 @@ CAUSES = {
     trust.FADED: "the network is outside its data",
     trust.CROSSED: "the bounds cross",
 }
+OUTSIDE = {"widened": "samples outside the envelope", "refused": "untrusted as far outside the envelope"}
 # A long block is taken so many samples at a time, so that it does not multiply in memory.
 PIECE = 8192
 NOTHING = Fields()
@@ -181,7 +182,7 @@ class Learned(ModelMachine):
 
 
 class OnCircuit(ModelMachine):
-    """The circuit's filter, and the direct filter on what that leaves."""
+    """The circuit's filter, a correction of its residual, and bounds on what that leaves."""
 
     def __init__(
         self,
@@ -197,15 +198,20 @@ class OnCircuit(ModelMachine):
         self._tracker = tracker = Tracker(physics.design, counts)
         u, in_order = new_row([("sample", len(inputs))]), Fields(values=np.empty(len(physics.reads)), row=tracker.u)
         self._before += [Step(estimates.sort_inputs, Fields(reads=physics.reads), NOTHING, u, in_order), *tracker.steps]
-        known, duty_gain = Fields(inputs=in_order, filtered=tracker.y), physics.design.settings["duty_gain"][0]
+        design, envelope = physics.design.settings[0], physics.envelope
+        duty = {name: design[name] for name in ("duty_gain", "duty_offset")}
+        limits = Fields(**vars(envelope), **duty, steepness=envelope.steepness, tracks_load=design["tracks_load"])
+        self._place = Fields(duty=np.nan, outside=0.0, widened=0, refused=0)
+        known = Fields(inputs=in_order, filtered=tracker.y, place=self._place)
+        self._before.append(Step(estimates.locate, limits, self._place, known, NOTHING))
         self._histories: list[Array] = []
         for number, (head, reading) in enumerate(zip(heads, physics.readings, strict=True)):
             scalars = {name: float(getattr(reading, name)) for name in ("gain", "offset", "usual_std", "sigmas")}
-            settings = Fields(**scalars, output=int(reading.output), doubts=reading.doubts, duty_gain=duty_gain)
+            settings = Fields(**scalars, output=int(reading.output), covariances=reading.covariances, **duty)
             state = Fields(levels=np.empty(2), point=np.empty(2 + len(physics.reads)))
-            window, seen = new_row([("regressor", 2 * lags)]), new_row(["estimate", "margin", "trusted"])
+            window, seen = new_row([("regressor", 2 * lags)]), new_row(["estimate", "margin", "widening", "trusted"])
             self._before += [Step(estimates.follow, settings, state, known, window)]
-            self._before += [Step(estimates.doubt, settings, state, known, seen)]
+            self._before += [Step(estimates.margin, settings, state, known, seen)]
             self._carried += cells(seen)
             self._histories += [state.levels, window.regressor]
             own, rows = (
@@ -213,7 +219,7 @@ class OnCircuit(ModelMachine):
                 self._lead_up(head, window, backend, threads),
             )
             self._after.append(Step(estimates.conclude_circuit, own, NOTHING, Fields(**rows, seen=seen), self._y))
-        self._settling = Fields(unsettled=0)
+        self._settling = Fields(withheld=0)
         self._carried += cells(tracker.y, "tracked")
         self._after.append(Step(estimates.settle, NOTHING, self._settling, tracker.y, self._y))
         self._assemble(u)
@@ -222,8 +228,10 @@ class OnCircuit(ModelMachine):
         for history in self._histories:
             history[:] = np.nan
         self._tracker.reset()
-        self._settling.unsettled = SETTLING - 1
+        self._place.duty = np.nan
+        self._settling.withheld = TUNING.hold_off - 1
 
     def collect(self) -> None:
         self._tracker.collect()
+        drain(self._place, OUTSIDE, self._counts)
         super().collect()

@@ -68,6 +68,11 @@ class Model:
         """The values that a model with a circuit follows, such as the load."""
         return list(self._basis.design.tracked) if isinstance(self._basis, Physics) else []
 
+    @property
+    def envelope(self) -> str | None:
+        """In words: the duties, supplies, loads and modes for which a circuit's bounds were worked out, or None."""
+        return self._basis.envelope.words(self._basis.design) if isinstance(self._basis, Physics) else None
+
     def estimator(self, counts: Counter[str], backend: Backend = "auto", threads: int | None = None) -> ModelMachine:
         """The model at work on bare arrays. `Estimator` is the usual way to run one.
 
@@ -99,6 +104,7 @@ class Model:
             "inputs": ", ".join(channel.label for channel in self.inputs),
             "targets": ", ".join(channel.label for channel in self.targets),
             "tracks": ", ".join(channel.label for channel in self.tracked),
+            "envelope": self.envelope,
             "rate": f"{self.rate:g} Sa/s",
             "average": self.average and f"{self.average:g} s",
             "memory": f"{self.memory:,} samples",

@@ -21,19 +21,21 @@ from streamflow.learning.parts import Head, Parts
 from streamflow.learning.support import Support
 from streamflow.observer.bounds import Physics, Readout
 from streamflow.observer.design_file import design_arrays, design_header, read_design
+from streamflow.observer.envelope import Envelope
 
-FORMAT, VERSION = "streamflow-model", 3
+FORMAT, VERSION = "streamflow-model", 4
 MOST_INFLATION = 20
 
 # The shape of each part's arrays: d is the regressor's length, and other letters must agree within the part.
 SHAPES: dict[type, dict[str, str]] = {
     Baseline: {"centre": "d", "weights": "ud", "biases": "u", "outer": "h", "middle": "h", "narrowness": "h"},
     Cones: {"centre": "d", "metric": "kd", "points": "nk", "values": "n", "gamma": "", "epsilon": "", "blend": ""},
-    Readout: {"doubts": "2ff", **dict.fromkeys(("output", "gain", "offset", "usual_std", "sigmas"), "")},
+    Readout: {"covariances": "2ff", **dict.fromkeys(("output", "gain", "offset", "usual_std", "sigmas"), "")},
     Support: {
         **{"low": "d", "high": "d", "centre": "d", "axes": "kd", "points": "nk", "radius": ""},
         **{"watched": "w", "usual": "w", "limits": "3w", "memory": "", "slow_memory": "", "widening": ""},
     },
+    Envelope: {"limits": "23", "modes": "2"},
     Memory: {"poles": "s", "usual": "d", "carry": "d", "calm": "d"},
 }
 
@@ -55,6 +57,7 @@ def write_model(facts: Mapping[str, Any], held: Parts, path: Path) -> None:
     if isinstance(basis, Physics):
         header["circuit"] = design_header(basis.design) | {"reads": basis.reads.tolist()}
         parts, arrays = {f"reading{i}": r for i, r in enumerate(basis.readings)}, design_arrays(basis.design)
+        parts["envelope"] = basis.envelope
     else:
         parts = {"support": basis} | {f"predictor{i}": predictor for i, predictor in enumerate(basis.predictors)}
     if held.example is not None:
@@ -100,8 +103,12 @@ def _memory(arrays: Mapping[str, Array], inputs: int) -> Memory:
     return memory
 
 
-def _upgraded(arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """Before version 3, a network did not fade, and the dynamics test had no slow means and widened no bounds."""
+def _upgraded(arrays: Mapping[str, Array], version: int) -> dict[str, Array]:
+    """Before version 4, the error covariances had another name. Before version 3, a network did not fade, and the
+    dynamics test had no slow means and widened no bounds."""
+    arrays = {key.replace(".doubts", ".covariances"): arrays[key] for key in arrays}
+    if version >= 3:
+        return arrays
     zeros = {
         key.removesuffix("outer") + name: np.zeros(len(arrays[key]))
         for key in arrays
@@ -117,9 +124,12 @@ def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
     count = 1 + design.settings["measures_supply"][0] + len(design.prior.measured)
     if sorted(reads) != list(range(count)) or count != len(header["inputs"]):
         raise ValueError("the circuit's inputs are malformed")
-    if any(r.output >= len(design.outputs) or r.doubts.shape[1] != count + 2 for r in readings):
+    if any(r.output >= len(design.outputs) or r.covariances.shape[1] != count + 2 for r in readings):
         raise ValueError("the circuit's targets are malformed")
-    return Physics(design, reads, readings)
+    envelope = _part(Envelope, "envelope", arrays, 0) if header["version"] > 3 else Envelope.assumed(design)
+    if not (envelope.limits[0] < envelope.limits[1]).all() or envelope.limits[0].min() < 0 or not envelope.limits[0, 1]:
+        raise ValueError("envelope.limits is malformed")
+    return Physics(design, reads, readings, envelope)
 
 
 def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> tuple[dict[str, Any], Parts]:
@@ -169,7 +179,7 @@ def read_model(path: Path) -> tuple[dict[str, Any], Parts]:
                 if damaged := arrays.zip.testzip():
                     raise ValueError(f"the checksum of {damaged} is wrong")
                 if header["version"] <= VERSION:
-                    return _parse(_upgraded(arrays) if header["version"] < 3 else arrays, header)
+                    return _parse(_upgraded(arrays, header["version"]), header)
     except (StreamflowError, ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, RuntimeError,
             MemoryError, zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
         raise StreamflowError(f"{path} is damaged or is not a streamflow model ({error}): train it again") from error

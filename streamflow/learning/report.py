@@ -1,7 +1,7 @@
 """What training found, in numbers and in words."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -60,6 +60,9 @@ class TrainingReport:
         notes: In words, how the captures were used.
         fit: That of the circuit. Default: none, with no circuit.
         memory: The samples that an estimate looks back over. Default: none, where training did not choose that.
+        envelope: In words, the duties, supplies, loads and modes for which the bounds were worked out. Default: none,
+            with no circuit.
+        failures: Those of the warnings that make the model of no use. Default: none.
     """
 
     regressors: int
@@ -69,6 +72,18 @@ class TrainingReport:
     notes: Sequence[str]
     fit: Fit | None = None
     memory: int | None = None
+    envelope: str | None = None
+    failures: Sequence[str] = ()
+
+    @property
+    def _headlines(self) -> list[str]:
+        return [f"warning: training failed: {failure}" for failure in self.failures]
+
+    @property
+    def _remarks(self) -> list[str]:
+        return remarks_of(
+            replace(self, warnings=[warning for warning in self.warnings if warning not in self.failures])
+        )
 
     def _repr_html_(self) -> str:
         rows = [
@@ -79,13 +94,20 @@ class TrainingReport:
         ]
         headings = ["target", "estimator", "RAE %", "RRSE %", "RWCE %", "coverage %", "mean half-width"]
         caption = f"{self.regressors:,} regressors; held out: {self.held_out}"
-        return (self.fit._repr_html_() if self.fit else "") + html_table(caption, headings, rows, remarks_of(self))
+        failed = html_table("Training failed", (), [], self._headlines) if self.failures else ""
+        table = html_table(
+            caption, headings, rows, [*[f"envelope: {self.envelope}"] * bool(self.envelope), *self._remarks]
+        )
+        return failed + (self.fit._repr_html_() if self.fit else "") + table
 
     def __str__(self) -> str:
-        lines = [*str(self.fit).splitlines(), ""] if self.fit else []
+        lines = [*self._headlines, ""] if self.failures else []
+        lines += [*str(self.fit).splitlines(), ""] if self.fit else []
         lines += [f"{self.regressors:,} regressors; held out: {self.held_out}"]
         if self.memory:
             lines.append(f"memory: {self.memory:,} samples; estimates are not trusted until that many have gone by")
+        if self.envelope:
+            lines.append(f"envelope: {self.envelope}; outside it the bounds widen, and then the flag falls")
         for entry in self.targets:
             s, unit = entry.scores, f" {entry.target.unit}".rstrip()
             lines += ["", f"{entry.target.label + ', held out':<24}{'RAE %':>8}{'RRSE %':>8}{'RWCE %':>8}"]
@@ -108,7 +130,17 @@ class TrainingReport:
                 lines.append("  on these captures, this model is better than the one with no circuit")
             else:
                 lines.append("  on these captures the model with no circuit is better, but it knows no other load")
-        return "\n".join(map(one_line, [*lines, "", *remarks_of(self)])).rstrip()
+        return "\n".join(map(one_line, [*lines, "", *self._remarks])).rstrip()
+
+
+def useless_bounds(targets: Sequence[TargetReport]) -> Iterator[str]:
+    """Bounds say nothing if they are no numbers, or reach further from the estimate than the target ever got."""
+    for entry in targets:
+        width, peak = entry.scores.half_width, max(np.abs(entry.truth).max(), np.ptp(entry.truth))
+        if not (np.isfinite(entry.held_out).all() and width <= peak):
+            name, unit = entry.target.name, f" {entry.target.unit}".rstrip()
+            size = f"{width:.3g}{unit} to each side" if np.isfinite(entry.held_out).all() else "not finite"
+            yield f"the bounds on {name} are of no use: they are {size}, and {name} reaches {peak:.3g}{unit}."
 
 
 def importance(data: Dataset, baseline: Baseline, inputs: Sequence[Channel]) -> dict[str, float]:

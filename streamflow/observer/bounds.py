@@ -1,13 +1,13 @@
-"""The part of a model that comes from a circuit: its filter, and the margins that the filter's own doubts add."""
+"""The part of a model that comes from a circuit: its filter, and what bounds the filter's errors."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamflow.arrays import Array, HeldOut
-from streamflow.kernels.learned.estimates import with_margin
+from streamflow.arrays import Array
 from streamflow.kernels.learned.regression import lagged
 from streamflow.observer.design import Design
+from streamflow.observer.envelope import Envelope
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,10 @@ class Readout:
     gain: float
     offset: float
     usual_std: float
-    """The filter's standard deviation in training, which the direct filter's bounds hold already."""
-    doubts: Array
-    """For continuous and for discontinuous conduction, the matrix D of the variance f' D f that the uncertain values
-    and sensors leave, with f = (1, the estimate, the filter's inputs)."""
+    """The filter's standard deviation in training, which the residual's bounds hold already."""
+    covariances: Array
+    """For continuous and for discontinuous conduction, the error covariance C. The uncertain values and sensors leave
+    the variance f' C f, with f = (1, the estimate, the duty's running mean, the filter's other inputs)."""
     sigmas: float
     """The standard deviations that the bounds allow for."""
 
@@ -32,6 +32,7 @@ class Physics:
     reads: Array
     """The places among the model's inputs of the filter's."""
     readings: list[Readout]
+    envelope: Envelope
 
 
 @dataclass(frozen=True)
@@ -51,23 +52,10 @@ class Filtered:
         return cls(estimate, std, trusted != 0, y[:, 3 * count + 2 * len(design.tracked)] != 0)
 
 
-def movement(history: Array, design: Design, u: Array, estimate: Array) -> Array:
-    """The direct filter's regressors: the last changes of the duty and of the estimate, which mean the same at any
-    load. `history` (2, lags + 1) is as for `lagged`."""
-    levels = lagged(history, np.column_stack([design.settings["duty_gain"] * u[:, 0], estimate]))
-    levels = levels.reshape(len(u), *history.shape)
+def movement(design: Design, u: Array, estimate: Array, lags: int) -> Array:
+    """The regressors of the filter's residual: the last changes of the duty and of the estimate, which mean the
+    same at any load. A missing duty keeps its last value."""
+    seen = np.maximum.accumulate(np.isfinite(u[:, 0]) * np.arange(len(u)))
+    signals = np.column_stack([design.settings["duty_gain"] * u[seen, 0], estimate])
+    levels = lagged(np.full((2, lags + 1), np.nan), signals).reshape(len(u), 2, lags + 1)
     return (levels[:, :, :-1] - levels[:, :, 1:]).reshape(len(u), -1)
-
-
-def operating_points(u: Array, estimate: Array) -> Array:
-    return np.column_stack([np.ones(len(u)), estimate, u])
-
-
-def widened(residual: HeldOut, reading: Readout, filtered: Filtered, u: Array) -> HeldOut:
-    """The filter's estimate plus the direct filter's of what it leaves, with bounds for the doubts of both."""
-    points, estimate = operating_points(u, filtered.estimate), reading.gain * filtered.estimate + reading.offset
-    forms = [((points @ doubts) * points).sum(axis=1) for doubts in reading.doubts]
-    variance = np.where(filtered.discontinuous, forms[1], forms[0])
-    variance += np.maximum(filtered.std**2 - reading.usual_std**2, 0.0)
-    margin = reading.sigmas * reading.gain * np.sqrt(np.maximum(variance, 0.0))
-    return HeldOut(*with_margin(estimate, *residual, margin))

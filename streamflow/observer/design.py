@@ -3,7 +3,6 @@
 import contextlib
 from collections import Counter
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +18,8 @@ from streamflow.engine.checks import integer
 from streamflow.engine.errors import unknown
 from streamflow.kernels.converter.family import Ratios
 from streamflow.kernels.converter.switching import MEAN, SAMPLE, Net, new_work
-from streamflow.kernels.converter.tracking import HISTORY, INITIAL_STATE, SETTINGS, Prior, new_belief, new_room, track
+from streamflow.kernels.converter.tracking import HISTORY, SETTINGS, Prior, new_state, track
+from streamflow.kernels.converter.tuning import TUNING
 from streamflow.kernels.stepping.fields import Fields
 from streamflow.kernels.stepping.machine import Machine, Step, cells, drain, new_row
 
@@ -29,6 +29,8 @@ DUTIES = np.linspace(0, 1, 41)
 # A tracked value's relative spread at the start, and its relative wander in a period.
 LOAD_SPREAD, LOAD_WANDER = 1.0, 1e-4
 REACTIVE_SPREAD, LOSS_SPREAD, WANDER = 0.2, 0.7, 3e-4
+# Of an error, in a row. A circuit with no losses has none.
+SLOWEST_DECAY = 0.9995
 DUTY_NOISE, MISFIT_LIMIT = 2e-4, 3.0
 
 
@@ -190,13 +192,10 @@ class Tracker(Machine):
         )
         probes = np.array([(output, SAMPLE if made.instants else MEAN) for output in range(outputs)], np.int64)
         values = {name: made.settings[name][0] for name in made.settings.dtype.names or ()}
-        belief = new_belief(n - 2 + tracked, outputs, sensors)
         self._counts, self._state = (
-            counts,
+            Counter[str](),
             Fields(
-                **deepcopy(INITIAL_STATE),
-                belief=belief,
-                room=new_room(belief, made.ratios),
+                **new_state(n - 2 + tracked, outputs, sensors, len(made.ratios.denominators)),
                 net=made.net._replace(rows=made.net.rows.copy()),  # its rows follow the tracked values
                 work=new_work(n, probes),
             ),
@@ -206,14 +205,39 @@ class Tracker(Machine):
         self.y = new_row(
             [*of_outputs, ("tracked", tracked), ("tracked_std", tracked), "discontinuous", ("innovation", sensors)]
         )
-        design = Fields(size=(0,) * n, ratios=made.ratios, settings=values, prior=made.prior)
+        design = Fields(size=(0,) * n, ratios=made.ratios, settings=values, prior=made.prior, tuning=TUNING, decay=0.0)
         super().__init__([Step(track, design, self._state, self.u, self.y)], cells(self.u), cells(self.y))
+        design.decay = self.decay = self._slowest_decay(made)
+        self._counts = counts
+        self.reset()
+
+    def _slowest_decay(self, made: Design) -> float:
+        """The share of an error of the states that is left after a row, at worst.
+
+        A load that may move can explain any reading. So a wrong current is not corrected, and dies away only as it does
+        in a circuit whose output is held: as exp(-t R/L) in a buck. With x' = A x + b load and y = c x + d load,
+        that is the slowest zero, an eigenvalue of A - b c/d, taken at a heavy load. Those near -1 come from sampling.
+        """
+        settings, state, states = made.settings[0], self._state, len(made.prior.rest) - 1
+        blind = np.full((200, len(self.inputs)), np.nan)
+        blind[:, 0] = (0.5 - settings["duty_offset"]) / settings["duty_gain"]
+        blind[:, 1 : 1 + settings["measures_supply"]] = settings["supply"]
+        self.reset()
+        self(blind[:2])
+        state.x[states : states + settings["tracks_load"]] = 3.0
+        self(blind)
+        output = state.J[len(state.x) + made.prior.measured[0]]
+        held = state.J[:states, :states] - np.outer(state.J[:states, -1], output[:states]) / (output[-1] or 1.0)
+        zeros = np.linalg.eigvals(np.nan_to_num(held))
+        return min(float(np.abs(zeros[zeros.real > 0]).max(initial=0.0)), SLOWEST_DECAY)
 
     def reset(self) -> None:
-        self._state.age, self._state.is_first = 0, True
+        state = self._state
+        state.age, state.is_first, state.sensors[:] = 0, True, 0
+        state.sensors["resolution"], state.sensors["reading"] = np.inf, np.nan
 
     def collect(self) -> None:
-        drain(self._state, EVENTS, self._counts)
+        drain(self._state.counts, EVENTS, self._counts)
 
     def __call__(self, u: Array) -> Array:
         """A row of the design's `columns` for each of u."""
@@ -223,6 +247,7 @@ class Tracker(Machine):
 
 EVENTS = {
     "missing": "inputs missing or out of range",
+    "stuck": "readings of a stuck sensor",
     "steps": "changes of the load",
     "misfits": "samples that the circuit does not fit",
     "restarts": "restarts",

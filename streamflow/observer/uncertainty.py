@@ -1,11 +1,12 @@
-"""What a filter's estimate may be off by, at any load and supply, because its circuit and sensors are not exact.
+"""What a filter's estimate may be off by, across an envelope, because its circuit and sensors are not exact.
 
-A capture at one load cannot show that. So the fitted circuit is run through other loads, once as fitted and once for
-each direction in which the fit is unsure, and the filter's errors are compared.
+A capture at one load cannot show that. So the fitted circuit is simulated over a sweep of operating points, once as
+fitted and once for each independent cause of error, and the filter's estimates are compared.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -13,35 +14,57 @@ from scipy.ndimage import uniform_filter1d
 from streamflow.arrays import Array, Mapper
 from streamflow.fitting.fit import Posterior
 from streamflow.fitting.records import Recording
-from streamflow.fitting.result import Fit
-from streamflow.observer.bounds import Filtered, operating_points
+from streamflow.fitting.result import Fit, quantity
+from streamflow.observer.bounds import Filtered
 from streamflow.observer.design import Design, Tracker
+from streamflow.observer.envelope import SUPPLY_MARGIN, Envelope
 
-POINTS, DWELL = 16, 400
+# The sweep holds each of so many points for so many rows. A quarter of those go by before an error counts.
+POINTS, DWELL = 32, 400
+# The load's conductance is swept between these multiples of the lightest and the heaviest in training.
+LIGHTER, HEAVIER = 1 / 16, 4.0
 # From one day to the next, a voltage sensor's gain and the losses are taken to move by these shares, rms.
 GAIN_DRIFT, LOSS_DRIFT = 2e-4, 0.01
+# A diode's curve leaves its line by about so many volts, rms, at twice the current or at none.
+DIODE_BEND = 0.009
 # A fit hides most of its circuit's error in the values, so elsewhere that error is this many times what is left of it.
 HIDDEN = 2.0
 # No unknown is moved further than this, so that the response stays in proportion.
 LARGEST_MOVE = 0.3
 
 
-def _tour(fit: Fit, record: Recording, design: Design, rate: float) -> Recording:
-    """Duties somewhat beyond those of the record, supplies within 15 %, and if it is tracked loads within 2 times."""
-    random = np.random.default_rng(0)
-
-    def levels(low: float, high: float, ramp: int) -> Array:
-        steps = np.repeat(random.permutation(np.linspace(low, high, POINTS)), DWELL)
-        return uniform_filter1d(steps, ramp, mode="nearest")
-
-    low, high = np.quantile(record.drive, [0.1, 0.9])
-    duty = levels(max(low - 0.1, min(low, 0.1)), min(high + 0.1, max(high, 0.7)), DWELL // 4)
-    supply = fit.circuit.v_in * levels(0.85, 1.15, DWELL // 4) if design.settings["measures_supply"] else None
-    load = fit.circuit.load * 2 ** levels(-1, 1, 1) if design.settings["tracks_load"] else None
-    return Recording(record.capture, np.arange(len(duty)) / rate, duty, None, supply, load, np.arange(len(duty)), {})
+def mean_duty(design: Design, u: Array) -> Array:
+    """The duty of the filter's inputs `u` over about as long as the converter takes to answer it. A controller may
+    choose only on or off in each row."""
+    duty = design.settings["duty_gain"] * u[:, 0] + design.settings["duty_offset"]
+    return np.asarray(uniform_filter1d(np.nan_to_num(duty, nan=np.nanmedian(duty)), DWELL // 8))
 
 
-def _directions(fit: Fit, posterior: Posterior, measured: Sequence[str]) -> Iterator[Array]:
+def _limits(fit: Fit, records: Sequence[Recording], design: Design, u: Array) -> Array:
+    """`Envelope.limits`, somewhat beyond what training saw."""
+    settings, (low, high) = design.settings[0], np.quantile(mean_duty(design, u), [0.1, 0.9])
+    supply = np.nanquantile(u[:, 1], [0.01, 0.99]) if settings["measures_supply"] else np.full(2, settings["supply"])
+    loads = np.concatenate([[v.value for v in fit.loads], *(r.load for r in records if r.load is not None)])
+    conductance = [LIGHTER / loads.max(), HEAVIER / loads.min()] if settings["tracks_load"] else [0.0, 1.0]
+    duty = max(low / 4, 0.0), min(high + 0.1, max(high, 0.7))
+    return np.column_stack([duty, supply * [1 - SUPPLY_MARGIN, 1 + SUPPLY_MARGIN], conductance])
+
+
+def _sweep(limits: Array, capture: int, design: Design, rate: float) -> Recording:
+    """A Latin hypercube, in which the load steps by up to about four times. The first point is held twice."""
+    random, settings, (low, high) = np.random.default_rng(0), design.settings[0], limits
+
+    def held(levels: Array, shuffle: float, ramp: int) -> Array:
+        levels = levels[np.argsort(np.arange(POINTS) + random.uniform(0, shuffle * POINTS, POINTS))]
+        return uniform_filter1d(np.repeat(np.append(levels[0], levels), DWELL), ramp, mode="nearest")
+
+    duty, supply = (held(np.linspace(low[k], high[k], POINTS), POINTS, DWELL // 4) for k in (0, 1))
+    load = 1 / held(np.geomspace(high[2], low[2], POINTS), 1 / 3, 1) if settings["tracks_load"] else None
+    rows = np.arange(len(duty))
+    return Recording(capture, rows / rate, duty, None, supply if settings["measures_supply"] else None, load, rows, {})
+
+
+def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolution: float) -> Iterator[Array]:
     """Changes of the unknowns, one standard deviation each, whose effects add in squares."""
     problem, x = posterior.problem, posterior.x
     shared = np.flatnonzero(~problem.where("state", "load_exponent"))
@@ -50,66 +73,141 @@ def _directions(fit: Fit, posterior: Posterior, measured: Sequence[str]) -> Iter
         change = np.zeros(len(x))
         change[shared] = axis
         yield change
-    losses = [t.kind == "value" and fit.circuit.unit_of(t.name) == "ohm" for t in problem.terms]
-    yield LOSS_DRIFT * np.array(
-        [t.at(e) / t.slope(e) * loss for t, e, loss in zip(problem.terms, x, losses, strict=True)]
-    )
+
+    def of(kind: str, name: str, size: float) -> Array:
+        return np.array([size / t.derivative(0) * ((t.kind, t.name) == (kind, name)) for t in problem.terms])
+
+    yield LOSS_DRIFT * _values_in(posterior, "ohm")
+    # A duty that was measured from a sampled gate may be off from the one that the controller knows.
+    yield of("duty_offset", "", duty_resolution / np.sqrt(12))
     errors = np.nan_to_num(np.vstack([trace.simulated - trace.measured for trace in fit.traces]))
-    slow = uniform_filter1d(errors, DWELL // 4, axis=0) ** 2
+    periods = fit.circuit.frequency * sum(np.ptp(trace.time) for trace in fit.traces)
+    window = int(DWELL // 4 * max(len(errors) / periods, 1.0))
+    slow = uniform_filter1d(errors, window, axis=0) ** 2
     slow = np.minimum(slow, np.quantile(slow, 0.9, axis=0)).mean(axis=0)  # an inrush says little of service
     for residual, power in zip(fit.residuals, slow, strict=True):
-        wander = HIDDEN * np.sqrt(max(power - residual.white**2 / (DWELL // 4), 0.0))
-        # What the circuit leaves unexplained for long acts like a wandering offset of the sensor.
-        sizes = {"gains": GAIN_DRIFT, "offsets": wander} if residual.channel.name in measured else {}
-        for kind, size in sizes.items():
-            yield np.array(
-                [size / t.slope(0) * ((t.kind, t.name) == (kind, residual.channel.name)) for t in problem.terms]
-            )
+        if (name := residual.channel.name) in measured:
+            yield of("gains", name, GAIN_DRIFT)
+            # A residual that lasts acts like a wandering offset of the sensor.
+            yield of("offsets", name, HIDDEN * np.sqrt(max(power - residual.white**2 / window, 0.0)))
 
 
-def _form(points: Array, errors: Array) -> Array:
-    """D, where f' D f sums the squares of the `errors`' columns, each as a line in the point f plus scatter."""
-    centre, sizes = points.mean(axis=0), np.abs(points).mean(axis=0)
+def _values_in(posterior: Posterior, unit: str) -> Array:
+    """The change of the unknowns that doubles each of the circuit's losses in this unit."""
+    circuit, pairs = posterior.problem.circuit, zip(posterior.problem.terms, posterior.x, strict=True)
+    losses = {name for name in circuit.component_values() if circuit.unit_of(name) == unit}
+    return np.array([t.at(x) / t.derivative(x) * (t.kind == "value" and t.name in losses) for t, x in pairs])
+
+
+def error_covariance(points: Array, errors: Array, floor: float) -> Array:
+    """C, where f' C f sums the squares of the `errors`' columns, each as a line in the point f plus scatter.
+
+    This is iteratively reweighted least squares: a row counts by 1/(f' C f + `floor`), so that a corner with large
+    errors does not widen the bounds everywhere.
+    """
+    sizes, variances = np.abs(points).mean(axis=0), np.ones(len(points))
     sizes[sizes == 0] = 1.0  # as of a current that never flows
-    z = (points - centre) / sizes
-    slopes = np.linalg.solve(z.T @ z / len(z) + 1e-5 * np.eye(len(sizes)), z.T @ errors / len(z)) / sizes[:, None]
-    slopes[0] = errors.mean(axis=0) - centre[1:] @ slopes[1:]
-    form = slopes @ slopes.T
-    form[0, 0] += ((errors - points @ slopes) ** 2).sum(axis=1).mean()
-    return form
+    for _ in range(3):
+        weights = 1 / variances / np.sum(1 / variances)
+        z = (points - (centre := weights @ points)) / sizes
+        normal = (z.T * weights) @ z + 1e-5 * np.eye(len(sizes))
+        lines = np.linalg.solve(normal, (z.T * weights) @ errors) / sizes[:, None]
+        lines[0] = weights @ errors - centre[1:] @ lines[1:]
+        found = lines @ lines.T
+        found[0, 0] += weights @ ((errors - points @ lines) ** 2).sum(axis=1)
+        variances = ((points @ found) * points).sum(axis=1) + floor + 1e-30
+    return np.asarray(found)
 
 
-def learn_doubts(
-    fit: Fit, posterior: Posterior, design: Design, targets: Sequence[int], rate: float, spread: Mapper
-) -> list[Array]:
-    """`Readout.doubts` for each of the outputs `targets`."""
+@dataclass(frozen=True)
+class Swept:
+    """One target over the sweep."""
+
+    filtered: Filtered
+    points: Array
+    """The f of `Readout.covariances` in each row."""
+    own: Array
+    """The filter's error where the circuit is exact, from noise and steps of the load."""
+    errors: Array
+    """What each cause adds to that."""
+    by_mode: Sequence[Array]
+    """The rows that count, in CCM and in DCM."""
+
+    def covariances(self, floor: float) -> Array:
+        either = self.by_mode[0] | self.by_mode[1]
+        chosen = (rows if rows.sum() > DWELL // 2 else either for rows in self.by_mode)
+        return np.array([error_covariance(self.points[rows], self.errors[rows], floor) for rows in chosen])
+
+
+def sweep(
+    fit: Fit,
+    posterior: Posterior,
+    design: Design,
+    u: Array,
+    targets: Mapping[int, float],
+    duty_resolution: float,
+    spread: Mapper,
+) -> tuple[Envelope, list[Swept]]:
+    """`u` are the filter's inputs in training, and `targets` the outputs with their usual values there."""
     problem, settings = posterior.problem, design.settings[0]
-    measured = [design.outputs[number].name for number in design.prior.measured]
-    tour, names = _tour(fit, problem.records[0], design, rate), [*measured, *(design.outputs[t].name for t in targets)]
-    whites = {residual.channel.name: residual.white for residual in fit.residuals}
-    noise = np.random.default_rng(1).normal(size=(len(tour.time), len(measured))) * [whites[name] for name in measured]
-    duty = (tour.drive + fit.sensing.duty_offset - settings["duty_offset"]) / settings["duty_gain"]
+    limits, rate = _limits(fit, problem.records, design, u), fit.circuit.frequency / settings["periods"]
+    record = _sweep(limits, problem.records[0].capture, design, rate)
+    names, sensors = [design.outputs[n].name for n in (*design.prior.measured, *targets)], len(design.prior.measured)
+    # The second difference of white noise has the median size 0.6745 sqrt(6) sigma.
+    whites = np.nanmedian(np.abs(np.diff(u[:, 1:], 2, axis=0)), axis=0) / 1.652
+    noise = np.random.default_rng(1).normal(size=(len(record.time), len(whites))) * whites
+    duty = (record.drive + fit.sensing.duty_offset - settings["duty_offset"]) / settings["duty_gain"]
 
     def trial(change: Array) -> tuple[Array, list[Filtered], Array]:
-        recorded = problem.imagine(posterior.x + change, tour, names)
-        u = np.column_stack(
-            [duty, *([] if tour.supply is None else [tour.supply]), recorded[:, : len(measured)] + noise]
-        )
-        y = Tracker(design, Counter())(u)
+        recorded = problem.simulate(posterior.x + change, record, names)
+        supply = [] if record.supply is None else [record.supply]
+        inputs = np.column_stack([duty, np.column_stack([*supply, recorded[:, :sensors]]) + noise])
+        y = Tracker(design, Counter())(inputs)
         filtered = [Filtered.of(design, target, y) for target in targets]
-        return u, filtered, np.column_stack([f.estimate for f in filtered]) - recorded[:, len(measured) :]
+        truth = [as_output(fit, name, x) for name, x in zip(names[sensors:], recorded[:, sensors:].T, strict=True)]
+        return inputs, filtered, np.column_stack([f.estimate for f in filtered]) - np.column_stack(truth)
 
-    u, usual, own = trial(np.zeros(len(posterior.x)))
-    changes = [change for change in _directions(fit, posterior, measured) if change.any()]
-    shares = [min(1.0, LARGEST_MOVE / np.abs(change).max()) for change in changes]
+    inputs, usual, own = trial(np.zeros(len(posterior.x)))
+    drops = _values_in(posterior, "V")
+    largest = max((t.at(x) for t, x, drop in zip(problem.terms, posterior.x, drops, strict=True) if drop), default=0.0)
+    changes = [DIODE_BEND * drops / max(largest, 0.3), *_causes(fit, posterior, names[:sensors], duty_resolution)]
+    changes = [changes[0], *(change for change in changes[1:] if change.any())]
+    shares = [LARGEST_MOVE / max(np.abs(change).max(), LARGEST_MOVE) for change in changes]
     trials = spread(trial, [share * change for share, change in zip(shares, changes, strict=True)])
     errors = np.stack([error - own for _, _, error in trials], axis=2) / shares
+    counted = (record.rows >= DWELL) & np.isfinite(errors).all(axis=(1, 2))
     # Just after a step of the load the filter knows that it is unsure, and says so itself.
-    settled = (np.arange(len(u)) % DWELL > DWELL // 4) & np.isfinite(errors).all(axis=(1, 2))
-    doubts = []
-    for number, filtered in enumerate(usual):
-        points = operating_points(u, filtered.estimate)
-        by_mode = [settled & (filtered.discontinuous == mode) for mode in (False, True)]
-        by_mode = [rows if rows.sum() > DWELL else settled for rows in by_mode]
-        doubts.append(np.array([_form(points[rows], errors[rows, number]) for rows in by_mode]))
-    return doubts
+    settled = counted & (record.rows % DWELL > DWELL // 4)
+    settled &= usual[0].trusted if (settled & usual[0].trusted).sum() > DWELL else True
+    by_mode, swept = [settled & (usual[0].discontinuous == mode) for mode in (False, True)], []
+    for number, (filtered, typical) in enumerate(zip(usual, targets.values(), strict=True)):
+        errors[:, number, 0] *= np.abs(filtered.estimate) / (typical or np.inf) - 1
+        points = np.column_stack([np.ones(len(duty)), filtered.estimate, inputs])
+        left = np.where(counted & filtered.trusted, own[:, number], 0.0)
+        swept.append(Swept(filtered, points, left, errors[:, number], by_mode))
+    return Envelope(limits, np.array([rows.sum() > DWELL // 2 for rows in by_mode], float)), swept
+
+
+def as_output(fit: Fit, name: str, recorded: Array) -> Array:
+    """A channel without its probe's gain and offset."""
+    return (recorded - fit.sensing.offsets.get(name, 0.0)) / fit.sensing.gains.get(name, 1.0)
+
+
+def sensitivities(design: Design, u: Array, targets: Sequence[int]) -> Iterator[str]:
+    """What an error of a voltage sensor costs at the usual operating point of the inputs `u`, in words."""
+    settings, prior, first = design.settings[0], design.prior, u.shape[1] - len(design.prior.measured)
+    steady = np.tile(np.nanmedian(u, axis=0), (4000, 1))
+    steady[:, 0] = (np.median(mean_duty(design, u)) - settings["duty_offset"]) / settings["duty_gain"]
+    steady[:, first:] = np.nan  # with no readings, the filter only predicts
+    steady[:, first:] = Tracker(design, Counter())(steady[:200])[-1, prior.measured] * prior.gains + prior.offsets
+    usual = Tracker(design, Counter())(steady)
+    for column, sensor in enumerate((design.outputs[i] for i in prior.measured), first):
+        if sensor.unit == "V" and settings["tracks_load"]:
+            shifted = Tracker(design, Counter())(steady + 0.01 * (np.arange(u.shape[1]) == column))
+            for output in targets:
+                target, worth = design.outputs[output], np.nanmedian(np.abs(shifted - usual)[2000:, output])
+                amount = quantity(float(f"{np.nan_to_num(worth):.2g}"), target.unit)
+                yield (
+                    f"sensitivity: with the load tracked, a steady error of 10 mV in {sensor.name} is worth {amount} "
+                    f"of {target.name}, and no flag can see it."
+                )

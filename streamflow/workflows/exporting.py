@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.captures import as_sources, blocks_of, label
+from streamflow.captures import as_sources, blocks_of, example_of, label
 from streamflow.engine import StreamflowError
 from streamflow.engine.block import stack
 from streamflow.engine.checks import integer
@@ -21,7 +21,6 @@ from streamflow.export.program import FAULTY_ROWS, make_program
 from streamflow.export.summary import Summary
 from streamflow.export.text import check_name, default_name
 from streamflow.learning import Model
-from streamflow.learning.dataset import liveliest_run
 from streamflow.learning.model import parts_of
 from streamflow.operators import Estimator, Select
 from streamflow.workflows.defaults import MAX_FLASH
@@ -42,7 +41,7 @@ def _example(model: Model, capture: Any) -> tuple[Array, str]:
         steps = Select(*names) | Estimator(model, backend="cpu").prepared(source.schema)
         rows = run_whole(steps, source.schema, blocks_of(source))
     rows = rows.add({c.name: np.full(len(rows), np.nan) for c in model.targets if c.name not in names})
-    run = liveliest_run([rows], [c.name for c in model.inputs], MOST_ROWS, model.rate)
+    run = example_of([rows], [c.name for c in model.inputs], MOST_ROWS)
     return stack(run, [c.name for c in (*model.inputs, *model.targets)]), f"{len(run):,} samples of {label(source)}"
 
 

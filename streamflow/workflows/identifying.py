@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamflow.arrays import Array
-from streamflow.captures import as_sources, label, prepare
+from streamflow.captures import as_sources, example_of, label, prepare
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.block import stack
 from streamflow.engine.checks import integer
 from streamflow.engine.errors import blaming
 from streamflow.engine.text import one_line
 from streamflow.fitting.transfer import Response, ResponseFit, fit_response
-from streamflow.learning.dataset import liveliest_run
 
 MOST_ROWS, ROWS_A_POLE = 10_000, 25
 # A model whose simulation is off by over this RRSE, in %, does not explain the data.
@@ -118,7 +117,7 @@ def identify(
     rate = whole_capture.schema.require_rate()
     usable = whole_capture[np.isfinite(whole_capture[input] + whole_capture[output])]
     with blaming(label(source)):
-        run = liveliest_run([usable], names, len(usable), rate) if len(usable) else usable
+        run = example_of([usable], names, len(usable)) if len(usable) else usable
         if len(run) < ROWS_A_POLE * order:
             raise StreamflowError(f"{len(run)} samples in a row are too few: order {order} needs {ROWS_A_POLE * order}")
         if np.ptp(run[output]) <= 1e-9 * np.abs(run[output]).max():
@@ -126,7 +125,7 @@ def identify(
 
     step = -(-len(run) // MOST_ROWS)
     while True:
-        used = liveliest_run([run], names, step * MOST_ROWS, rate)
+        used = example_of([run], names, step * MOST_ROWS)
         samples = _means(np.column_stack([used.time, stack(used, names)]), step)
         least_delay = (1 - 1 / step) / 2  # a mean of the output stands for the middle of its rows, not for the last
         fit = fit_response(samples[:, 1], samples[:, 2], order, least_delay)

@@ -1,12 +1,13 @@
 """From captures to a model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from streamflow.captures import as_names, as_sources, blocks_of, label, prepare
+from streamflow.captures import as_names, as_sources, blocks_of, example_of, label, prepare
 from streamflow.choices import Backend, Method
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
@@ -17,13 +18,15 @@ from streamflow.engine.operator import run_blocks
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.direct.gpu import BACKENDS, BackendError, require_cupy
 from streamflow.learning import Fit, Model
-from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset, liveliest_run
+from streamflow.learning.calibration import LAGS
+from streamflow.learning.dataset import FEWEST_ROWS, LONGEST_REGRESSOR, build_dataset
+from streamflow.learning.from_circuit import CircuitTraining
 from streamflow.learning.from_data import METHODS, Settings, fit
 from streamflow.learning.memory import WINDOW
 from streamflow.learning.model import with_parts
+from streamflow.learning.report import useless_bounds
 from streamflow.operators import Average, Select
 from streamflow.signals.axes import check_keep
-from streamflow.workflows.circuit_training import LAGS, CircuitTraining
 
 EXAMPLE_ROWS = 4000
 
@@ -121,7 +124,7 @@ def train(
         raise StreamflowError("track and fix name values of a circuit: give one with --circuit")
     for source in sources:
         progress(f"Reading {label(source)}", 0.2 * len(prepared) / len(sources))
-        prepared.append(prepare(source, names + (physical.extra(source) if physical else []), average, rate))
+        prepared.append(prepare(source, names, average, rate))
         if len(prepared[-1]) < lags:
             raise StreamflowError(
                 f"{label(source)} is too short: {len(prepared[-1])} samples, fewer than the window of {lags} lags"
@@ -146,15 +149,15 @@ def train(
 
     if physical is None:
         heads, support, memory, report = fit(build, given, wanted, settings, learning)
+        failures = list(useless_bounds(report.targets))
+        report = replace(report, warnings=[*report.warnings, *failures], failures=failures)
         model = Model(method, given, lags, model_rate, average, bool(rate), heads, support, report, slowest, memory)
-        return with_parts(
-            model, example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS + model.memory, model_rate), names)
-        )
-    heads, physics, report = physical.run(prepared, build, (given, wanted), LAGS, settings, learning)
+        return with_parts(model, example=stack(example_of(prepared, names, EXAMPLE_ROWS + model.memory), names))
+    heads, physics, report = physical.run(prepared, build, given, wanted, settings, learning)
     # Rows of means can be made from any faster capture, but single samples are tied to their place in the period.
-    window = None if physics.design.instants else average or 1 / start.frequency
+    window = None if physics.design.instants else average or physics.design.net.period
     model = Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)
-    return with_parts(model, example=stack(liveliest_run(prepared, names, EXAMPLE_ROWS, model_rate), names))
+    return with_parts(model, example=stack(example_of(prepared, names, EXAMPLE_ROWS), names))
 
 
 def _check_distinct(names: Sequence[str]) -> None:

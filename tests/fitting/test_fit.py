@@ -9,7 +9,7 @@ import streamflow as sf
 from rigs import fitting as cases
 from rigs.fitting import TRUE, bench, held
 from streamflow.circuits import BoostPfc, Buck, Sensor, Sepic, load_circuit
-from streamflow.fitting.uncertainty import covariance
+from streamflow.fitting.covariance import covariance
 from streamflow.operators import CircuitFilter, Scale, Select
 from streamflow.sources import Aprbs, Simulate
 from streamflow.workflows import fit

@@ -1,12 +1,11 @@
-"""An extended Kalman filter on a switched circuit's exact map from one row to the next.
+"""An extended Kalman filter on a switched circuit, with its covariance in factors: P = U diag(D) U'.
 
-The state is the circuit's own, then the relative change of each tracked value. A row's outputs are means over its
-last period, so they depend on the state before it, and the map gives both at once:
+With the map (x', y) = f(x, supply, duty) of `linearised.py`, all that is uncertain in a row is
 
-    (x', y) = f(x, supply, duty)        S = J diag(P, supply noise, duty noise) J' + Q
+    w = (x, the supply's error, the duty's error, the load's change)        (x', y) = f + J (w - its mean)
 
-S is then conditioned on each measured output in turn. J comes from differences of the map: a column every few rows,
-and all at the start and when the state moves. A tracked component's column follows every swing, so it is always new.
+Each reading is a measurement of w (Bierman's update), and then P' = J cov(w) J' + Q (Thornton's). The exported
+tracking.c follows this file function by function.
 """
 
 from typing import NamedTuple
@@ -14,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Floats, Integers
-from streamflow.kernels.converter.family import Ratios, assemble
-from streamflow.kernels.converter.switching import Size, clear_totals, enter, period, reading
-from streamflow.kernels.jit import REORDER, fill, inline, keep_small, push, routine
+from streamflow.kernels.converter.linearised import linearise
+from streamflow.kernels.filters.factored import absorb, orthogonalise, variance_of
+from streamflow.kernels.jit import fill, inline, keep_small, push, routine
 from streamflow.kernels.stepping.fields import Fields
 
 # The duties of this many rows are kept, which bounds the delay.
@@ -32,54 +31,25 @@ SETTINGS = np.dtype(
         ("supply", float),  # where it is not measured
         ("measures_supply", bool),
         ("tracks_load", bool),
-        ("misfit_limit", float),
+        ("misfit_limit", float),  # of the NIS over the short window
     ],
     align=True,
 )
-INITIAL_STATE = {
-    "mode": 0,
-    "age": 0,  # rows since the start
-    "is_first": True,  # no row has come since the last reset
-    "doubt": 0,  # rows for which the estimate is still not trusted
-    "joined": False,  # after the converter had started
-    "steady": False,  # the belief still rests on a steady start
-    "duties": np.zeros(HISTORY),  # newest first
-    "supply": 0.0,
-    "supply_variance": 0.0,
-    "trace": 0,  # with `duty` and `load`: the operating point at which all of J was last renewed
-    "duty": 0.0,
-    "load": 0.0,
-    "drift": 0.0,  # the running mean of the first innovation, in standard deviations
-    "restlessness": 0.0,  # the load's variance a row, beyond the usual, that recent steps suggest
-    "misfit": 0.0,  # the running mean square of the innovations, in standard deviations
-    "lasting": 0.0,  # the same over a longer time, and counting the load's steps, which can hide a misfit
-    "reading": 0.0,  # the first sensor's last
-    "repeats": 0,  # rows for which that has not changed
-    "stuck": False,  # it stayed the same when it should have moved
-    **dict.fromkeys(("missing", "steps", "misfits", "restarts"), 0),  # counts, for the caller to collect
-}
-# An innovation of this many standard deviations, or a drift as unlikely, is a step of the load.
-SURPRISE = 4.0
-# Running means are over about this many rows.
-DRIFT_MEMORY, MISFIT_MEMORY, LASTING_MEMORY, NOISE_MEMORY, STEP_MEMORY = 16, 64, 512, 256, 128
-SETTLING = 20
-# At the start: the states' spread about the steady state, as a share of their size, and the load's wander in a row.
-UNSTEADY, EARLY_WANDER = 3e-3, 0.03
-# A first reading within this share of its size is that of a converter at rest.
-AT_REST = 0.03
-# A filter that joins in a transient is not trusted for this many rows.
-ASTRAY = 100
-# A reading that surprises after it has not changed for this many rows is that of a stuck sensor.
-FROZEN = 8
-# A reading that is off by this many times its usual size is no reading, and counts as missing.
-ABSURD = 1e4
-# Rows between the renewals of two columns of J.
-RENEWAL = 4
-# A state that moves by this share of its usual size in a row would leave J behind.
-SWIFT = 0.02
-# These are shares of a signal's usual size: a sensor's noise at first and at least, what the model may be off by in a
-# row, and the step of a difference.
-FIRST_NOISE, LEAST_NOISE, MODEL_NOISE, NUDGE = 1e-3, 1e-4, 2e-5, 1e-6
+# What is remembered of each sensor, and last of the supply's.
+SENSOR = np.dtype(
+    [
+        ("variance", float),  # of its noise
+        ("innovation", float),  # the last, normalised
+        ("reading", float),  # the last
+        ("change", float),  # that led to it
+        ("resolution", float),  # the least change so far
+        ("jitter", float),  # the share of the rows in which it turned back by more than that
+        ("repeats", int),  # rows for which it has not changed
+        ("stuck", bool),
+    ],
+    align=True,
+)
+COUNTS = ("missing", "stuck", "steps", "misfits", "restarts")
 
 
 class Prior(NamedTuple):
@@ -105,315 +75,276 @@ class Prior(NamedTuple):
     """A reading is gain*output + offset."""
 
 
-def new_belief(known: int, outputs: int, sensors: int) -> Fields:
-    """What the filter carries from row to row, for so many states and tracked values."""
-    return Fields(
+def new_state(known: int, outputs: int, sensors: int, products: int) -> dict[str, object]:
+    """For so many states and tracked values, outputs, measured outputs, and terms of the `Ratios`."""
+    joint, columns = known + outputs, known + 3
+    vectors = dict(products=products, point=known + 2, joint=joint, nudged=joint, cross=columns, jumps=2)
+    shapes = dict(**vectors, W=(known, columns + known), weights=columns + known)
+    return dict(
         x=np.zeros(known),
-        P=np.zeros((known, known)),
-        J=np.zeros((known + outputs, known + 2)),  # a row for each of (x', y), a column for each of (x, supply, duty)
-        variances=np.zeros(sensors),  # of each measurement's noise
-        surprises=np.zeros(sensors),  # each last innovation, in standard deviations
+        U=np.zeros((columns, columns)),  # with D: of w within a row, and of x alone between rows
+        D=np.zeros(columns),
+        J=np.zeros((joint, columns)),
+        linearised_at=np.zeros(known + 2),
+        sensors=np.zeros(sensors + 1, SENSOR),
+        duties=np.zeros(HISTORY),  # newest first
+        supply=0.0,
+        mode=0,
+        unsettled=0.0,  # the error that a start or a misfit may have left, rms, as a share
+        first=0.0,  # the reading at the start
+        trace=0,  # not 0 if a diode switched by itself in the last row
+        age=0,  # rows since the start
+        is_first=True,  # no row has come since the last reset
+        joined=False,  # after the converter had started
+        hold_off=0,  # rows for which the estimate is still not trusted
+        unseen=0,  # rows for which the duty and the supply have been missing
+        last_step=0.0,  # the normalised innovation of the load's last step
+        bias=0.0,  # the running mean of the first sensor's normalised innovation
+        load_noise=0.0,  # the adaptive process noise of the load, as a share of its most
+        short_nis=0.0,
+        long_nis=0.0,
+        counts=Fields(**dict.fromkeys(COUNTS, 0)),  # for the caller to collect
+        workspace=Fields(**{name: np.zeros(shape) for name, shape in shapes.items()}),
     )
-
-
-def new_room(belief: Fields, ratios: Ratios) -> Fields:
-    """Scratch arrays."""
-    joint, columns = belief.J.shape
-    shapes = dict(
-        weights=len(ratios.denominators),
-        point=columns,
-        joint=joint,
-        nudged=joint,
-        JP=(joint, columns),
-        S=(joint, joint),
-    )
-    return Fields(**{name: np.zeros(shape) for name, shape in shapes.items()})
-
-
-@inline
-def _duty_of(state: Fields, begin: float, end: float) -> float:
-    """The mean duty from `begin` to `end`, in rows before the present."""
-    total = 0.0
-    for k in range(HISTORY):
-        total += state.duties[k] * max(0.0, min(begin, k + 1.0) - max(end, k))
-    return total / (begin - end)
 
 
 @routine
-def _map(
-    size: Size, net: Fields, work: Fields, settings: Fields, state: Fields, point: Floats, supply: float, out: Floats
-) -> int:
-    """out = (x', y) for point = (x, a shift of the supply, a shift of the duty). Returns the new mode."""
+def _start(design: Fields, state: Fields, duty: float, supply: float, first: float) -> None:
+    """Believe that the converter is just starting, if the `first` reading looks so; and else that it is somewhere
+    about the steady state of this duty, at some load."""
     keep_small()
-    states, known, mode, periods = len(size) - 2, len(point) - 2, state.mode, settings.periods
-    for j in range(states):
-        work.series[0, j] = point[j]
-    work.series[0, states], work.series[0, states + 1], work.trace = 1.0, supply, 0
-    enter(size, net, work, mode)
-    for left in range(periods - 1, -1, -1):
-        duty = _duty_of(state, settings.delay + (left + 1) / periods, settings.delay + left / periods)
-        work.series[0, states + 1] = supply + (state.supply - supply) * left / periods + point[known]
-        clear_totals(work)
-        mode = period(size, net, work, mode, min(max(duty, 0.0), 1.0) + point[known + 1])
-    if mode >= 0:
-        for j in range(known):
-            out[j] = work.series[0, j] if j < states else point[j]
-        for p in range(len(work.probes)):
-            out[known + p] = reading(size, net, work, mode, p, net.period)
-    return mode
+    settings, prior, tuning, states, known = (
+        design.settings,
+        design.prior,
+        design.tuning,
+        len(design.size) - 2,
+        len(state.x),
+    )
+    near = tuning.at_rest * prior.sizes[known + prior.measured[0]]
+    state.joined = not (abs(first) < near or abs(first - prior.rest[states] * supply) < near)
+    emptied = abs(first) < near < abs(prior.rest[states] * supply)  # the supply has only just come on
+    place = min(max(duty, 0.0), 0.999) * (len(prior.steady) - 1)
+    below = int(place)
+    for j in range(known):
+        fill(state.U[j], 0.0)
+        state.x[j], state.D[j] = 0.0, prior.sizes[j] ** 2
+        if j < states and state.joined:
+            for row, share in ((below, 1 + below - place), (below + 1, place - below)):
+                steady = prior.steady[row]
+                state.x[j] += share * (steady[0, j] + steady[1, j] * (supply / settings.supply - 1))
+                state.U[j, states] += share * steady[2, j] * settings.tracks_load
+            state.D[j] *= tuning.first_noise**2
+        elif j < states:
+            state.x[j] = prior.rest[j] * supply
+            state.D[j] = (tuning.at_rest * prior.sizes[j] + emptied * abs(state.x[j])) ** 2
+    for a in range(len(state.sensors)):
+        size = prior.sizes[known + prior.measured[a]] if a < len(prior.measured) else settings.supply
+        state.sensors[a].variance, state.sensors[a].innovation = (tuning.first_noise * size) ** 2, 0.0
+    fill(state.duties, duty * state.joined)  # at rest, nothing switched before
+    state.supply, state.first, state.mode, state.hold_off, state.unseen = supply, first, 0, tuning.hold_off, 0
+    state.bias, state.load_noise, state.short_nis, state.long_nis, state.unsettled = 0.0, 1.0, 1.0, 1.0, 0.0
+    state.last_step = 0.0
+
+
+@routine
+def _is_stuck(tuning: Fields, sensors: Floats, a: int, reading: float, should_move: bool) -> bool:
+    """Whether a reading stays the same although its noise, or the circuit, should move it. The load would otherwise be
+    made to explain that."""
+    keep_small()
+    sensor = sensors[a]
+    change = reading - sensor.reading
+    if abs(change) > 0:
+        sensor.resolution = min(sensor.resolution, abs(change))
+    turned = change * sensor.change < -2.5 * sensor.resolution**2
+    sensor.jitter += (turned - sensor.jitter) / tuning.noise_window
+    sensor.reading, sensor.change, sensor.repeats = reading, change, sensor.repeats + 1 if change == 0 else 0
+    is_sure = sensor.stuck or should_move or sensor.repeats * sensor.jitter > tuning.frozen
+    sensor.stuck = sensor.repeats >= tuning.frozen and is_sure
+    return bool(sensor.stuck)
 
 
 @inline
-def _linearise(
-    size: Size,
-    net: Fields,
-    ratios: Fields,
-    work: Fields,
-    settings: Fields,
-    state: Fields,
-    prior: Fields,
-    belief: Fields,
-    room: Fields,
-    supply: float,
-) -> int:
-    """Put (x', y) into room.joint, and renew what is due of J. Returns the new mode."""
-    states, known, point = len(size) - 2, len(belief.x), room.point
-    for j in range(known):
-        point[j] = belief.x[j]
-    assemble(ratios, point[states:known], room.weights, net.rows)
-    mode = _map(size, net, work, settings, state, point, supply, room.joint)
-    trace, load = work.trace, 1 + point[states] if settings.tracks_load else 1.0
-    moved = trace != state.trace or abs(state.duties[0] - state.duty) > 0.05 or abs(load / state.load - 1) > 0.3
-    moved |= state.age < 2 * SETTLING
-    for j in range(states):
-        moved |= abs(room.joint[j] - point[j]) > SWIFT * prior.sizes[j]
-    if moved:
-        state.trace, state.duty, state.load = trace, state.duties[0], load
-    assembled = True
-    for j in range(known + 2):
-        if not (
-            moved or state.age % (RENEWAL * (known + 2)) == RENEWAL * j or states + settings.tracks_load <= j < known
-        ):
-            continue
-        step = NUDGE * (prior.sizes[j] if j < known else settings.supply if j == known else 1.0)
-        step = -step if j == known + 1 and state.duties[0] > 0.5 else step
-        before = point[j]
-        point[j] += step
-        if states <= j < known or not assembled:
-            assemble(ratios, point[states:known], room.weights, net.rows)
-            assembled = not states <= j < known
-        nudged_mode = _map(size, net, work, settings, state, point, supply, room.nudged)
-        mode = nudged_mode if nudged_mode < 0 <= mode else mode
-        point[j] = before
-        for i in range(len(room.joint)):
-            belief.J[i, j] = (room.nudged[i] - room.joint[i]) * (1 / step)
-    state.trace = trace if mode >= 0 else -1
-    return mode
-
-
-@routine(fastmath=REORDER)
-def _predict(
-    states: int, prior: Fields, belief: Fields, room: Fields, supply_variance: float, duty_variance: float
-) -> None:
-    """room.S = the covariance of (x', y)."""
-    known, J, JP, S = len(belief.x), belief.J, room.JP, room.S
-    for i in range(len(S)):
-        for j in range(known):
-            total = 0.0
-            for k in range(known):
-                total += J[i, k] * belief.P[j, k]
-            JP[i, j] = total
-        for j in range(i + 1):
-            total = J[i, known] * J[j, known] * supply_variance + J[i, known + 1] * J[j, known + 1] * duty_variance
-            for k in range(known):
-                total += JP[i, k] * J[j, k]
-            S[i, j] = S[j, i] = total
-    for j in range(known):
-        S[j, j] += (MODEL_NOISE * prior.sizes[j]) ** 2 if j < states else prior.walks[j - states]
+def _open_row(design: Fields, state: Fields, supply: float) -> None:
+    """Extend the covariance from x to w, and learn the supply's noise. A change may come at any time in a row."""
+    settings, tuning, known, sensor = design.settings, design.tuning, len(state.x), state.sensors[-1]
+    square = (supply - state.supply) ** 2 / 2
+    usual = min(square, tuning.gate**2 * sensor.variance)
+    if not state.unseen:
+        sensor.variance += (usual - sensor.variance) / min(state.age + 3, tuning.noise_window)
+    sensor.variance = max(sensor.variance, (0.1 * tuning.least_noise * settings.supply) ** 2)
+    newest = int(settings.delay)
+    jump = max(abs(state.duties[newest] - state.duties[newest + 1]), abs(state.duties[0] - state.duties[1]))
+    state.workspace.jumps[0], state.workspace.jumps[1] = supply - state.supply, jump
+    state.D[known] = sensor.variance + (square - usual) / 2
+    state.D[known + 1] = settings.duty_noise**2 + settings.timing * jump**2
+    state.D[known + 2] = 0.0
+    for i in range(len(state.D)):
+        for j in range(known, len(state.D)):
+            state.U[i, j] = 0.0
 
 
 @inline
-def _ignore_stillness(states: int, first: int, state: Fields, prior: Fields, belief: Fields) -> None:
+def _ignore_stillness(design: Fields, state: Fields) -> None:
     """A component shows only while the converter moves. In stillness its column of J holds nothing but the estimate's
     own noise, which would drive it steadily one way. So does the filter's own settling."""
-    known, J = len(belief.x), belief.J
-    for j in range(first, known):
+    states, known, J, measured = len(design.size) - 2, len(state.x), state.J, design.prior.measured
+    for j in range(states + design.settings.tracks_load, known):
         shows = False
         for i in range(states):
-            shows |= J[i, j] ** 2 > belief.P[i, i]
-        for a in range(len(prior.measured)):
-            shows |= J[known + prior.measured[a], j] ** 2 > 0.25 * belief.variances[a]
-        for i in range(0 if shows and state.age > ASTRAY else len(J)):
+            shows |= J[i, j] ** 2 > variance_of(known, state.U, state.D, i)
+        for a in range(len(measured)):
+            shows |= (2 * J[known + measured[a], j]) ** 2 > state.sensors[a].variance
+        for i in range(0 if shows and state.age > 2 * design.tuning.short_window else len(J)):
             J[i, j] = i == j
 
 
-@inline
-def _widen(J: Floats, S: Floats, column: int, variance: float) -> None:
-    """As if that entry of the state had been more uncertain before this row."""
-    for i in range(len(S)):
-        for j in range(len(S)):
-            S[i, j] += variance * J[i, column] * J[j, column]
+@routine
+def _variance(state: Fields, row: int, factors: Floats) -> float:
+    """Of an entry of (x', y). Its row of J U is left in `factors`."""
+    variance = 0.0
+    for j in range(len(state.D)):
+        along = state.J[row, j]
+        for i in range(j):
+            along += state.J[row, i] * state.U[i, j]
+        factors[j], variance = along, variance + state.D[j] * along * along
+    return variance
 
 
 @inline
-def _allow_for_a_step(state: Fields, belief: Fields, room: Fields, load: int, row: int, error: float, z: float) -> None:
-    """A load is quiet until it steps. When the innovations say so, open its variance enough to explain them."""
-    state.drift += (min(max(z, -SURPRISE), SURPRISE) - state.drift) / DRIFT_MEMORY
-    state.restlessness *= 1 - 1 / STEP_MEMORY
-    variance = state.restlessness + (EARLY_WANDER * max(1 - state.age / (2 * SETTLING), 0.0)) ** 2
-    if abs(z) > SURPRISE or abs(state.drift) * np.sqrt(2 * DRIFT_MEMORY - 1) > SURPRISE:
-        largest = max(1 + belief.x[load], 0.5)
-        variance = min((error / belief.J[row, load]) ** 2, largest**2)
-        state.restlessness += min(variance, 0.01 * largest**2) / STEP_MEMORY / 64
-        state.drift, state.steps = 0.0, state.steps + 1
-        state.lasting += SURPRISE**2 / LASTING_MEMORY
-    _widen(belief.J, room.S, load, variance)
+def _bias(tuning: Fields, state: Fields) -> float:
+    """The square of the innovations' mean, against that of its gate. Above 1, the load moves."""
+    return state.bias**2 * (2 * tuning.bias_window - 1) / tuning.bias_gate**2
 
 
 @inline
-def _watch_for_a_stuck_sensor(state: Fields, reading: float, z: float) -> None:
-    """The load would otherwise be made to explain it."""
-    state.repeats, state.reading = state.repeats + 1 if reading == state.reading else 0, reading
-    drifts = abs(state.drift) * np.sqrt(2 * DRIFT_MEMORY - 1) > SURPRISE / 2
-    state.stuck = state.repeats >= FROZEN and (state.stuck or abs(z) > SURPRISE or drifts)
-    if state.stuck:
-        state.doubt = ASTRAY
+def _load_variance(design: Fields, state: Fields, step: float, z: float) -> float:
+    """How far the load may have moved in this row. `z` is the first sensor's normalised innovation, or NaN, and `step`
+    the change of the load that would explain it.
+
+    A load is quiet until it steps, or until a bias in the innovations says that it moves. The process noise then rises
+    as far as `load_slew` allows, and dies away again.
+    """
+    tuning, load = design.tuning, len(design.size) - 2
+    size = max(1 + state.x[load], 0.5)
+    if np.isnan(z):
+        return (tuning.unseen_load * size) ** 2 if state.D[load] < size**2 else 0.0
+    state.bias += (min(max(z, -tuning.gate), tuning.gate) - state.bias) / tuning.bias_window
+    wanted = 2 * max(_bias(tuning, state) - 1, 0.0)
+    state.load_noise = min(state.load_noise + (wanted - state.load_noise) / tuning.noise_window, 1.0)
+    if abs(z) <= tuning.gate:
+        return state.load_noise * (tuning.load_slew * size * design.settings.periods * state.net.period) ** 2
+    # Steps to and fro are how a load explains ringing that the circuit gets wrong, so they count once more.
+    if z * state.last_step < 0:
+        state.long_nis += max(state.short_nis - 1, 0.0) * tuning.short_window / tuning.long_window
+    state.last_step, state.counts.steps = z, state.counts.steps + 1
+    return min(step**2, size**2)
+
+
+@inline
+def _miss(tuning: Fields, state: Fields, stuck: bool) -> None:
+    """Each missing row costs two more without trust, up to the hold-off."""
+    state.hold_off = min(state.hold_off + 2, tuning.hold_off)
+    state.counts.stuck += stuck
+    state.counts.missing += not stuck
+
+
+@inline
+def _watch(design: Fields, state: Fields, a: int, reading: float, z: float) -> None:
+    """Add a sensor's normalised innovation to the NIS, and learn its noise."""
+    prior, tuning, sensor = design.prior, design.tuning, state.sensors[a]
+    if a == 0 and state.joined and state.age < tuning.hold_off:  # a reading that moves shows that it was not steady
+        moved = (reading - state.first) ** 2 / (tuning.gate**4 * sensor.variance)
+        state.unsettled = max(state.unsettled, min(moved, tuning.gate))
+    nis, count = min(z * z, tuning.gate**2), len(prior.measured)
+    state.short_nis += (nis - state.short_nis) / (tuning.short_window * count)
+    state.long_nis += (nis - state.long_nis) / (tuning.long_window * count)
+    # Noise is the white part of the innovations, so a circuit that does not fit cannot pass for a noisy sensor.
+    white = min((z - sensor.innovation) ** 2, tuning.gate**2) / 2
+    learned = sensor.variance * (1 + (white - 1) / min(state.age + 3, tuning.noise_window))
+    least = tuning.least_noise * prior.sizes[len(state.x) + prior.measured[a]]
+    sensor.variance, sensor.innovation = max(learned, least**2), z
 
 
 @routine(fastmath={"contract"})
-def _correct(
-    states: int,
-    settings: Fields,
-    state: Fields,
-    prior: Fields,
-    belief: Fields,
-    room: Fields,
-    readings: Floats,
-    errors: Floats,
-) -> None:
-    """Condition room.joint and room.S on the readings, and learn how noisy they are."""
+def _correct(design: Fields, state: Fields, a: int, reading: float) -> float:
+    """Condition w and (x', y) on a sensor. Returns its innovation."""
     keep_small()
-    known, joint, S, gain = len(belief.x), room.joint, room.S, room.nudged
-    for a in range(len(readings)):
-        row = known + prior.measured[a]
-        error = errors[a] = (readings[a] - prior.offsets[a]) / prior.gains[a] - joint[row]
-        if not abs(error) < ABSURD * prior.sizes[row]:
-            errors[a], state.missing = np.nan, state.missing + 1
-            state.doubt = max(state.doubt, min(state.doubt + 2, SETTLING))
-            continue
-        z = error / np.sqrt(S[row, row] + belief.variances[a])
-        if abs(z) > SURPRISE and state.steady:  # it was joined in a transient
-            state.steady, state.doubt = False, ASTRAY
-            for j in range(states):
-                _widen(belief.J, S, j, max(prior.sizes[j], abs(belief.x[j])) ** 2)
-            z = error / np.sqrt(S[row, row] + belief.variances[a])
-        state.misfit += (min(z * z, SURPRISE**2) - state.misfit) / (MISFIT_MEMORY * len(readings))
-        state.lasting += (min(z * z, SURPRISE**2) - state.lasting) / (LASTING_MEMORY * len(readings))
-        # Noise is the white part of the innovations, so a circuit that does not fit cannot pass for a noisy sensor.
-        roughness = min((z - belief.surprises[a]) ** 2 / 2, 9.0)
-        learned = belief.variances[a] * (1 + (roughness - 1) / min(state.age + 3, NOISE_MEMORY))
-        belief.variances[a], belief.surprises[a] = max(learned, (LEAST_NOISE * prior.sizes[row]) ** 2), z
-        if a == 0:
-            _watch_for_a_stuck_sensor(state, readings[0], z)
-        if a == 0 and settings.tracks_load:
-            _allow_for_a_step(state, belief, room, states, row, error, z)
-        total = S[row, row] + belief.variances[a]
-        for i in range(len(joint)):
-            gain[i] = S[i, row] / total
-            joint[i] += gain[i] * error
-        for i in range(len(joint)):
-            for j in range(i + 1):
-                S[i, j] = S[j, i] = S[i, j] - gain[i] * gain[j] * total
+    prior, tuning, space, sensor = design.prior, design.tuning, state.workspace, state.sensors[a]
+    row = len(state.x) + prior.measured[a]
+    error = (reading - prior.offsets[a]) / prior.gains[a] - space.joint[row]
+    z = error / np.sqrt(_variance(state, row, space.cross) + sensor.variance)
+    stuck = _is_stuck(tuning, state.sensors, a, reading, abs(z) > tuning.gate or _bias(tuning, state) > 1)
+    if stuck or not abs(error) < tuning.absurd * prior.sizes[row]:
+        z = error = np.nan
+    if a == 0 and design.settings.tracks_load:
+        state.D[-1] = _load_variance(design, state, error / state.J[row, -1], z)
+    if np.isnan(z):
+        _miss(tuning, state, stuck)
+        return error
+    is_alone = abs(z) > tuning.gate >= abs(sensor.innovation)
+    _watch(design, state, a, reading, z)
+    if not is_alone:  # only the next row can tell a spike from a step
+        weighed = error / absorb(len(state.D), state.U, state.D, state.J, row, sensor.variance, space.cross)
+        for i in range(len(space.joint)):
+            for j in range(len(state.D)):
+                space.joint[i] += state.J[i, j] * space.cross[j] * weighed
+    return error
 
 
-@routine
-def _start(
-    states: int,
-    settings: Fields,
-    state: Fields,
-    prior: Fields,
-    belief: Fields,
-    duty: float,
-    supply: float,
-    first: float,
-) -> None:
-    """Believe that the converter is just starting, if the `first` reading looks so; and else that it has long been
-    running at this duty, at some load, until shown otherwise."""
-    keep_small()
-    place = min(max(duty, 0.0), 0.999) * (len(prior.steady) - 1)
-    below, known, by_load = int(place), len(belief.x), belief.J[:, 0]
+@inline
+def _close_row(design: Fields, state: Fields) -> bool:
+    """Take x' and its covariance as the new belief. False if that is no longer finite."""
+    prior, space, states, known = design.prior, state.workspace, len(design.size) - 2, len(state.x)
+    columns, check = len(state.D), 0.0
+    for j in range(columns):
+        space.weights[j] = state.D[j]
     for j in range(known):
-        belief.x[j], by_load[j] = 0.0, settings.tracks_load and j == states
-        for row, share in ((below, 1 + below - place), (below + 1, place - below)):
-            if j < states:
-                belief.x[j] += share * (
-                    prior.steady[row, 0, j] + prior.steady[row, 1, j] * (supply / settings.supply - 1)
-                )
-                by_load[j] += share * prior.steady[row, 2, j] * settings.tracks_load
-    for j in range(known):
+        check += space.joint[j] + _variance(state, j, space.W[j])
         for i in range(known):
-            belief.P[i, j] = by_load[i] * by_load[j] * prior.sizes[states] ** 2
-        belief.P[j, j] += (prior.sizes[j] * (UNSTEADY if j < states else j >= states + settings.tracks_load)) ** 2
-    near = AT_REST * prior.sizes[known + prior.measured[0]]
-    state.joined = not (abs(first) < near or abs(first - prior.rest[states] * supply) < near)
-    emptied = abs(first) < near < abs(prior.rest[states] * supply)  # the supply has only just come on
-    for j in range(0 if state.joined else states):
-        belief.x[j] = prior.rest[j] * supply
-        for i in range(known):
-            belief.P[i, j] = belief.P[j, i] = (i == j) * (AT_REST * prior.sizes[j] + emptied * abs(belief.x[j])) ** 2
-    for a in range(len(prior.measured)):
-        belief.variances[a], belief.surprises[a] = (FIRST_NOISE * prior.sizes[known + prior.measured[a]]) ** 2, 0.0
-    for k in range(HISTORY):
-        state.duties[k] = duty
-    state.supply, state.supply_variance = supply, (FIRST_NOISE * settings.supply) ** 2
-    state.mode, state.trace, state.load, state.doubt, state.reading = 0, -1, 1.0, SETTLING, np.nan
-    state.drift, state.restlessness, state.misfit, state.lasting, state.steady = 0.0, 0.0, 1.0, 1.0, state.joined
+            space.W[j, columns + i] = i == j
+        if j < states:
+            state.x[j] = space.joint[j]
+            # An input's change may have come at any time while it was missing.
+            unseen = (state.J[j, known] * space.jumps[0]) ** 2 + (state.J[j, known + 1] * space.jumps[1]) ** 2
+            space.weights[columns + j] = state.unseen**2 / 3 * unseen
+        else:  # a conductance that overshot to nothing would read as a huge resistance, so no value halves in one row
+            least = max(0.5 * (state.x[j] - 1), prior.limits[0, j - states])
+            state.x[j] = min(max(space.joint[j], least), prior.limits[1, j - states])
+            space.weights[columns + j] = prior.walks[j - states]
+    orthogonalise((), space.W, space.weights, state.U, state.D)
+    return bool(np.isfinite(check))
 
 
 @inline
-def _input_noise(settings: Fields, state: Fields, supply: float) -> tuple[float, float]:
-    """The variances of this row's supply and duty. A change may have come at any time within the row."""
-    roughness = (supply - state.supply) ** 2 / 2
-    clipped = min(roughness, 9 * state.supply_variance)
-    state.supply_variance += (clipped - state.supply_variance) / min(state.age + 3, NOISE_MEMORY)
-    state.supply_variance = max(state.supply_variance, (0.1 * LEAST_NOISE * settings.supply) ** 2)
-    newest = int(settings.delay)
-    jump = max(abs(state.duties[newest] - state.duties[newest + 1]), abs(state.duties[0] - state.duties[1]))
-    return state.supply_variance + (roughness - clipped) / 6, settings.duty_noise**2 + settings.timing * jump**2
+def _judge(design: Fields, state: Fields) -> bool:
+    """Whether to trust the estimate. As the NIS nears its limit, it is taken to be further off.
+
+    What a start or a misfit leaves is not corrected, since a load that moves would look the same. It dies away
+    by `decay` in a row.
+    """
+    # The long window's mean scatters less, so it may exceed 1 by a quarter as much.
+    excess, allowed = max(state.short_nis - 1, 4 * (state.long_nis - 1)), design.settings.misfit_limit - 1
+    share = min(max(excess / abs(allowed), 0.0), 1.0)
+    state.unsettled = max(state.unsettled * design.decay, design.tuning.misfit_error * share**3)
+    fits, states = excess <= allowed, len(design.size) - 2
+    for j in range(states, len(state.x)):
+        fits &= state.x[j] < design.prior.limits[1, j - states]
+    state.counts.misfits += not fits
+    return bool(fits and not state.hold_off and state.unsettled <= design.tuning.misfit_error)
 
 
 @inline
-def _keep(states: int, prior: Fields, belief: Fields, room: Fields) -> bool:
-    """Take the corrected state as the belief. False if it is no longer finite."""
-    check = 0.0
-    for j in range(len(belief.x)):
-        # A conductance that overshot to nothing would read as a huge resistance, so no value halves in one row.
-        least = 0.5 * (belief.x[j] - 1) if j >= states else -np.inf
-        belief.x[j] = max(room.joint[j], least)
-        check += room.joint[j] + room.S[j, j]
-        if j >= states:
-            belief.x[j] = min(max(belief.x[j], prior.limits[0, j - states]), prior.limits[1, j - states])
-        for i in range(len(belief.x)):
-            belief.P[i, j] = room.S[i, j]
-    return np.isfinite(check)
-
-
-@inline
-def _write(
-    states: int, settings: Fields, state: Fields, prior: Fields, belief: Fields, room: Fields, y: Fields
-) -> None:
-    known = len(belief.x)
-    fits = state.misfit <= settings.misfit_limit and 4 * (state.lasting - 1) <= settings.misfit_limit - 1
+def _write(design: Fields, state: Fields, trusted: bool, y: Fields) -> None:
+    """`y.std` holds the outputs' variances by now."""
+    prior, states, known = design.prior, len(design.size) - 2, len(state.x)
     for j in range(len(y.tracked)):
-        share = 1 + belief.x[states + j]
-        y.tracked[j] = prior.anchors[j] / share if settings.tracks_load and j == 0 else prior.anchors[j] * share
-        y.tracked_std[j] = abs(y.tracked[j]) * np.sqrt(max(belief.P[states + j, states + j], 0.0)) / share
-        fits &= belief.x[states + j] < prior.limits[1, j]
+        share, is_load = 1 + state.x[states + j], design.settings.tracks_load and j == 0
+        y.tracked[j] = prior.anchors[j] / share if is_load else prior.anchors[j] * share
+        y.tracked_std[j] = abs(y.tracked[j]) * np.sqrt(variance_of(known, state.U, state.D, states + j)) / share
     for p in range(len(y.estimate)):
-        y.estimate[p], y.std[p] = room.joint[known + p], np.sqrt(max(room.S[known + p, known + p], 0.0))
-        y.trusted[p] = fits and not state.doubt
+        y.estimate[p], y.trusted[p] = state.workspace.joint[known + p], trusted
+        y.std[p] = np.sqrt(y.std[p] + (state.unsettled * prior.sizes[known + p]) ** 2)
     y.discontinuous = state.trace != 0
-    state.misfits += not fits
 
 
 @routine
@@ -428,45 +359,42 @@ def _write_nothing(y: Fields) -> None:
 @inline
 def _advance(design: Fields, state: Fields, duty: float, supply: float, u: Fields, y: Fields) -> None:
     """Predict one row, and correct it."""
-    settings, prior, belief, room = design.settings, design.prior, state.belief, state.room
-    states = len(design.size) - 2
     if not state.age:
-        _start(states, settings, state, prior, belief, duty, supply, u.measured[0])
+        _start(design, state, duty, supply, u.measured[0])
     push(state.duties, duty)
-    trace = state.trace
-    mode = _linearise(design.size, state.net, design.ratios, state.work, settings, state, prior, belief, room, supply)
+    mode = linearise(design, state, supply)
     if mode < 0:  # a state that no converter has can leave the simulator with no mode to go to
-        state.age, state.restarts = 0, state.restarts + 1
+        state.age, state.counts.restarts = 0, state.counts.restarts + 1
         _write_nothing(y)
         return
-    supply_variance, duty_variance = _input_noise(settings, state, supply)
-    if state.trace != trace >= 0 and state.joined and state.age < 3 * SETTLING:
-        for j in range(states + settings.tracks_load):  # what it has learned so far was of another mode
-            belief.P[j, j] += (0.1 * prior.sizes[j]) ** 2
-    _ignore_stillness(states, states + settings.tracks_load, state, prior, belief)
-    _predict(states, prior, belief, room, supply_variance, duty_variance)
-    _correct(states, settings, state, prior, belief, room, u.measured, y.innovation)
+    _open_row(design, state, supply)
+    _ignore_stillness(design, state)
+    for a in range(len(u.measured)):
+        y.innovation[a] = _correct(design, state, a, u.measured[a])
+    for p in range(len(y.std)):
+        y.std[p] = _variance(state, len(state.x) + p, state.workspace.cross)
     state.mode, state.supply, state.age = mode, supply, state.age + 1
-    if not _keep(states, prior, belief, room):
-        state.age, state.doubt = 0, SETTLING
-    _write(states, settings, state, prior, belief, room, y)
-    state.doubt, state.steady = max(state.doubt - 1, 0), state.steady and state.age < SETTLING
+    if not _close_row(design, state):
+        state.age, state.hold_off = 0, design.tuning.hold_off
+    _write(design, state, _judge(design, state), y)
+    state.hold_off = max(state.hold_off - 1, 0)
 
 
 @routine
 def track(design: Fields, state: Fields, u: Fields, y: Fields) -> None:
-    """A missing input keeps its last value, and costs trust for a while."""
+    """One row. A missing duty or supply keeps its last value."""
     keep_small()
-    duty = design.settings.duty_gain * u.duty + design.settings.duty_offset
-    supply = u.supply[0] if len(u.supply) else design.settings.supply
-    usable = -0.1 <= duty <= 1.1 and np.isfinite(supply)
-    if not usable:
-        state.missing, state.doubt = state.missing + 1, max(state.doubt, SETTLING)
-        duty, supply = state.duties[0], state.supply
+    settings = design.settings
+    duty, supply = settings.duty_gain * u.duty + settings.duty_offset, u.supply[0] if len(u.supply) else settings.supply
+    stuck = _is_stuck(design.tuning, state.sensors, len(state.sensors) - 1, supply, False)
+    usable = -0.1 <= duty <= 1.1 and abs(supply) < design.tuning.absurd * settings.supply
+    if stuck or not usable:
+        _miss(design.tuning, state, stuck)
     if usable or state.age:
-        _advance(design, state, duty, supply, u, y)
+        _advance(design, state, duty if usable else state.duties[0], supply if usable else state.supply, u, y)
     else:
         _write_nothing(y)
+    state.unseen = 0 if usable else state.unseen + 1
     if state.is_first and state.joined:  # begin again: a stream's first row may be a mean over part of its window
         state.age = 0
     state.is_first = False

@@ -10,15 +10,16 @@ from streamflow.arrays import Array
 UNDETERMINED = 0.2
 
 
-def covariance(slopes: Array, errors: Array, spreads: Array) -> Array:
-    """Of the unknowns, from `slopes` (rows, channels, unknowns), the `errors` left and the prior `spreads`.
+def covariance(jacobian: Array, errors: Array, spreads: Array) -> Array:
+    """Of the unknowns, from the `jacobian` (rows, channels, unknowns), the residuals `errors`, and the prior
+    standard deviations `spreads`.
 
     Errors of real data follow one another, so the textbook formula is far too sure. Here each direction is as
     uncertain as the errors are strong at the frequencies in which it shows: with J = U s V', the data's information is
     V s M^-1 s V', where M is the sum over frequencies of U* S U, and S the errors' smoothed cross-spectrum.
     """
-    rows, channels, count = slopes.shape
-    U, sizes, axes = np.linalg.svd(slopes.reshape(-1, count), full_matrices=False)
+    rows, channels, count = jacobian.shape
+    U, sizes, axes = np.linalg.svd(jacobian.reshape(-1, count), full_matrices=False)
     waves, spectrum = (np.fft.fft(x, axis=0, norm="ortho") for x in (U.reshape(rows, channels, -1), errors))
     cross = spectrum[:, :, None] * spectrum[:, None, :].conj()
     # The fit has drained the frequencies that it could reach, so the window is several times as wide as their number.
