@@ -50,6 +50,9 @@ class Reading(Probes):
     rename: Annotated[list[str] | None, text_option("Rename a channel; other options use the new name.", "OLD=NEW")] = (
         None
     )
+    shift: Annotated[
+        list[str] | None, text_option("Delay a channel; negative for one that was recorded late.", "NAME=TIME")
+    ] = None
     start: Annotated[float | None, number_option("Leave out what comes before this time.", "TIME")] = None
     stop: Annotated[float | None, number_option("Leave out what comes from this time on.", "TIME")] = None
     join: Annotated[bool, flag("--join", "The files are the channels of one capture.")] = False
@@ -77,13 +80,22 @@ class Reading(Probes):
     def open(self, files: Sequence[str], rate: float | None, speed: float | None = None) -> "Replay":
         from streamflow.sources import Replay
 
-        plain = {field.name for field in fields(Reading)} - {"scale", "offset", "unit", "names", "rename", "join"}
+        plain = {field.name for field in fields(Reading)} - {
+            "scale",
+            "offset",
+            "unit",
+            "names",
+            "rename",
+            "shift",
+            "join",
+        }
         return Replay(
             list(files),
             rate=rate,
             speed=speed,
             names=items(self.names) or None,
             rename=pairs("--rename", self.rename),
+            shift=pairs("--shift", self.shift, number),
             **self.settings(),
             **{name: getattr(self, name) for name in plain},
         )

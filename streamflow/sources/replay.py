@@ -16,6 +16,7 @@ from streamflow.readers.columnar import parquet_files
 from streamflow.readers.dates import ORDERS
 from streamflow.readers.joined import Joined, renamed
 from streamflow.readers.raw import ReadOptions
+from streamflow.readers.shifted import shifted, whole_samples
 from streamflow.sources.pacing import PacedSource
 
 MOST_JOINED = 128
@@ -55,6 +56,8 @@ class Replay(PacedSource):
         delimiter: Of text: ",", ";", "|", "tab" or "space". Default: it is found.
         header: The line of a text file that names the columns, from 1, or 0 for none. Default: it is found.
         date_order: "dmy", "mdy" or "ymd". Default: as the dates show.
+        shift: Seconds by which to delay each named channel, rounded to whole samples. It is negative for a channel that
+            was recorded late, and NaN fills the rows that it leaves. Default: none.
     """
 
     def __init__(
@@ -83,6 +86,7 @@ class Replay(PacedSource):
         date_order: Literal["ymd", "dmy", "mdy"] | None = None,
         start: float | None = None,
         stop: float | None = None,
+        shift: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(speed)
         self._block_size = None if block_size is None else integer("block_size", block_size)
@@ -127,13 +131,14 @@ class Replay(PacedSource):
         )
         new = {schema[old].name: name for old, name in (rename or {}).items()}
         schema = schema.with_channels(replace(c, name=new.get(c.name, c.name)) for c in schema.channels)
-        scale, offset, units = (_by_channel(schema, given) for given in (scale, offset, units))
-        schema.require(*scale, *offset, *units)
+        scale, offset, units, shift = (_by_channel(schema, given) for given in (scale, offset, units, shift))
+        schema.require(*scale, *offset, *units, *shift)
+        self._shifts = whole_samples(schema, shift)
         self._probes = {name: (scale.get(name, 1.0), offset.get(name, 0.0)) for name in {*scale, *offset}}
         if not all(math.isfinite(number) for probe in self._probes.values() for number in probe):
             raise StreamflowError("a scale or offset is not finite")
         self.schema = schema.with_channels(
-            replace(c, unit=units.get(c.name, c.unit), dtype=float if c.name in self._probes else c.dtype)
+            replace(c, unit=units.get(c.name, c.unit), dtype=float if c.name in {*self._probes, *shift} else c.dtype)
             for c in schema.channels
         )
 
@@ -152,11 +157,11 @@ class Replay(PacedSource):
         return list(self._reader.notes.values())
 
     def _generate(self) -> Iterator[tuple[Block, float | None]]:
-        for read, share in self._reader.blocks():
-            block = renamed(read, self.schema)
+        blocks = ((renamed(read, self.schema), share) for read, share in self._reader.blocks())
+        for block, share in shifted(blocks, self._shifts, self.schema.require_rate()) if self._shifts else blocks:
             if self._probes:
                 block = block.add({name: frozen(block[name] * a + b) for name, (a, b) in self._probes.items()})
-            size = self._block_size or len(block)
+            size = self._block_size or len(block) or 1
             for start in range(0, len(block), size):
                 yield block[start : start + size], share
         self.counts.update(f"note: {note}" for note in self.notes)
