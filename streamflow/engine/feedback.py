@@ -14,7 +14,7 @@ import numpy as np
 from streamflow.engine.block import Block
 from streamflow.engine.checks import integer
 from streamflow.engine.compiled import CompiledOperator, is_compiled
-from streamflow.engine.errors import StreamflowError
+from streamflow.engine.errors import StreamflowError, blaming
 from streamflow.engine.operator import Operator, SampleOperator
 from streamflow.engine.report import NOTE, NodeReport
 from streamflow.engine.schema import Channel, Schema
@@ -80,6 +80,17 @@ def _has_own_process(operator: Operator) -> bool:
     return not str(getattr(operator.process, "__module__", "")).startswith("streamflow.")
 
 
+def _restarting(operators: Sequence[Operator]) -> list[bool]:
+    """Which operators of a loop restart at a gap. A filter does if it reads what another that restarts has made, such
+    as a `Plant`: that signal begins again, and no prediction would meet it."""
+    found, begun_again = [], set[str]()
+    for op in operators:
+        found.append(not (op._bridging and isinstance(op, SampleOperator) and begun_again.isdisjoint(op.reads)))
+        if found[-1] and isinstance(op, SampleOperator) and not isinstance(op, Feedback):
+            begun_again |= {channel.name for channel in op.writes}
+    return found
+
+
 class LoopStage:
     """Runs a row of operators one sample at a time, and hands their outputs on in whole blocks."""
 
@@ -97,10 +108,12 @@ class LoopStage:
                 remark = f"{output.report.name} keeps its loop slow: Python runs it {way}; see CompiledOperator"
                 operator.counts[NOTE + remark] = 0
         # The general path: private stages, whose output is gathered before it is handed on.
+        schemas, restarts = [given, *(output.schema for output in outputs)], _restarting(operators)
         self._stages = [
-            OperatorStage(NodeReport(output.report.name), operator, before, output.schema)
-            for operator, before, output in zip(operators, [given, *(o.schema for o in outputs)], outputs, strict=False)
+            OperatorStage(NodeReport(outputs[k].report.name), operator, schemas[k], schemas[k + 1], restarts[k])
+            for k, operator in enumerate(operators)
         ]
+        self._filters = [stage for stage, restart in zip(self._stages, restarts, strict=True) if not restart]
         self._gathered = [Collector() for _ in operators]
         for position, stage in enumerate(self._stages):
             stage.connect(self._gathered[position])
@@ -113,7 +126,7 @@ class LoopStage:
         cuts = self._holes.find(block.time) if self._holes else []
         for number, (start, stop) in enumerate(pairwise([0, *cuts, len(block)])):
             if number:
-                self._drain()
+                self._drain(marked=False)
             if stop > start:
                 push(block[start:stop] if cuts else block)
 
@@ -129,6 +142,9 @@ class LoopStage:
             self._compiled.push(Block.empty(self._given))
 
     def _push_rows(self, block: Block) -> None:
+        for stage in self._filters:
+            with blaming(stage.report.name):
+                stage.lost_rows.lead_up_to(block)
         self._compiled.push(block)
 
     def _push_blocks(self, block: Block) -> None:
@@ -154,18 +170,15 @@ class LoopStage:
             else:
                 output.report.samples_out += sum(map(len, blocks))
 
-    def _drain(self) -> None:
-        for stage, operator in zip(self._stages, self._operators, strict=True):
-            if isinstance(operator, Feedback):
-                operator.flush()
-            else:
-                stage.drain()
+    def _drain(self, marked: bool | None = None) -> None:
+        for stage in self._stages:
+            stage.drain(marked)
         self._hand_on([collector.take() for collector in self._gathered])
 
-    def gap(self) -> None:
-        self._drain()
+    def gap(self, marked: bool) -> None:
+        self._drain(marked)
         for output in self._outputs:
-            output.gap()
+            output.gap(marked)
 
     def end(self) -> None:
         self._drain()

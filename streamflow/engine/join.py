@@ -51,7 +51,7 @@ class Join(Node):
 @dataclass
 class _Side:
     push: Callable[[Block], None]
-    gap: Callable[[], None]
+    gap: Callable[[bool], None]
     end: Callable[[], None]
 
 
@@ -76,7 +76,7 @@ class JoinStage(Stage):
         self._tolerance = 0.01 / join.right.rate if join.right.rate else 0.0
         if join.how == "once" and join.left.rate:  # a hundredth of a slow sensor's step could be many left samples
             self._tolerance = 0.01 / join.left.rate
-        self._waiting: deque[Block | None] = deque()  # None marks a gap
+        self._waiting: deque[Block | bool] = deque()  # a flag is a gap, and says whether it is marked
         self._newest = -np.inf  # of the left stamps
         self._known: deque[tuple[Block, int]] = deque()  # each with the number of its unbroken run
         self._known_rows = self._right_gaps = 0
@@ -86,12 +86,12 @@ class JoinStage(Stage):
         self._unanswered_since: float | None = None
         self.silent = False
         """The right stream has been given up until it sends again."""
-        self.left = _Side(self._push_left, lambda: self._push_left(None), lambda: self._close("left"))
+        self.left = _Side(self._push_left, self._push_left, lambda: self._close("left"))
         self.right = _Side(self._push_right, self._gap_right, lambda: self._close("right"))
 
-    def _push_left(self, block: Block | None) -> None:
+    def _push_left(self, block: Block | bool) -> None:
         self._waiting.append(block)
-        if block:
+        if isinstance(block, Block):
             self.report.samples_in += len(block)
             self._newest = block.time.item(-1)
         self._advance()
@@ -124,7 +124,7 @@ class JoinStage(Stage):
     def poll(self) -> None:
         """Go on without a live right stream that has left samples unanswered for `wait` seconds."""
         wait, since, oldest = self._join.wait, self._unanswered_since, self._waiting[0] if self._waiting else None
-        if not self._right_live or since is None or oldest is None or monotonic() - since < wait:
+        if not self._right_live or since is None or not isinstance(oldest, Block) or monotonic() - since < wait:
             return
         # Where both sides pause together, the few samples that wait lose nothing by waiting on.
         if not self._left_live or "left" not in self._open or self._newest - oldest.time[0] >= wait:
@@ -136,7 +136,7 @@ class JoinStage(Stage):
         self.silent = True
         self._advance()
 
-    def _gap_right(self) -> None:
+    def _gap_right(self, marked: bool) -> None:
         self._right_gaps += 1
 
     def _close(self, side: str) -> None:
@@ -150,8 +150,8 @@ class JoinStage(Stage):
     def _advance(self) -> None:
         while self._waiting:
             block = self._waiting[0]
-            if block is None:
-                self.gap()
+            if not isinstance(block, Block):
+                self.gap(block)
             else:
                 ready = len(block)
                 if "right" in self._open and not self.silent:

@@ -10,7 +10,7 @@ import numpy as np
 from streamflow.arrays import Array
 from streamflow.engine.block import Block, as_block, assemble, describe, labelled, stack, unstack
 from streamflow.engine.errors import StreamflowError, blaming
-from streamflow.engine.lost_rows import Treatment
+from streamflow.engine.lost_rows import Bridging, Treatment
 from streamflow.engine.nodes import Node
 from streamflow.engine.report import NodeReport
 from streamflow.engine.schema import Channel, Schema
@@ -29,6 +29,8 @@ class Operator(Node):
     lost_rows: Treatment = "restart"
     """Where `max_gap` lets rows of an even stream be absent: "restart" flushes the operator there, and "nan" or "line"
     gives it rows of NaN or of straight lines in their place, which are then left out of its output."""
+    _bridging: Bridging | None = None
+    """Set for a filter, which predicts across gaps."""
 
     def start(self, schema: Schema) -> Schema:
         """Check the input, forget all history and return the output's schema.
@@ -48,6 +50,10 @@ class Operator(Node):
 
     def flush(self) -> Block | None:
         """Return what is held back and forget all history. Called at every gap and at the end."""
+        return None
+
+    def _release_all(self) -> Block | None:
+        """Return what is held back, and keep the history. A filter does so at a gap between uneven stamps."""
         return None
 
     def warm(self) -> None:

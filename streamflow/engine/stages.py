@@ -25,7 +25,9 @@ QUICK, UNTIMED = 5e-6, 31
 
 class Consumer(Protocol):
     def push(self, block: Block) -> None: ...
-    def gap(self) -> None: ...
+    def gap(self, marked: bool) -> None:
+        """`marked` says that a source told of this gap, so that the stamps need not show how long it was."""
+
     def end(self) -> None: ...
 
 
@@ -79,16 +81,16 @@ class Stage:
                 self.report.samples_out += stop - start
                 self._send(block[start:stop])
 
-    def _mark_gap(self) -> None:
+    def _mark_gap(self, marked: bool = False) -> None:
         """A gap that came down the stream is found again in the stamps after it, and counts once."""
         if self.report.samples_out > self._last_gap:
             self._last_gap = self.report.samples_out
             self.report.gaps += 1
             for port in self.ports:
-                port.gap()
+                port.gap(marked)
 
-    def gap(self) -> None:
-        self._mark_gap()
+    def gap(self, marked: bool) -> None:
+        self._mark_gap(marked)
 
     def end(self) -> None:
         for port in self.ports:
@@ -114,7 +116,7 @@ class Inlet(Stage):
         while self._after_holes and self._after_holes[0] <= block.time[-1]:
             cut = int(np.searchsorted(block.time, self._after_holes.popleft()))
             self.emit(block[:cut])
-            self._mark_gap()
+            self._mark_gap(marked=True)
             block = block[cut:]
         self.emit(block)
 
@@ -131,12 +133,19 @@ class Inlet(Stage):
 
 
 class OperatorStage(Stage):
-    """Runs an operator that turns a stream of `given` into one of `schema`."""
+    """Runs an operator that turns a stream of `given` into one of `schema`. With `restarts`, even a filter is flushed
+    at every gap."""
 
-    def __init__(self, report: NodeReport, operator: Processor, given: Schema, schema: Schema) -> None:
+    def __init__(
+        self, report: NodeReport, operator: Processor, given: Schema, schema: Schema, restarts: bool = False
+    ) -> None:
         super().__init__(report, schema)
-        runs: Processor | LostRows = LostRows(operator, given, schema) if given.loses_rows else operator
-        self._process, self._flush = runs.process, runs.flush
+        bridging = None if restarts else operator._bridging
+        self.lost_rows = LostRows(operator, given, schema, bridging)
+        self._process = self.lost_rows.process if bridging or given.loses_rows else operator.process
+        # Rows from before a gap may still be held back, and the gap must follow them.
+        self._delays_gaps = bool(bridging and given.rate and operator.lookahead)
+        self._gaps_due: deque[tuple[float, bool]] = deque()  # the stamp before each, and whether it is marked
         self._same_clock = (given.rate, given.max_gap) == (schema.rate, schema.max_gap)
         self._uneven = self._same_clock and schema.rate is None
         self._passed: Array | None = None  # the last stamps, if they went through untouched and unread
@@ -194,8 +203,17 @@ class OperatorStage(Stage):
         if self._uneven and isinstance(ready, Block | None):
             self._emit_uneven(time, ready)
         else:
-            self.emit(ready)
-        self._passed = time if untouched else None
+            self._emit_with_gaps(ready)
+        self._passed = time if untouched and not self._gaps_due else None
+
+    def _emit_with_gaps(self, ready: Block | None) -> None:
+        while self._gaps_due and ready and self._gaps_due[0][0] < ready.time[-1]:
+            before, marked = self._gaps_due.popleft()
+            cut = int(np.searchsorted(ready.time, before, "right"))
+            self.emit(ready[:cut])
+            self._mark_gap(marked)
+            ready = ready[cut:]
+        self.emit(ready)
 
     def _catch_up(self) -> None:
         if self._passed is not None:
@@ -220,16 +238,20 @@ class OperatorStage(Stage):
         after = int(np.searchsorted(given, ready.time[-1], "right"))
         self._owed = given.item(after) if after < len(given) else None
 
-    def drain(self) -> None:
+    def drain(self, marked: bool | None = None) -> None:
+        """Hand on what the operator gives up at a gap, `marked` or not; or by default at the end."""
         with blaming(self.report.name):
-            rest = self._flush()
+            rest = self.lost_rows.flush() if marked is None else self.lost_rows.gap(marked)
         self._catch_up()
         self._owed = None
-        self.emit(rest)
+        self._emit_with_gaps(rest)
 
-    def gap(self) -> None:
-        self.drain()
-        super().gap()
+    def gap(self, marked: bool) -> None:
+        self.drain(marked)
+        if self._delays_gaps:
+            self._gaps_due.append((self.lost_rows.latest, marked))
+        else:
+            super().gap(marked)
 
     def end(self) -> None:
         self.drain()
@@ -259,6 +281,6 @@ class Collector:
         blocks, self._blocks = self._blocks, []
         return blocks
 
-    def gap(self) -> None: ...
+    def gap(self, marked: bool) -> None: ...
 
     def end(self) -> None: ...

@@ -122,7 +122,7 @@ class SinkWorker:
         self.complete = False
         self.unwritten = 0
 
-    def gap(self) -> None:
+    def gap(self, marked: bool) -> None:
         self.report.gaps += 1
 
     def end(self) -> None:

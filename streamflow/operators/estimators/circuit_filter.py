@@ -8,6 +8,7 @@ from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.switched import output_numbers
 from streamflow.engine import CompiledOperator, Schema, StreamflowError
 from streamflow.engine.checks import one_of, positive
+from streamflow.engine.lost_rows import Bridging
 from streamflow.fitting.result import Fit
 from streamflow.kernels.converter.tracking import HISTORY
 from streamflow.observer.design import Tracker, design, tracked_names
@@ -19,7 +20,7 @@ class CircuitFilter(CompiledOperator):
     It reads `duty`, `v_in` if the stream has it, and the measured outputs, at a whole number of periods a row. For each
     output `x` of the circuit it adds `x_est`, `x_std` and `x_trusted`; for each tracked value `x_est` and `x_std`; the
     flag `discontinuous`; and for each measured output `x_innovation`. Trust is lost while the innovations say that the
-    circuit does not fit, and for 20 rows after a start or a missing input.
+    circuit does not fit, and for 20 rows after a start or a missing input. It takes up to 1,000 lost rows as missing.
 
     `x_std` takes the circuit's values as exact, so it is no bound. For bounds, train a model with this circuit.
 
@@ -34,6 +35,7 @@ class CircuitFilter(CompiledOperator):
     """
 
     lost_rows = "nan"
+    _bridging = Bridging(needs_length=True)
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamflow.choices import Backend
 from streamflow.engine import Channel, CompiledOperator, Operator, Schema, StreamflowError
+from streamflow.engine.lost_rows import USUAL_GAP, Bridging
 from streamflow.engine.operator import Chain
 from streamflow.engine.schema import same_rate
 from streamflow.kernels.direct.gpu import BackendError
@@ -36,6 +37,7 @@ class Estimator(CompiledOperator):
     it tracks, such as the load, `load_est`.
 
     While the model's window fills, after the start, a gap or a non-finite input, estimates are NaN and not trusted.
+    A model with a circuit predicts across a gap of up to 1,000 rows, as it does across rows of NaN.
 
     Args:
         model: A trained `Model`.
@@ -48,8 +50,8 @@ class Estimator(CompiledOperator):
             raise StreamflowError(f"{self.name} takes a Model; for a file, write {self.name}.load({model!r})")
         self.model = model
         self._path: Path | None = None
-        if isinstance(parts_of(model).basis, Physics):  # its filter predicts across a few lost rows
-            self.lost_rows = "nan"
+        if isinstance(parts_of(model).basis, Physics):  # its filter predicts across lost rows
+            self.lost_rows, self._bridging = "nan", Bridging(needs_length=True)
         try:
             self._estimator = model.estimator(self.counts, backend, threads)
         except (BackendError, ValueError) as error:
@@ -97,13 +99,19 @@ class Estimator(CompiledOperator):
             averaged = at_rate and model.trained_faster_than(model.rate)
         window = None if averaged else model.average
         if at_rate:
-            return Chain([Average(window)] if window else [])
+            return Chain([self._across_gaps(Average(window), rate)] if window else [])
         if rate and (rate < model.rate or not model.resampled):
             raise StreamflowError(
                 f"the model was trained at a rate of {model.rate:g} Sa/s but the data has {rate:g} Sa/s: "
                 f"record at the model's rate, or train with --rate {min(rate, model.rate):g}"
             )
-        return Chain([Resample(model.rate, window)])
+        return Chain([self._across_gaps(Resample(model.rate, window), rate)])
+
+    def _across_gaps(self, step: Operator, rate: float | None) -> Operator:
+        """A mean over the part of a period that a gap leaves would mislead a circuit's filter: let it be NaN."""
+        if self._bridging and rate:
+            step._bridging = Bridging(USUAL_GAP / self.model.rate, needs_length=True)
+        return step
 
     def start(self, schema: Schema) -> Schema:
         check_units(self.model.inputs, schema)

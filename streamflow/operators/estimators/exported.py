@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from streamflow.engine import CompiledOperator, Schema, StreamflowError
+from streamflow.engine.lost_rows import Bridging
 from streamflow.export.compiler import Loaded, own_compiler
 from streamflow.export.manifest import read_manifest
 from streamflow.operators.estimators.estimator import check_units
@@ -22,7 +23,7 @@ class ExportedC(CompiledOperator):
         self._folder, self._about = Path(folder), read_manifest(Path(folder), name)
         self.reads, self.writes, name = [c.name for c in self._about.inputs], self._about.outputs, self._about.name
         if self._about.circuit:  # as in Estimator
-            self.lost_rows = "nan"
+            self.lost_rows, self._bridging = "nan", Bridging(needs_length=True)
         if (compiler := own_compiler()) is None:
             raise StreamflowError("running exported C needs a C compiler: install gcc, or name one in CC")
         self._c = Loaded(compiler, self._folder, name, len(self.reads), len(self.writes))

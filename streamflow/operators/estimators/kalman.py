@@ -86,9 +86,6 @@ class ExtendedKalmanFilter(StateFilter):
     def _process_with_records(self, block: Block) -> tuple[Block, Array]:
         """As `process`, and for each row what a `Smoother` needs in order to go back from it."""
         n, settings = len(self._x0), self._machine.settings
-        if self._is_stale:  # lost rows are not recorded
-            self._cross_gap(block.time.item(0) - self._time)
-            self._time = np.inf if self._is_stale else self._time
         settings.records, settings.first_recorded = np.zeros((len(block), 4, n, n)), self._watch.rows
         try:
             return self.process(block), settings.records

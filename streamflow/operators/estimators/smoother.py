@@ -17,7 +17,7 @@ MOST_BYTES = 2 << 30
 class Smoother(Operator):
     """Run a Kalman filter, and smooth its `x_est` and `x_std` with what follows (Rauch, Tung and Striebel).
 
-    The innovations stay the filter's. Nothing is smoothed across a gap; the source's `max_gap` bridges lost rows.
+    The innovations stay the filter's. With even stamps, it smooths across the gaps that the filter predicts across.
 
     Args:
         kalman: A `KalmanFilter`, `ExtendedKalmanFilter` or `UnscentedKalmanFilter`.
@@ -31,6 +31,7 @@ class Smoother(Operator):
         if not isinstance(kalman, ExtendedKalmanFilter):
             raise StreamflowError(f"Smoother takes a Kalman filter, not a {type(kalman).__name__}")
         self._kalman, self._lag = kalman, None if lag is None else positive("lag", lag)
+        self._bridging = kalman._bridging
 
     @property
     def counts(self) -> Counter[str]:  # type: ignore[override]
@@ -67,6 +68,9 @@ class Smoother(Operator):
         self._held, self._count = [(held[count:], records[count:])] * (count < len(held)), len(held) - count
         return held[:count].add(dict(zip(names, smoothed.T, strict=True)))
 
+    def _release_all(self) -> Block | None:
+        return self._release(self._count)
+
     def flush(self) -> Block | None:
         self._kalman.flush()
-        return self._release(self._count)
+        return self._release_all()

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from streamflow.arrays import Array
 from streamflow.circuits.dynamics import Dynamics, in_continuous_time, in_discrete_time
-from streamflow.engine import Block, Channel, CompiledOperator, Schema, StreamflowError
+from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.checks import covariance, matrix, positive
 from streamflow.engine.errors import unknown
+from streamflow.engine.lost_rows import Bridging
 from streamflow.engine.nodes import advise
 from streamflow.engine.report import NOTE
 from streamflow.kernels.filters import dynamics as dyn
@@ -40,8 +41,6 @@ EVENTS = {
         1,
     ),
 }
-# By default a filter predicts across this many lost rows, and never across more than the second number.
-USUAL_GAP, LONGEST_GAP = 1000, 10_000_000
 
 
 def _variances(R: Any, measured: Sequence[str]) -> tuple[Array, dict[int, str]]:
@@ -86,7 +85,7 @@ class StateFilter(CompiledOperator):
         self._given_Q = None if Q is None else covariance("Q", Q, n)
         self._density = None if Q_density is None else covariance("Q_density", Q_density, n)
         self._x0, self._restart = matrix("x0", model.initial_state() if x0 is None else x0, n), restart
-        self._longest = (
+        self._bridging = Bridging(
             longest_gap if longest_gap in (None, np.inf) else positive("longest_gap", longest_gap, zero=True)
         )
         self._tuning = {"delay": float(delay), "limit": limit if limit == np.inf else positive("limit", limit)}
@@ -123,7 +122,7 @@ class StateFilter(CompiledOperator):
             *(Channel(f"{name}_innovation", schema[name].unit) for name in model.measured),
         ]
         n, p, m, table = len(model.states), len(model.inputs), len(model.measured), self._discrete.table
-        self._needs_time, self._time, self._verdict = self._rate is None, np.inf, ""
+        self._needs_time, self._verdict = self._rate is None, ""
         self._watch = Fields(**dyn.RUNNING_MEANS, **dyn.SUMS, **dyn.COUNTS)
         variances = len(self.reads) - p - m
         self.input_fields = [("inputs", p), ("measured", m), ("variances", variances), ("time", int(self._needs_time))]
@@ -149,32 +148,6 @@ class StateFilter(CompiledOperator):
     def _reset(self) -> None:
         super()._reset()
         restore(self._watch, dyn.RUNNING_MEANS)
-
-    def process(self, block: Block) -> Block:
-        if len(block):
-            if self._is_stale:
-                self._cross_gap(block.time.item(0) - self._time)
-            self._time = block.time.item(-1)
-        return super().process(block)
-
-    def _cross_gap(self, seconds: float) -> None:
-        """Go on after a gap, unless that is too long. `seconds` are those since the last row."""
-        rate = self._rate
-        if seconds <= 0:
-            return
-        if rate is None:
-            self._is_stale = seconds > (np.inf if self._longest is None else self._longest)
-        elif (lost := round(seconds * rate) - 1) <= (
-            USUAL_GAP if self._longest is None else min(self._longest * rate + 1e-6, LONGEST_GAP)
-        ):
-            self._is_stale, missing = False, {event: self.counts[event] for event, _, _ in list(EVENTS.values())[:2]}
-            for left in range(lost, 0, -USUAL_GAP):
-                rows = min(left, USUAL_GAP)
-                self.step(np.full((rows, len(self.reads)), np.nan), np.empty((rows, len(self.writes))))
-            self.counts.subtract({event: self.counts[event] - before for event, before in missing.items()})
-            self.counts["lost rows bridged"] += max(lost, 0)
-        if self._is_stale:
-            self.counts["restarts after a long gap"] += 1
 
     def _after_samples(self) -> None:
         for name, (event, advice, passing) in EVENTS.items():
