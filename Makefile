@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs bench lowest
+.PHONY: demo test test-slow lint docs accuracy bench lowest
 
 demo: .venv/broker.stamp
 	$(BIN)/streamflow demo --out demo
@@ -19,6 +19,9 @@ lint: .venv/test.stamp
 
 docs: .venv/docs.stamp
 	$(BIN)/mkdocs build --strict
+
+accuracy: .venv/test.stamp
+	$(BIN)/python -m rigs.accuracy_table "$(ONLY)"
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks $(ONLY)

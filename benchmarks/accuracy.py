@@ -1,9 +1,9 @@
-"""the default estimator against scikit-learn's ridge and 30-unit network (RRSE in %)"""
+"""the default estimator's peers, scikit-learn's ridge and 30-unit network (RRSE in %), and the cost of training"""
 
-from itertools import combinations, product
+from itertools import product
 
 from benchmarks.measure import best_times, peak_megabytes, show
-from rigs.learning import BUCK_RUNS, INPUTS, TARGET, judge, peer, peer_rrse, prepared, rows, sepic
+from rigs.learning import BUCK, BUCK_RUNS, INPUTS, TARGET, judge, peer, peer_rrse, prepared, rows, sepic
 from rigs.support import ROOT
 from streamflow import Block
 from streamflow.cli.console import print_table
@@ -12,20 +12,10 @@ from streamflow.sources import Replay
 from streamflow.workflows import reference, train
 
 PEERS = ("ridge", "adam", "lbfgs")
-BUCK = ["u", "Vo", "Vin"], "IL_avg"
 
 
 def row(name: str, training: list[Block], test: Block, inputs: list[str], target: str) -> list[str]:
-    scores = judge(Estimator(train(training, inputs, target))(test), target)
-    peers = [peer_rrse(kind, training, test, inputs, target) for kind in PEERS]
-    errors = [f"{error:.1f}" for error in (scores.rrse, *peers)]
-    bounds = (
-        f"{scores.coverage:.1f}",
-        f"{scores.half_width:.2f}",
-        f"{scores.trusted:.1f}",
-        f"{scores.trusted_coverage:.1f}",
-    )
-    return [name, *errors, f"{scores.rrse / min(peers):.2f}", *bounds]
+    return [name, *(f"{peer_rrse(kind, training, test, inputs, target):.1f}" for kind in PEERS)]
 
 
 def main() -> None:
@@ -40,28 +30,8 @@ def main() -> None:
         print(f"  the measured buck is left out, as {folder} is absent: see CONTRIBUTING.md")
     for held, test in runs.items():
         table.append(row(f"buck, {held} left out", [run for run in runs.values() if run is not test], test, *BUCK))
-    print_table(
-        ["data", "default", *PEERS, "to the best", "coverage", "half-width", "trusted", "of those inside"], table
-    )
+    print_table(["data", *PEERS], table)
 
-    changed = {}
-    for pair in combinations(runs, 2):
-        estimator = Estimator(train([runs[name] for name in pair], *BUCK))
-        for name in (name for name in runs if name not in pair):
-            changed[f"buck, {name} from {' and '.join(pair)}"] = judge(estimator(runs[name]), BUCK[1])
-    estimator = Estimator(train(sepic()[0], INPUTS, TARGET))
-    for name, value in [*product(["load"], (11, 15, 18, 20, 21, 23, 25, 30, 44)), *product(["v_in"], (16, 19, 21, 24))]:
-        run = estimator(prepared(reference.capture(1.5, 5, reference.DWELLS["DS3"][1], **{name: value})))
-        changed[f"SEPIC at 22 ohm and 20 V, run at {name} = {value}"] = judge(run)
-    lines = [[name, f"{s.trusted:.1f}", f"{s.trusted_coverage:.1f}"] for name, s in changed.items()]
-    print_table(["unlike the training data", "trusted", "of those inside"], lines)
-
-    for pca in (None, 13):
-        model = train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper", pca=pca)
-        scores = judge(Estimator(model)(sepic()[1]))
-        print(
-            f"  paper's method, PCA {pca}: RAE {scores.rae:.2f}, RRSE {scores.rrse:.2f}, coverage {scores.coverage:.1f}"
-        )
     errors = []
     for seed in range(3, 11):
         model = train(reference.capture(2.0, seed), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper")

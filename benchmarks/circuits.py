@@ -1,4 +1,4 @@
-"""fitting a circuit, its filter against filterpy, and a model that is learned at one load and run at others"""
+"""fitting a circuit, and its filter against filterpy"""
 
 from time import perf_counter
 from unittest import SkipTest
@@ -9,17 +9,14 @@ from filterpy.kalman import ExtendedKalmanFilter
 
 from benchmarks.measure import best_times, faster, show
 from rigs import fitting as cases
-from rigs.support import shared
 from streamflow.arrays import Array
 from streamflow.circuits import DiodeBuck
 from streamflow.circuits.family import family
 from streamflow.kernels.converter.family import assemble
 from streamflow.kernels.converter.switching import MEAN, clear_totals, new_work, period, reading
 from streamflow.kernels.stepping.fields import Fields
-from streamflow.learning import Model
 from streamflow.operators import CircuitFilter
-from streamflow.sources import Replay
-from streamflow.workflows import fit, train
+from streamflow.workflows import fit
 
 BUCK = DiodeBuck(v_in=24, load=6, frequency=200e3, L=33e-6, C=100e-6, RL=0.1, RC=0.03, diode_drop=0.45)
 SIZE = (0,) * 4
@@ -83,38 +80,8 @@ def published() -> None:
     show("mean error over those cases", np.mean(means), "%", at_most=np.mean(list(cases.ZHAO_NETWORK.values())))
 
 
-def elsewhere(name: str, model: Model, source: Replay) -> None:
-    scores, load, width = cases.judge(model, source)
-    show(f"{name}: RRSE", scores.rrse, "%", at_most=3)
-    show("  median error of the load", load, "%", at_most=3)
-    show("  trusted", scores.trusted, "%", at_least=95)
-    show("  inside their bounds, of those", scores.trusted_coverage, "%", at_least=98)
-    show("  mean half-width", width, "% range", at_most=5)
-
-
-def simulated() -> None:
-    for name, case in cases.SPICED.items():
-        model = train(case.learn("."), cases.INPUTS, case.drawing.outputs[0].name, circuit=case.drawing)
-        elsewhere(name, model, Replay(case.use(".")))
-    for name, drawing in cases.DRAWINGS.items():
-        learn, use = (shared(f"spice/{name}_{part}.parquet") for part in ("learn", "use"))
-        elsewhere(name, train(learn, cases.INPUTS, "i_l", circuit=drawing), Replay(use))
-
-
-def measured() -> None:
-    for track in ("none", "load"):
-        model = train(cases.cpeplat("13v_ol"), cases.INPUTS, "i_l", circuit=cases.CPEPLAT, track=track)
-        for run in ("13v_pid", "20v_ol", "20v_pid"):
-            scores = cases.judge(model, cases.cpeplat(run))[0]
-            show(
-                f"measured buck, track {track}, {run}: RRSE", scores.rrse, "%", at_most=10 if track == "none" else None
-            )
-            show("  trusted", scores.trusted, "%")
-            show("  inside their bounds, of those", scores.trusted_coverage, "%", at_least=95)
-
-
 def main() -> None:
-    for part in (speed, published, simulated, measured):
+    for part in (speed, published):
         try:
             part()
         except SkipTest as absent:

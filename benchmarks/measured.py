@@ -1,4 +1,4 @@
-"""the default estimator on other people's measurements, against scikit-learn's untuned peers (RRSE in %)"""
+"""scikit-learn's untuned peers on other people's measurements (RRSE in %)"""
 
 import warnings
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from streamflow.arrays import Array
 from streamflow.cli.console import print_table
 from streamflow.engine.block import stack
 from streamflow.learning import score
-from streamflow.operators import Estimator, Regressor
+from streamflow.operators import Regressor
 from streamflow.workflows import train
 
 LAGS, MEANS = 20, (1, 4, 16, 64, 256)
@@ -71,16 +71,6 @@ def main() -> None:
     if not (ROOT.parent / "shared" / "data" / "learning").exists():
         print("  the measurements are absent: CONTRIBUTING.md says where to get them, and where to put them")
         return inputs_cost()
-    errors, trust = [], []
-    for name, case in SETS.items():
-        model = case.model()
-        tests, others = case.records(case.tests), case.records("shift*") | case.records("test2*")
-        runs = {label: Estimator(model)(record) for label, record in (tests | others).items()}
-        ours, (peer, kind) = case.scores(*(runs[label] for label in tests)).rrse, best_peer(case)
-        errors.append([name, kind, f"{peer:.1f}", f"{ours:.2f}", f"{ours / peer:.2f}", f"{model.memory:,}"])
-        for label, s in ((label, case.scores(run)) for label, run in runs.items()):
-            width = 100 * s.half_width / np.std(table(case, case.training, lags)[1])
-            trust.append([name, label, f"{s.trusted:.1f}", f"{s.trusted_coverage:.1f}", f"{width:.0f}"])
-    print_table(["data", "best peer", "its RRSE", "ours", "to the peer", "memory"], errors, left=2)
-    print_table(["data", "record", "trusted %", "of those inside %", "half-width, % of std"], trust, left=2)
+    peers = {name: best_peer(case) for name, case in SETS.items()}
+    print_table(["data", "best peer", "RRSE"], [[name, kind, f"{e:.1f}"] for name, (e, kind) in peers.items()], left=2)
     inputs_cost()

@@ -1,18 +1,14 @@
-"""netlists against ngspice at its fastest settings of equal accuracy, and estimates from a drawing that is 20 % off"""
+"""netlists against ngspice at its fastest settings of equal accuracy"""
 
 import re
 
 import numpy as np
 
-from benchmarks.circuits import elsewhere
 from benchmarks.measure import best_times, faster, show, the_time
-from rigs import netlists as cases
 from rigs.converters import PARASITICS, PERIOD, PERIODS, STAGES, netlist, our_means, probes_of, spice, write
-from rigs.fitting import INPUTS
 from rigs.spice import period_means
 from streamflow.circuits import load_circuit
-from streamflow.sources import Replay, Simulate
-from streamflow.workflows import train
+from streamflow.sources import Simulate
 
 # ngspice's longest step and its tolerance, from the fastest on.
 SETTINGS = [(step, tolerance) for step in (5e-6, 2e-6, 1e-6, 5e-7, 2e-7) for tolerance in ("1e-3", "1e-4")]
@@ -58,6 +54,3 @@ def main() -> None:
             runs = (simulation(netlist(name, light, more=more)).read for more in ("", PARASITICS))
             plain, burdened = best_times(*runs, rounds=20)
             the_time(f"{name}, {'light' if light else 'heavy'} load, with parasitics", burdened, plain, at_most=3)
-    for name in cases.STAGES:
-        case = cases.spiced(name)
-        elsewhere(name, train(case.learn("."), INPUTS, "i_l1", circuit=case.drawing), Replay(case.use(".")))

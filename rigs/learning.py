@@ -10,13 +10,17 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from rigs.support import shared
 from streamflow.learning import score
 from streamflow.operators import Regressor, Resample, Select
-from streamflow.sources import Aprbs
-from streamflow.workflows import reference
+from streamflow.sources import Aprbs, Replay
+from streamflow.workflows import reference, train
 
 INPUTS, TARGET, LAGS = reference.INPUTS, reference.TARGET, 20
 BUCK_RUNS = ("13v_ol", "13v_pid", "20v_ol", "20v_pid")
+BUCK = ["u", "Vo", "Vin"], "IL_avg"
+# In %. A handful of trusted samples shows nothing either way.
+FEW_TRUSTED = 0.5
 
 
 def prepared(source):
@@ -31,6 +35,15 @@ def sepic(data_set="DS3", noisy=True, steps=False):
         drives = {"v_in": Aprbs(16, 24, (0.03, 0.08), seed + 10), "load": Aprbs(15, 30, (0.03, 0.08), seed + 20)}
         captures.append(prepared(reference.capture(seconds, seed, dwell, noisy, **(drives if steps else {}))))
     return captures
+
+
+@cache
+def sepic_model(data_set, noisy, steps):
+    return train(sepic(data_set, noisy, steps)[0], INPUTS, TARGET)
+
+
+def buck(run):
+    return Replay(shared(f"measured/cpeplat_buck/data_{run}.csv")).read()
 
 
 def rows(captures, inputs=INPUTS, target=TARGET):
@@ -58,5 +71,5 @@ def judge(run, target=TARGET):
 
 
 def honest(scores):
-    """Whether what is trusted is inside its bounds. A handful of trusted samples shows nothing either way."""
-    return scores.trusted < 0.5 or scores.trusted_coverage >= 95
+    """Whether what is trusted is inside its bounds."""
+    return scores.trusted < FEW_TRUSTED or scores.trusted_coverage >= 95

@@ -1,74 +1,75 @@
-from functools import cache
+"""The accuracy table, and the aims that hold whatever it says. One file, so that each model is trained once."""
+
+import os
+from fnmatch import fnmatchcase
 from itertools import combinations
 
 import numpy as np
 import pytest
 
-from rigs.learning import BUCK_RUNS, INPUTS, TARGET, honest, judge, peer_rrse, prepared, sepic
-from rigs.measured import SETS
-from rigs.support import block, shared
+from rigs import accuracy_table
+from rigs.accuracy import CASES, LONG, measure
+from rigs.learning import BUCK, BUCK_RUNS, buck, honest, judge, peer_rrse, prepared, sepic, sepic_model
+from rigs.support import block
 from streamflow.operators import Estimator
-from streamflow.sources import Replay
 from streamflow.workflows import reference, train
 
 pytestmark = pytest.mark.slow
 
-BUCK = ["u", "Vo", "Vin"], "IL_avg"
+
+def figures(row):
+    return measure(accuracy_table.case_of(row))[row]
 
 
-@cache
-def default_filter():
-    return Estimator(train(sepic()[0], INPUTS, TARGET))
-
-
-def buck(name):
-    return Replay(shared(f"measured/cpeplat_buck/data_{name}.csv")).read()
+@pytest.mark.parametrize("case", CASES)
+def test_the_figures_are_those_of_the_table(case):
+    if any(fnmatchcase(case, pattern) for pattern in LONG) and not os.environ.get("STREAMFLOW_ALL_CASES"):
+        pytest.skip("a long case: set STREAMFLOW_ALL_CASES=1")
+    changes = accuracy_table.changes(accuracy_table.read(), case, measure(case))
+    assert not changes, "\n".join([*changes, f'If that is meant: make accuracy ONLY="{case}"'])
 
 
 def test_the_papers_method_on_the_reference_case():
-    plain, projected = (
-        judge(
-            Estimator(
-                train(reference.capture(2.0, 1), INPUTS, TARGET, average=50e-6, rate=5e3, method="paper", pca=pca)
-            )(sepic()[1])
-        )
-        for pca in (None, 13)
-    )
-    assert plain.rrse <= 12
-    assert min(plain.coverage, projected.coverage) >= 99
-    assert projected.rae - plain.rae < 2
+    plain, projected = figures("sepic/paper"), figures("sepic/paper with PCA")
+    assert plain["rrse"] <= 12
+    assert min(plain["coverage"], projected["coverage"]) >= 99
+    assert projected["rae"] - plain["rae"] < 2
 
 
-@pytest.mark.parametrize("case", [("DS3", True, False), ("DS1", False, False), ("DS4", True, True)])
-def test_the_default_beats_ridge_and_the_network_with_calibrated_bounds(case):
-    training, test = sepic(*case)
-    scores = judge(Estimator(train(training, INPUTS, TARGET))(test))
-    assert scores.rrse < min(peer_rrse(kind, [training], test) for kind in ("ridge", "adam"))
-    assert scores.coverage >= 99
-    assert scores.trusted >= 97
-    assert case[2] or scores.half_width <= 0.15
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [
+        ("DS3", ("DS3", True, False)),
+        ("DS1 with no noise", ("DS1", False, False)),
+        ("DS4 with steps", ("DS4", True, True)),
+    ],
+)
+def test_the_default_beats_ridge_and_the_network_with_calibrated_bounds(name, case):
+    (training, test), found = sepic(*case), figures(f"sepic/{name}")
+    assert found["rrse"] < min(peer_rrse(kind, [training], test) for kind in ("ridge", "adam"))
+    assert found["coverage"] >= 99
+    assert found["trusted"] >= 97
+    assert case[2] or found["half_width"] <= 0.15
 
 
 @pytest.mark.parametrize("drive", [*({"load": load} for load in (11, 18, 20, 21, 25, 44)), {"v_in": 16}, {"v_in": 21}])
 def test_what_is_trusted_at_an_unseen_load_or_supply_is_inside_its_bounds(drive):
-    assert honest(judge(default_filter()(prepared(reference.capture(0.5, 5, **drive)))))
+    assert honest(judge(Estimator(sepic_model("DS3", True, False))(prepared(reference.capture(0.5, 5, **drive)))))
 
 
 @pytest.mark.parametrize("held", BUCK_RUNS)
 def test_the_measured_buck_leaving_one_run_out(held):
-    training, test = [buck(name) for name in BUCK_RUNS if name != held], buck(held)
-    scores = judge(Estimator(train(training, *BUCK))(test), "IL_avg")
-    assert scores.rrse <= 1.1 * min(peer_rrse(kind, training, test, *BUCK) for kind in ("ridge", "adam"))
-    assert scores.trusted > 90
-    assert honest(scores)
+    training, found = [buck(name) for name in BUCK_RUNS if name != held], figures(f"cpeplat/without {held}: {held}")
+    assert found["rrse"] <= 1.1 * min(peer_rrse(kind, training, buck(held), *BUCK) for kind in ("ridge", "adam"))
+    assert found["trusted"] > 90
+    assert found["inside"] >= 95
 
 
 @pytest.mark.parametrize("pair", list(combinations(BUCK_RUNS, 2)))
 def test_the_measured_buck_from_two_runs(pair):
-    estimator = Estimator(train([buck(name) for name in pair], *BUCK))
-    for scores in (judge(estimator(buck(name)), "IL_avg") for name in BUCK_RUNS if name not in pair):
-        assert honest(scores)
-        assert scores.rrse < 25 or scores.trusted < 10
+    for found in measure(f"cpeplat/from {' and '.join(pair)}").values():
+        assert found.get("inside", 100) >= 95
+        assert found["rrse"] < 25 or found["trusted"] < 10
 
 
 @pytest.mark.parametrize(
@@ -81,11 +82,26 @@ def test_the_measured_buck_from_two_runs(pair):
     ],
 )
 def test_the_small_measured_sets_against_their_peers_errors(name, most):
-    case = SETS[name]
-    estimator = Estimator(case.model())
-    scores = case.scores(*map(estimator, case.records(case.tests).values()))
-    assert scores.rrse < most
-    assert scores.trusted_coverage >= 95
+    found = figures(f"measured/{name}: pooled")
+    assert found["rrse"] < most
+    assert found["inside"] >= 95
+
+
+@pytest.mark.parametrize(
+    ("name", "rrse", "width"), [("buck", 3, 5), ("boost", 3, 5), ("Cuk", 5, 100), ("flyback", 5, 100)]
+)
+def test_a_circuits_model_meets_its_aims_at_other_loads(name, rrse, width):
+    found = figures(f"circuit/{name}")
+    assert found["rrse"] < rrse
+    assert found["load_error"] < 3
+    assert found["trusted"] > 95
+    assert found["inside"] > 98
+    assert found["half_width_of_range"] < width
+
+
+def test_the_measured_buck_from_one_start_up():
+    assert all(found["rrse"] < 10 for found in measure("circuit/cpeplat tracking none").values())
+    assert all(found["inside"] > 95 for found in measure("circuit/cpeplat tracking load").values())
 
 
 def hammerstein(seed):
