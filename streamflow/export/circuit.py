@@ -133,7 +133,7 @@ def _state(known: int, sensors: int, history: int, targets: int, lags: int) -> l
         Field("int", "repeats", "steps for which each sensor has not changed", each),
         Field("int", "stuck", "whether it should have", each),
         Field("int", "mode", "of the switches and diodes"),
-        Field("int", "trace", "not 0 if a diode switched by itself in the last step"),
+        Field("int", "discontinuous", "whether the last step was in DCM"),
         Field("int", "steps", "since the reset, as far as that matters"),
         Field("int", "age", "steps since the filter began, as far as that matters"),
         Field("int", "hold_off", "steps for which the estimate is still not trusted"),

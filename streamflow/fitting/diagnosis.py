@@ -1,6 +1,6 @@
 """Why a circuit does not fit. Each usual mistake is undone in turn, and the one that explains the data is named."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -18,7 +18,7 @@ from streamflow.fitting.unknowns import Guess, Problem
 
 # A trial takes this share of the fit's budget of periods, and so many steps.
 SHARE, STEPS = 0.08, 15
-# A mistake is believed if undoing it takes this off the cost, in nepers. Of about equal ones, the likeliest is named.
+# A mistake is believed if undoing it takes this off the cost, in nepers.
 CLEARLY_BETTER = 0.1
 # With residuals below this many times their white noise, nothing is amiss.
 WHITE = 1.15
@@ -51,17 +51,24 @@ def _scaled(name: str, gain: float, offset: float = 0.0) -> Callable[[Block], Ar
     return lambda capture: gain * capture[name] + offset
 
 
-def _late(seconds: float, drive: str) -> str:
-    """For a `drive` that is recorded so long before it acts."""
+def _late(seconds: float) -> str:
+    """For a duty that is recorded so long before it acts."""
     amount, way = quantity(float(f"{abs(seconds):.2g}"), "s"), "late" if seconds < 0 else "early"
-    return (
-        f"the {drive} is recorded {amount} {way}: give --shift {drive}={'-' * (seconds < 0)}{amount.replace(' ', '')}"
-    )
+    return f"the duty is recorded {amount} {way}: give --shift duty={'-' * (seconds < 0)}{amount.replace(' ', '')}"
+
+
+def _shifts(bench: Bench, problem: Problem) -> Iterator[Mistake]:
+    """Delays of the duty that are beyond the fit's own reach."""
+    row = problem.records[0].step
+    for by in (rows * row for rows in SHIFTS if all("duty" in capture for capture in bench.captures)):
+        shifted = _changed(bench, duty=lambda c, by=by: np.interp(c.time - by, c.time, c["duty"]))
+        yield Mistake(shifted, lambda guess, by=by: _late(by + row * round(guess.sensing.delay / row)))
 
 
 def _subtle(bench: Bench, problem: Problem) -> Iterator[Mistake]:
     """Mistakes with which a fit may still come close."""
     circuit = bench.circuit
+    yield from _shifts(bench, problem)
     for name, x in zip(problem.names, problem.measured.T, strict=True):
         for end in (float(np.nanmax(x)), float(np.nanmin(x))):
             if end and CLIPPED < np.mean(x == end) < 1 - CLIPPED:
@@ -113,7 +120,7 @@ def _rescaled(bench: Bench, problem: Problem, names: Sequence[str]) -> Mistake:
 
 def _gross(bench: Bench, problem: Problem) -> Iterator[Mistake]:
     """Mistakes with which no fit comes close, the likelier ones first."""
-    drive, row = "duty" if "duty" in bench.captures[0] else "gate", problem.records[0].step
+    drive = "duty" if "duty" in bench.captures[0] else "gate"
     names = [*problem.names, *["v_in"] * all("v_in" in capture for capture in bench.captures)]
     for name in problem.names:
         words = f"the sign of {name} is reversed, as by a probe that is the wrong way round: give --scale {name}=-1"
@@ -123,9 +130,6 @@ def _gross(bench: Bench, problem: Problem) -> Iterator[Mistake]:
     for a, b in combinations([name for name in names if all(name in c for c in bench.captures)], 2):
         words = f"{a} and {b} are swapped: give --rename {a}={b} --rename {b}={a}"
         yield Mistake(_changed(bench, **{a: _scaled(b, 1), b: _scaled(a, 1)}), _said(words))
-    for rows in SHIFTS if drive == "duty" else ():
-        shifted = _changed(bench, duty=lambda c, by=rows * row: np.interp(c.time - by, c.time, c["duty"]))
-        yield Mistake(shifted, lambda guess, by=rows * row: _late(by + row * round(guess.sensing.delay / row), drive))
     for some in ([name] for name in names), [names]:
         yield from (_rescaled(bench, problem, each) for each in some)
 
@@ -135,7 +139,7 @@ def _shown(problem: Problem, found: Solution) -> str | None:
     guess, record, circuit = problem.guess(found.x), problem.records[0], problem.circuit
     row = max(record.step, 1 / circuit.frequency)
     if record.edges is None and (rows := round(guess.sensing.delay / row)) < 0:
-        return _late(rows * row, "duty")
+        return _late(rows * row)
     powers = [t.kind == "value" and {"H": 1, "F": -1}.get(circuit.unit_of(t.name), 0) for t in problem.terms]
     factors = np.exp([power * x for power, x in zip(powers, found.x, strict=True) if power])
     currents = [channel.name for channel in problem.channels if channel.unit == "A"]
@@ -152,16 +156,21 @@ def diagnose(
 ) -> str | None:
     """The likely mistake in words, with the flag that mends it. `poor` says that the fit does not explain the data."""
     rms, white = residual_sizes(problem, found.x)
-    if not poor and ((shown := _shown(problem, found)) or (rms < WHITE * white).all()):
+    shown = None if poor else _shown(problem, found)
+    if not poor and (rms < WHITE * white).all():
         return shown
     # What a fit that explains the data has found of the bench is where a trial starts.
     terms = zip(problem.terms, found.x, found.free, strict=True)
-    kept = {(t.kind, t.name): x for t, x, free in terms if free and not poor and t.kind not in ("state", "load")}
+    kept = {
+        (t.kind, t.name): x
+        for t, x, free in terms
+        if free and not poor and t.kind not in ("state", "load", "delay", "delays")
+    }
 
     try:
         spans = [(r.capture, *r.time[[0, -1]]) for r in records_of(bench, SHARE)[0]]
     except StreamflowError:  # its rows are so slow that a part would hold too few
-        return None
+        return shown
     parts = [(c := bench.captures[n])[(c.time >= first) & (c.time <= last)] for n, first, last in spans]
     bench = replace(bench, captures=parts, labels=[bench.labels[n] for n, _, _ in spans])
 
@@ -173,10 +182,15 @@ def diagnose(
             return np.inf, False, ""
         trial.sampling, search, keys = problem.sampling, Search(trial, pool), [(t.kind, t.name) for t in trial.terms]
         free = search.basic | trial.where("offsets") | [key in kept for key in keys]
-        tried = search.rough_from(np.array([kept.get(key, 0.0) for key in keys]), free, STEPS if poor else STEPS // 3)
+        tried = search.rough_from(np.array([kept.get(key, 0.0) for key in keys]), free, STEPS if poor else STEPS // 2)
         return tried.cost, not search.unexplained(tried).any(), mistake.words(trial.guess(tried.x))
 
-    mistakes = [*(_gross(bench, problem) if poor else ()), *_subtle(bench, problem)]
     limit = attempt(Mistake(bench, _said("")))[0] - CLEARLY_BETTER
-    better = [(cost, words) for cost, explains, words in map(attempt, mistakes) if explains and cost < limit]
-    return next((words for cost, words in better if cost < min(better)[0] + CLEARLY_BETTER / 4), None)
+
+    def believed(mistakes: Iterable[Mistake]) -> Iterator[tuple[float, str]]:
+        return ((cost, words) for cost, explains, words in map(attempt, mistakes) if explains and cost < limit)
+
+    # A gross mistake rules out the others, but one subtle mistake can stand in for another.
+    best = next(believed(_gross(bench, problem)), None) if poor else None
+    best = best or min(believed(_subtle(bench, problem)), default=None)
+    return best[1] if best else shown

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,14 +38,27 @@ class Posterior:
     errors: Array
     """With the `jacobian`, in units of each channel's noise."""
 
+    @cached_property
+    def _priors(self) -> Array:
+        """What the captures cannot show, such as a sensor's gain at one supply and duty, may be as large as it is on an
+        ordinary bench, and will show elsewhere."""
+        bench = ("duty_offset", "offsets", "gains", "delays")
+        usual = [USUAL if t.kind in bench else t.unnoticed for t in self.problem.terms]
+        return np.where(self.free, self.problem.spreads, np.array(usual, float))
+
+    @cached_property
     def covariance(self) -> Array:
-        """Of the unknowns on an ordinary bench. What the captures cannot show, such as a sensor's gain at one supply
-        and duty, may be as large as it usually is, and will show elsewhere."""
-        usual = [
-            USUAL if t.kind in ("duty_offset", "offsets", "gains", "delays") else t.unnoticed
-            for t in self.problem.terms
-        ]
-        return covariance(self.jacobian, self.errors, np.where(self.free, self.problem.spreads, np.array(usual, float)))
+        """Of the unknowns on an ordinary bench."""
+        return covariance(self.jacobian, self.errors, self._priors)
+
+    @property
+    def bias(self) -> Array:
+        """How far the unknowns would move with the terms that were left out, as far as the data is sure of that.
+
+        This is (I - covariance/prior) times the Gauss-Newton step."""
+        J, precision = self.jacobian.reshape(-1, len(self.x)), self._priors**-2.0
+        step = -np.linalg.solve(J.T @ J + np.diag(precision), J.T @ self.errors.ravel() + precision * self.x)
+        return np.asarray(step - self.covariance @ (precision * step))
 
     def without(self, rows: Array) -> Array:
         """The unknowns as a fit without these rows would have found them, by one step of Gauss and Newton."""

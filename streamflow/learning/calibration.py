@@ -184,8 +184,7 @@ class Calibration:
         self, coverage: float, duty_resolution: float, spread: Mapper
     ) -> tuple[list[Head], Physics, list[TargetReport], Dataset]:
         """The filter's inputs are in its own order."""
-        typical = dict(zip(self.outputs, np.nanmedian(np.abs(self._truth), axis=0), strict=True))
-        envelope, swept = sweep(self._fit, self._posterior, self.design, self.u, typical, duty_resolution, spread)
+        envelope, swept = sweep(self._fit, self._posterior, self.design, self.u, self.outputs, duty_resolution, spread)
         pairs = enumerate(zip(self._run(self.design), swept, strict=True))
         made = [self._bounded(number, *pair, coverage, spread) for number, pair in pairs]
         heads, reads = [each.head for each in made], np.arange(len(self._reads))

@@ -18,7 +18,7 @@ from streamflow.learning.parts import Head
 from streamflow.learning.report import POOR_RRSE, TargetReport, TrainingReport, useless_bounds
 from streamflow.observer.bounds import Physics
 from streamflow.observer.design import Design, design, periods_a_row, tracked_names
-from streamflow.observer.uncertainty import sensitivities
+from streamflow.observer.uncertainty import sensitivities, trained_loads
 
 ADVISABLE_ROWS = 400
 # A limit on the filter's NIS that no innovation passes.
@@ -109,8 +109,7 @@ class CircuitTraining:
         return designer
 
     def _warnings(self, fit: Fit, posterior: Posterior, made: Design, rows: int) -> Iterator[str]:
-        recorded = [record.load for record in posterior.problem.records if record.load is not None]
-        loads = np.concatenate([[load.value for load in fit.loads], *recorded])
+        loads = trained_loads(fit, posterior)
         if not made.settings["tracks_load"] and loads.max() > 1.05 * loads.min():
             yield "the load is not the same throughout the captures, and is not tracked: give --track load."
         if rows < ADVISABLE_ROWS:

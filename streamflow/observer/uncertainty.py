@@ -5,7 +5,7 @@ fitted and once for each independent cause of error, and the filter's estimates 
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ from streamflow.fitting.fit import Posterior
 from streamflow.fitting.records import Recording
 from streamflow.fitting.result import Fit, quantity
 from streamflow.observer.bounds import Filtered
-from streamflow.observer.design import Design, Tracker
+from streamflow.observer.design import DUTY_NOISE, Design, Tracker
 from streamflow.observer.envelope import SUPPLY_MARGIN, Envelope
 
 # The sweep holds each of so many points for so many rows. A quarter of those go by before an error counts.
@@ -25,10 +25,13 @@ POINTS, DWELL = 32, 400
 LIGHTER, HEAVIER = 1 / 16, 4.0
 # From one day to the next, a voltage sensor's gain and the losses are taken to move by these shares, rms.
 GAIN_DRIFT, LOSS_DRIFT = 2e-4, 0.01
-# A diode's curve leaves its line by about so many volts, rms, at twice the current or at none.
-DIODE_BEND = 0.009
+# At one load the losses show only in transients, and they are not linear: a diode bends, a core softens. So for the
+# current beyond that of a trained load, they may be off by this share, rms.
+OTHER_LOAD = 0.025
 # A fit hides most of its circuit's error in the values, so elsewhere that error is this many times what is left of it.
 HIDDEN = 2.0
+# A term that the fit left out may be there all the same. This share of its effect counts as a standard deviation.
+LEFT_OUT = 0.5
 # No unknown is moved further than this, so that the response stays in proportion.
 LARGEST_MOVE = 0.3
 
@@ -40,11 +43,10 @@ def mean_duty(design: Design, u: Array) -> Array:
     return np.asarray(uniform_filter1d(np.nan_to_num(duty, nan=np.nanmedian(duty)), DWELL // 8))
 
 
-def _limits(fit: Fit, records: Sequence[Recording], design: Design, u: Array) -> Array:
+def _limits(loads: Array, design: Design, u: Array) -> Array:
     """`Envelope.limits`, somewhat beyond what training saw."""
     settings, (low, high) = design.settings[0], np.quantile(mean_duty(design, u), [0.1, 0.9])
     supply = np.nanquantile(u[:, 1], [0.01, 0.99]) if settings["measures_supply"] else np.full(2, settings["supply"])
-    loads = np.concatenate([[v.value for v in fit.loads], *(r.load for r in records if r.load is not None)])
     conductance = [LIGHTER / loads.max(), HEAVIER / loads.min()] if settings["tracks_load"] else [0.0, 1.0]
     duty = max(low / 4, 0.0), min(high + 0.1, max(high, 0.7))
     return np.column_stack([duty, supply * [1 - SUPPLY_MARGIN, 1 + SUPPLY_MARGIN], conductance])
@@ -68,7 +70,7 @@ def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolu
     """Changes of the unknowns, one standard deviation each, whose effects add in squares."""
     problem, x = posterior.problem, posterior.x
     shared = np.flatnonzero(~problem.where("state", "load_exponent"))
-    variances, axes = np.linalg.eigh(posterior.covariance()[np.ix_(shared, shared)])
+    variances, axes = np.linalg.eigh(posterior.covariance[np.ix_(shared, shared)])
     for axis in (axes * np.sqrt(np.maximum(variances, 0.0))).T:
         change = np.zeros(len(x))
         change[shared] = axis
@@ -77,7 +79,8 @@ def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolu
     def of(kind: str, name: str, size: float) -> Array:
         return np.array([size / t.derivative(0) * ((t.kind, t.name) == (kind, name)) for t in problem.terms])
 
-    yield LOSS_DRIFT * _values_in(posterior, "ohm")
+    yield LEFT_OUT * posterior.bias * ~problem.where("state", "load_exponent")
+    yield LOSS_DRIFT * _losses(posterior)
     # A duty that was measured from a sampled gate may be off from the one that the controller knows.
     yield of("duty_offset", "", duty_resolution / np.sqrt(12))
     errors = np.nan_to_num(np.vstack([trace.simulated - trace.measured for trace in fit.traces]))
@@ -92,11 +95,18 @@ def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolu
             yield of("offsets", name, HIDDEN * np.sqrt(max(power - residual.white**2 / window, 0.0)))
 
 
-def _values_in(posterior: Posterior, unit: str) -> Array:
-    """The change of the unknowns that doubles each of the circuit's losses in this unit."""
+def _losses(posterior: Posterior) -> Array:
+    """The change of the unknowns that doubles each of the circuit's resistances."""
     circuit, pairs = posterior.problem.circuit, zip(posterior.problem.terms, posterior.x, strict=True)
-    losses = {name for name in circuit.component_values() if circuit.unit_of(name) == unit}
-    return np.array([t.at(x) / t.derivative(x) * (t.kind == "value" and t.name in losses) for t, x in pairs])
+    return np.array(
+        [t.at(x) / t.derivative(x) * (t.kind == "value" and circuit.unit_of(t.name) == "ohm") for t, x in pairs]
+    )
+
+
+def trained_loads(fit: Fit, posterior: Posterior) -> Array:
+    """The resistances that were fitted or recorded."""
+    recorded = [record.load for record in posterior.problem.records if record.load is not None]
+    return np.concatenate([[load.value for load in fit.loads], *recorded])
 
 
 def error_covariance(points: Array, errors: Array, floor: float) -> Array:
@@ -144,13 +154,14 @@ def sweep(
     posterior: Posterior,
     design: Design,
     u: Array,
-    targets: Mapping[int, float],
+    targets: Sequence[int],
     duty_resolution: float,
     spread: Mapper,
 ) -> tuple[Envelope, list[Swept]]:
-    """`u` are the filter's inputs in training, and `targets` the outputs with their usual values there."""
+    """`u` are the filter's inputs in training, and `targets` the numbers of outputs."""
     problem, settings = posterior.problem, design.settings[0]
-    limits, rate = _limits(fit, problem.records, design, u), fit.circuit.frequency / settings["periods"]
+    loads = trained_loads(fit, posterior)
+    limits, rate = _limits(loads, design, u), fit.circuit.frequency / settings["periods"]
     record = _sweep(limits, problem.records[0].capture, design, rate)
     names, sensors = [design.outputs[n].name for n in (*design.prior.measured, *targets)], len(design.prior.measured)
     # The second difference of white noise has the median size 0.6745 sqrt(6) sigma.
@@ -158,30 +169,34 @@ def sweep(
     noise = np.random.default_rng(1).normal(size=(len(record.time), len(whites))) * whites
     duty = (record.drive + fit.sensing.duty_offset - settings["duty_offset"]) / settings["duty_gain"]
 
+    # With much noise on the duty, a filter takes longer than the sweep to be misled, but in service it has the time.
+    misled = design.with_settings(duty_noise=DUTY_NOISE) if settings["tracks_load"] else design
+
     def trial(change: Array) -> tuple[Array, list[Filtered], Array]:
         recorded = problem.simulate(posterior.x + change, record, names)
         supply = [] if record.supply is None else [record.supply]
         inputs = np.column_stack([duty, np.column_stack([*supply, recorded[:, :sensors]]) + noise])
-        y = Tracker(design, Counter())(inputs)
+        y = Tracker(misled, Counter())(inputs)
         filtered = [Filtered.of(design, target, y) for target in targets]
         truth = [as_output(fit, name, x) for name, x in zip(names[sensors:], recorded[:, sensors:].T, strict=True)]
         return inputs, filtered, np.column_stack([f.estimate for f in filtered]) - np.column_stack(truth)
 
     inputs, usual, own = trial(np.zeros(len(posterior.x)))
-    drops = _values_in(posterior, "V")
-    largest = max((t.at(x) for t, x, drop in zip(problem.terms, posterior.x, drops, strict=True) if drop), default=0.0)
-    changes = [DIODE_BEND * drops / max(largest, 0.3), *_causes(fit, posterior, names[:sensors], duty_resolution)]
+    changes = [OTHER_LOAD * _losses(posterior), *_causes(fit, posterior, names[:sensors], duty_resolution)]
     changes = [changes[0], *(change for change in changes[1:] if change.any())]
     shares = [LARGEST_MOVE / max(np.abs(change).max(), LARGEST_MOVE) for change in changes]
     trials = spread(trial, [share * change for share, change in zip(shares, changes, strict=True)])
     errors = np.stack([error - own for _, _, error in trials], axis=2) / shares
+    if record.load is not None:
+        errors[:, :, 0] *= (1 - record.load / np.clip(record.load, loads.min(), loads.max()))[:, None]
+    else:
+        errors[:, :, 0] = 0.0
     counted = (record.rows >= DWELL) & np.isfinite(errors).all(axis=(1, 2))
     # Just after a step of the load the filter knows that it is unsure, and says so itself.
     settled = counted & (record.rows % DWELL > DWELL // 4)
     settled &= usual[0].trusted if (settled & usual[0].trusted).sum() > DWELL else True
     by_mode, swept = [settled & (usual[0].discontinuous == mode) for mode in (False, True)], []
-    for number, (filtered, typical) in enumerate(zip(usual, targets.values(), strict=True)):
-        errors[:, number, 0] *= np.abs(filtered.estimate) / (typical or np.inf) - 1
+    for number, filtered in enumerate(usual):
         points = np.column_stack([np.ones(len(duty)), filtered.estimate, inputs])
         left = np.where(counted & filtered.trusted, own[:, number], 0.0)
         swept.append(Swept(filtered, points, left, errors[:, number], by_mode))

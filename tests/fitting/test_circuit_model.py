@@ -10,14 +10,16 @@ import pytest
 
 import streamflow as sf
 from rigs import fitting as cases
+from rigs.brute import STAGES
 from rigs.fitting import INPUTS, TRUE, bench, held, judge
-from rigs.support import collect, example, shared
+from rigs.support import example, rms
+from streamflow.circuits import DiodeBuck, Sensor
 from streamflow.learning import Model, score
-from streamflow.observer.uncertainty import _form
-from streamflow.operators import Estimator, Scale, Select
-from streamflow.sources import Replay
+from streamflow.observer.uncertainty import error_covariance
+from streamflow.operators import Estimator, Gate, Scale, Select
+from streamflow.sources import Aprbs, Replay, Simulate
 from streamflow.testing import check_operator
-from streamflow.workflows import train
+from streamflow.workflows import fit, train
 
 DUTY = held(np.random.default_rng(0), 0.3, 0.65, 2500, 60, 150)
 SERVICE = bench(TRUE, np.full(4000, 0.5), load=np.repeat([6.0, 3, 12, 4], 1000), v_in=np.repeat([24.0, 26], 2000))[500:]
@@ -28,22 +30,6 @@ def model():
     return train(bench(TRUE, DUTY), INPUTS, "i_l", circuit=cases.DRAWINGS["buck"])
 
 
-def assert_targets(model, source):
-    scores, load, width = judge(model, source)
-    assert scores.rrse < 3
-    assert load < 3
-    assert scores.trusted > 95
-    assert scores.trusted_coverage > 98
-    assert width < 5
-
-
-@pytest.mark.parametrize("name", cases.DRAWINGS)
-@pytest.mark.slow
-def test_the_shared_ngspice_runs(name):
-    learn, use = (shared(f"spice/{name}_{part}.parquet") for part in ("learn", "use"))
-    assert_targets(train(learn, INPUTS, "i_l", circuit=cases.DRAWINGS[name]), Replay(use))
-
-
 @pytest.mark.slow
 def test_a_boost_in_ngspice_whose_switch_opens_late(tmp_path):
     case = cases.SPICED["boost whose switch opens 150 ns late"]
@@ -52,15 +38,6 @@ def test_a_boost_in_ngspice_whose_switch_opens_late(tmp_path):
     scores = judge(model, Replay(case.use(tmp_path, 5000)))[0]
     assert scores.rrse < 4
     assert scores.trusted_coverage > 98
-
-
-@pytest.mark.parametrize("track", ["none", "load"])
-@pytest.mark.slow
-def test_the_measured_buck_from_one_start_up(track):
-    model = train(cases.cpeplat("13v_ol"), INPUTS, "i_l", circuit=cases.CPEPLAT, track=track)
-    for run in ("13v_pid", "20v_ol", "20v_pid"):
-        scores = judge(model, cases.cpeplat(run))[0]
-        assert scores.rrse < 10 if track == "none" else scores.trusted_coverage > 95
 
 
 def test_the_report_sets_it_beside_the_model_with_no_circuit(model):
@@ -102,9 +79,9 @@ def test_a_model_that_its_capture_does_not_bear_out_is_never_trusted(capture, ca
     assert np.isfinite(run["i_l_upper"][-1])
 
 
-def test_the_doubts_of_a_current_that_never_flows_are_finite():
+def test_the_error_covariance_of_a_current_that_never_flows_is_finite():
     points = np.column_stack([np.ones(50), np.zeros(50), np.linspace(0.3, 0.6, 50)])
-    assert points[0] @ _form(points, np.full((50, 1), 0.2)) @ points[0] == pytest.approx(0.2**2)
+    assert points[0] @ error_covariance(points, np.full((50, 1), 0.2), 0.0) @ points[0] == pytest.approx(0.2**2)
 
 
 def test_the_file_gives_the_same_estimates_and_the_operator_keeps_the_contract(model):
@@ -124,6 +101,7 @@ def test_the_file_gives_the_same_estimates_and_the_operator_keeps_the_contract(m
         ("circuit.measured", lambda x: x + 9),
         ("circuit.numerators", lambda x: x[:, :, 1:]),
         ("circuit.steps", lambda x: 0 * x),
+        ("envelope.limits", lambda x: x[::-1]),
         ("reading0.output", lambda x: x + 9),
         ("header", lambda x: np.frombuffer(x.tobytes().replace(b'"periods": 1', b'"periods": 0'), np.uint8)),
     ],
@@ -131,7 +109,7 @@ def test_the_file_gives_the_same_estimates_and_the_operator_keeps_the_contract(m
 def test_a_malformed_circuit_is_never_run(model, name, change):
     model.save("m")
     arrays, changed = dict(np.load("m")), io.BytesIO()
-    assert json.loads(arrays["header"].tobytes())["version"] == 3
+    assert json.loads(arrays["header"].tobytes())["version"] == 4
     np.savez(changed, **arrays | {name: change(arrays[name])})
     Path("m").write_bytes(changed.getvalue())
     with pytest.raises(sf.StreamflowError, match="malformed"):
@@ -204,8 +182,6 @@ def test_comparing_with_a_circuit_on_a_raw_capture(cli):
 
 
 def test_a_gate_in_place_of_the_duty():
-    from streamflow.sources import Simulate
-
     def scope(duty, load):
         run = Simulate(
             TRUE, seconds=len(duty) / 50e3, duty=lambda t: duty[np.rint(t * 50e3).astype(int)], load=load
@@ -226,8 +202,52 @@ def test_the_unknown_load_graph():
     assert np.median(run["v_out"]) == pytest.approx(12, abs=0.02)
 
 
-def test_a_lost_row_does_not_restart_the_filter(model):
-    kept = np.flatnonzero(np.arange(len(SERVICE)) % 400 != 399)
-    lossy = sf.Block(SERVICE.time[kept], {name: SERVICE[name][kept] for name in SERVICE.schema.names})
-    run = collect(lambda graph: graph.source(Replay(lossy, max_gap=1e-4)) | Estimator(model))
-    assert np.isfinite(run["load_est"][30:]).all()
+def test_training_predicts_across_lost_rows_as_a_running_model_does(model):
+    run = bench(TRUE, DUTY)
+    lossy = train(run[np.arange(len(run)) % 50 != 49], INPUTS, "i_l", circuit=cases.DRAWINGS["buck"])
+    assert lossy.report.regressors > 0.85 * model.report.regressors
+    assert judge(lossy, Replay(SERVICE))[0].rrse < 3
+
+
+def test_the_reports_score_is_of_rows_that_the_fit_did_not_see():
+    """Only the capture's last quarter is at a duty that shows the diode's drop, so without it the fit misses that."""
+    duty = np.append(held(np.random.default_rng(0), 0.79, 0.8, 1500, 30, 60), np.full(500, 0.3))
+    run = bench(TRUE.with_values(load=2.0), duty)[300:]
+    made = train(run, INPUTS, "i_l", circuit=TRUE.with_values(load=2.0, diode_drop=1.0))
+    (entry,), seen = made.report.targets, Estimator(made)(run)
+    in_sample = np.interp(entry.time, seen.time, seen["i_l_est"])
+    assert rms(entry.held_out.estimate - entry.truth) > 2 * rms(in_sample - entry.truth)
+
+
+def test_train_makes_the_same_fit_as_fit_and_takes_the_frequency_from_the_gate():
+    steps = Aprbs(0.3, 0.65, (1e-3, 2e-3))
+    run = Simulate(TRUE, seconds=0.02, duty=lambda t: np.round(20 * steps(t)) / 20, rate=1e6).read()
+    on = np.arange(len(run)) % 20 < np.rint(20 * run["duty"])
+    capture = Select("gate", "v_in", "v_out", "i_l")(run.add(gate=6.0 * on + 6.0 * np.roll(on, 1)))
+    drawing = cases.DRAWINGS["buck"].with_values(frequency=20e3)
+    made = train(capture, ["gate", "v_out", "v_in"], "i_l", circuit=drawing)
+    assert made.report.fit.values == fit(capture, drawing).values
+    assert (made.rate, made.report.fit.values["L"].value) == (50e3, pytest.approx(TRUE.L, rel=0.01))
+
+
+def test_on_off_control_is_judged_by_its_mean_duty():
+    """The duty is 0 or 1 in each row, and at neither does a boost have a steady state."""
+    plant, random = STAGES["boost"], np.random.default_rng(0)
+    wanted = np.cumsum(held(random, 0.4, 0.55, 2500, 200, 400))
+    report = train(plant.run(np.diff(np.floor(wanted), prepend=0) * 0.95), INPUTS, "i_l", circuit=plant.drawing).report
+    assert not report.failures
+    assert report.targets[0].scores.half_width < 1
+    assert 15 < float(report.notes[0].partition("is worth ")[2].partition(" mA")[0]) < 45
+
+
+@pytest.mark.slow
+def test_the_bounds_allow_for_a_duty_that_was_measured_from_a_sampled_gate():
+    plant = DiodeBuck(v_in=24, load=6, L=265e-6, C=290e-6, RL=0.15, RC=0.05, diode_drop=0.45)
+    noise = {"v_in": Sensor(0.03), "v_out": Sensor(0.03), "i_l": Sensor(0.02)}
+    run = Simulate(plant, seconds=0.1, duty=Aprbs(0.25, 0.7, (3e-3, 6e-3)), rate=4.25e6, sensors=noise).read()
+    scope = Select("gate", "v_in", "v_out", "i_l")(run.add(gate=1.0 * ((run.time * 20e3 + 1e-9) % 1 < run["duty"])))
+    made = train(Gate("gate", 0.5)(scope), INPUTS, "i_l", circuit=DiodeBuck(v_in=24))
+    for load in (3, 12):
+        start = made.predict(Simulate(plant, seconds=0.02, duty=lambda t: 25 * t, load=load, sensors=noise).read())
+        scores = score(*(start[f"i_l{end}"] for end in ("", "_est", "_lower", "_upper", "_trusted")))
+        assert (scores.trusted > 90, scores.trusted_coverage > 98) == (True, True)

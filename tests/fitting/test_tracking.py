@@ -87,7 +87,7 @@ def test_missing_and_impossible_inputs_cost_trust_and_poison_nothing():
     )
     found = (estimator := CircuitFilter(TRUE))(holed)
     assert np.flatnonzero(np.isnan(found["i_l_est"])).tolist() == [0, 1, 2]
-    assert np.flatnonzero(~found["i_l_trusted"]).tolist() == [*range(23), *range(500, 520), 700, 701]
+    assert np.flatnonzero(~found["i_l_trusted"]).tolist() == [*range(23), 500, 501, 700, 701]
     assert (
         estimator.counts["inputs missing or out of range"],
         abs(found["i_l_est"] - run["i_l"])[100:].max() < 0.05,

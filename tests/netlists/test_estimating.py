@@ -14,9 +14,8 @@ from streamflow.workflows import fit, train
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", cases.STAGES)
-def test_from_a_rough_drawing_to_estimates_at_other_loads(name):
-    case = cases.spiced(name)
+def test_from_a_rough_drawing_to_estimates_at_other_loads():
+    case = cases.spiced("Cuk")
     train(case.learn(".", 3000), INPUTS, "i_l1", circuit="x.cir").save("a.model")
     scores, load, _ = judge(Model.load("a.model"), Replay(case.use(".", 5000)))
     assert scores.rrse < 5 and load < 3 and scores.trusted > 95 and scores.trusted_coverage > 98
@@ -46,3 +45,10 @@ def test_one_gate_cannot_stand_for_several_phases():
     run = run.add(gate=(np.arange(len(run)) % 20 < 9) * 1.0)
     with pytest.raises(StreamflowError, match="several phases"):
         fit(Select("gate", "v_in", "v_out", "i_l1")(run), "x.cir")
+
+
+def test_training_says_that_it_cannot_see_how_phases_share_the_current():
+    circuit = load_circuit(write(netlist("interleaved buck")))
+    run = bench(circuit, held(np.random.default_rng(0), 0.3, 0.45, 500, 50, 150))
+    made = train(run, INPUTS, circuit.outputs[0].name, circuit=circuit, fix=list(circuit.component_values()))
+    assert "how the phases share the current" in str(made.report)

@@ -35,7 +35,7 @@ def _map(
     states, known, mode, periods = len(size) - 2, len(point) - 2, state.mode, settings.periods
     for j in range(states):
         work.series[0, j] = point[j]
-    work.series[0, states], work.series[0, states + 1], work.trace = 1.0, supply, 0
+    work.series[0, states], work.series[0, states + 1], work.trace, work.idle = 1.0, supply, 0, 0.0
     enter(size, net, work, mode)
     for left in range(periods - 1, -1, -1):
         duty = _duty_of(state, settings.delay + (left + 1) / periods, settings.delay + left / periods)
@@ -77,6 +77,8 @@ def linearise(design: Fields, state: Fields, supply: float) -> int:
     assemble(design.ratios, point[states:known], space.products, net.rows)
     mode = _map(size, net, work, settings, state, point, supply, space.joint)
     moved, trace, assembled = _has_moved(design, state, supply), work.trace, True
+    # Nearer to the boundary, the converter itself may well be in CCM.
+    state.discontinuous = work.idle > design.tuning.boundary * net.period
     for j in range(known + 2):
         if not (moved or states + settings.tracks_load <= j < known):
             continue

@@ -67,6 +67,7 @@ def new_work(n: int, probes: Integers = NO_PROBES, times: Floats = NO_TIMES, sam
         next_sample=0,
         last_sample=0,  # the end of those that are still to be written
         trace=0,  # a checksum of the modes that guards have led to
+        idle=0.0,  # the longest time from such a mode's start to the next edge, in seconds
     )
 
 
@@ -256,7 +257,7 @@ def interval(size: Size, net: Fields, work: Fields, mode: int, start: float, sto
             mode, events = following, events + 1
             if mode < 0 or events > MOST_EVENTS * net.layers**3:
                 return min(mode, CHATTERS)
-            work.trace = (31 * work.trace + mode + 1) % 65521
+            work.trace, work.idle = (31 * work.trace + mode + 1) % 65521, max(work.idle, stop - start)
             enter(size, net, work, mode)
     return mode
 

@@ -92,7 +92,8 @@ def new_state(known: int, outputs: int, sensors: int, products: int) -> dict[str
         mode=0,
         unsettled=0.0,  # the error that a start or a misfit may have left, rms, as a share
         first=0.0,  # the reading at the start
-        trace=0,  # not 0 if a diode switched by itself in the last row
+        trace=0,  # a checksum of the modes in the last row
+        discontinuous=False,
         age=0,  # rows since the start
         is_first=True,  # no row has come since the last reset
         joined=False,  # after the converter had started
@@ -253,7 +254,7 @@ def _watch(design: Fields, state: Fields, a: int, reading: float, z: float) -> N
     """Add a sensor's normalised innovation to the NIS, and learn its noise."""
     prior, tuning, sensor = design.prior, design.tuning, state.sensors[a]
     if a == 0 and state.joined and state.age < tuning.hold_off:  # a reading that moves shows that it was not steady
-        moved = (reading - state.first) ** 2 / (tuning.gate**4 * sensor.variance)
+        moved = 2 * (reading - state.first) ** 2 / (tuning.gate**4 * sensor.variance)
         state.unsettled = max(state.unsettled, min(moved, tuning.gate))
     nis, count = min(z * z, tuning.gate**2), len(prior.measured)
     state.short_nis += (nis - state.short_nis) / (tuning.short_window * count)
@@ -344,7 +345,7 @@ def _write(design: Fields, state: Fields, trusted: bool, y: Fields) -> None:
     for p in range(len(y.estimate)):
         y.estimate[p], y.trusted[p] = state.workspace.joint[known + p], trusted
         y.std[p] = np.sqrt(y.std[p] + (state.unsettled * prior.sizes[known + p]) ** 2)
-    y.discontinuous = state.trace != 0
+    y.discontinuous = state.discontinuous
 
 
 @routine

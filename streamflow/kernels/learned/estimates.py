@@ -14,7 +14,7 @@ from streamflow.kernels.stepping.fields import Fields
 # With less of its network left than this, an estimate is not the one that the bounds were calibrated for.
 LEAST_SHARE = 0.5
 # By the time that the flag falls outside a circuit's envelope, the bounds have grown by this many times their width.
-WIDENING = 4.0
+WIDENING = 2.0
 # The envelope and the error covariances take the duty's mean over about so many rows.
 DUTY_WINDOW = 16
 
