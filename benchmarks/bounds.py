@@ -14,7 +14,7 @@ from streamflow.arrays import Array
 from streamflow.kernels import BoundsIndex, gamma_star
 from streamflow.kernels.direct.gpu import BackendError
 from streamflow.learning import Model
-from streamflow.learning.cones import Cones
+from streamflow.learning.cones import LipschitzBounds
 from streamflow.learning.memory import Recall
 from streamflow.learning.model import parts_of
 from streamflow.operators import Estimator
@@ -100,7 +100,7 @@ def single_samples(name: str, estimator: Estimator) -> None:
     the_time("  its p99 against its p50", rare, usual, at_most=3)
 
 
-def against_the_formula(name: str, cones: Cones, queries: Array) -> None:
+def against_the_formula(name: str, cones: LipschitzBounds, queries: Array) -> None:
     points, targets, gamma, few = cones.points, cones.values, cones.gamma, queries[::15].copy()
     index = BoundsIndex(points, targets, gamma=gamma, epsilon=0, threads=1, backend="cpu")
     padded = np.resize(np.arange(len(points)), (-(-len(points) // TILE), TILE))

@@ -83,9 +83,9 @@ def _ratio(weights: Array, rows: Array) -> tuple[Array, Array]:
     sizes = np.abs(rows).max(axis=(0, 2), keepdims=True)
     scaled = (rows / np.maximum(sizes, 1e-9 * np.median(sizes) + 1e-300)).reshape(len(rows), -1)
     beyond = np.eye(len(weights)) - weights @ solver
-    misfits = np.array([(beyond @ (w[:, None] * scaled)).ravel() for w in weights.T]).T
-    others = misfits[:, 1:]
-    rest = -np.linalg.solve(others.T @ others + 1e-13 * np.eye(others.shape[1]), others.T @ misfits[:, 0])
+    residuals = np.array([(beyond @ (w[:, None] * scaled)).ravel() for w in weights.T]).T
+    others = residuals[:, 1:]
+    rest = -np.linalg.solve(others.T @ others + 1e-13 * np.eye(others.shape[1]), others.T @ residuals[:, 0])
     denominator = np.append(1.0, rest)
     return solver @ ((weights @ denominator)[:, None] * entries), denominator
 

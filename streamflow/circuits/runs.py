@@ -91,8 +91,8 @@ def steady_state(made: Family, duty: float, supply: float, guess: Sequence[float
     x = np.array(guess, float)
     for _ in range(20):
         change, nudges = moved(x), 1e-6 * (np.abs(x) + 1e-3 * supply)
-        slopes = np.column_stack([moved(x + nudge) - change for nudge in np.diag(nudges)]) / nudges
-        step = np.linalg.lstsq(slopes, -change, rcond=1e-9)[0]
+        jacobian = np.column_stack([moved(x + nudge) - change for nudge in np.diag(nudges)]) / nudges
+        step = np.linalg.lstsq(jacobian, -change, rcond=1e-9)[0]
         x = x + step * min(1.0, 2 * (np.abs(x).max() + supply) / (np.abs(step).max() or 1.0))
         if np.abs(step).max() < 1e-4 * supply:
             break

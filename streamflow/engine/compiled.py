@@ -89,7 +89,7 @@ class CompiledOperator(SampleOperator):
             raise StreamflowError(f"{type(self).__name__} must define kernel(settings, state, u, y)")
         return [getattr(self.kernel, "__func__", self.kernel)]
 
-    def _attend(self, code: int) -> bool:
+    def _handle_status(self, code: int) -> bool:
         """Answer a code that the kernel returned. Raise; or return True to run the sample again, or False if `y` is
         now complete."""
         raise NotImplementedError
@@ -106,7 +106,7 @@ class CompiledOperator(SampleOperator):
             self.writes,
             self.events,
             self.counts,
-            self._attend,
+            self._handle_status,
         )
 
     @cached_property

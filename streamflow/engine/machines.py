@@ -28,7 +28,7 @@ class Declared(Machine):
         writes: Sequence[Channel],
         events: Mapping[str, str],
         counts: Counter[str],
-        attend: Callable[[int], bool],
+        handle_status: Callable[[int], bool],
     ) -> None:
         built_in = all(str(getattr(kernel, "__module__", "")).startswith("streamflow.kernels.") for kernel in kernels)
         settings, self._initial = (values if built_in else own_values(values) for values in (settings, initial))
@@ -39,7 +39,7 @@ class Declared(Machine):
             if type(getattr(self.state, name, None)) is not int:
                 raise StreamflowError(f"the event {name!r} must be a count in its initial_state, such as 0")
         self._counted = {name: getattr(self.state, name) for name in events}
-        steps = [Step(kernel, self.settings, self.state, self.u, self.y, attend) for kernel in kernels]
+        steps = [Step(kernel, self.settings, self.state, self.u, self.y, handle_status) for kernel in kernels]
         super().__init__(steps, cells(self.u), cells(self.y))
         if len(self.outputs) != len(writes):
             raise StreamflowError("output_fields must name each of writes once")

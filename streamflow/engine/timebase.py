@@ -63,8 +63,8 @@ def fit_grid(time: Floats, slop: float = 0.0) -> Grid:
     jitter = float(np.abs(elapsed - step * index).max())
     if jitter > max(slop, rounding_error(time, step)):
         return uneven
-    doubt = 2 * max(jitter, float(np.spacing(np.abs(time).max()))) / (lengths.max() - 1) / step
-    return Grid(rate=_roundest_rate(step, max(doubt, 1e-12)))
+    tolerance = 2 * max(jitter, float(np.spacing(np.abs(time).max()))) / (lengths.max() - 1) / step
+    return Grid(rate=_roundest_rate(step, max(tolerance, 1e-12)))
 
 
 def confirm_rate(time: Floats, rate: float) -> float:
@@ -77,16 +77,16 @@ def confirm_rate(time: Floats, rate: float) -> float:
     raise StreamflowError(f"the time stamps show {shown}, not the {rate:g} Sa/s given: leave out rate=, or the stamps")
 
 
-def _roundest_rate(step: float, doubt: float) -> float:
-    """The rate within a relative `doubt` whose value or period has the fewest digits: clocks are round.
+def _roundest_rate(step: float, tolerance: float) -> float:
+    """The rate within a relative `tolerance` whose value or period has the fewest digits: clocks are round.
 
     So many digits that some number would fit by chance prove nothing, and then the fit stands as it is.
     """
-    for digits in range(max(1, int(-np.log10(doubt)) - 1)):
+    for digits in range(max(1, int(-np.log10(tolerance)) - 1)):
         rate, period = float(f"{1 / step:.{digits}e}"), float(f"{step:.{digits}e}")
-        if abs(rate * step - 1) <= doubt:
+        if abs(rate * step - 1) <= tolerance:
             return rate
-        if abs(period / step - 1) <= doubt:
+        if abs(period / step - 1) <= tolerance:
             return float(f"{1 / period:.15g}")
     return 1 / step
 

@@ -51,8 +51,8 @@ def _plant(design: Design, readings: Sequence[int]) -> dict[str, Any]:
     heavier = (
         (HEAVY - 1) / (1 + (HEAVY - 1) * denominators[1, :, None, None]) * parts[1] if settings["tracks_load"] else 0
     )
-    slopes = np.stack([parts[0], parts[0] + heavier])[:, :, :states, :states]
-    speeds = np.abs(np.linalg.eigvals(slopes)).max(axis=(0, 2)) + 1e-9  # in radians a period
+    matrices = np.stack([parts[0], parts[0] + heavier])[:, :, :states, :states]
+    speeds = np.abs(np.linalg.eigvals(matrices)).max(axis=(0, 2)) + 1e-9  # in radians a period
     reach = np.minimum(LONGEST_ANGLE / speeds, 1.0)
     angle = float((speeds * reach).max())
     terms = next((k for k in range(3, MOST_TERMS) if angle ** (k + 1) / math.factorial(k + 1) < TRUNCATION), MOST_TERMS)
@@ -86,7 +86,7 @@ def _filter(design: Design, readings: Sequence[int], states: int) -> dict[str, A
         "decay": Tracker(design, Counter()).decay,
         "seconds": design.settings["periods"][0] * design.net.period,
         "sensors": np.column_stack([prior.gains, prior.offsets]),
-        "tracked": np.column_stack([prior.anchors, *prior.limits, prior.walks]),
+        "tracked": np.column_stack([prior.anchors, *prior.limits, prior.process_noise]),
         **{"steady": prior.steady, "rest": prior.rest, "history": int(design.settings["delay"][0]) + 3},
     }
 

@@ -22,7 +22,7 @@ def run(model: Model, inputs: Array) -> Array:
     return outputs
 
 
-def made_up(model: Model) -> Array:
+def synthetic_example(model: Model) -> Array:
     """Inputs and unknown targets for a model from before version 3, which holds no example of its own.
 
     With no circuit they are not those of any plant, so the estimates are not trusted. They still exercise the sums.

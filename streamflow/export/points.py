@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from streamflow.arrays import Array
 from streamflow.kernels import BoundsIndex
-from streamflow.learning.cones import Cones, combine
+from streamflow.learning.cones import LipschitzBounds, combine
 
 # The choice is judged at this many of the stored points themselves.
 QUERIES = 2000
@@ -19,7 +19,7 @@ MOVED = 0.002
 COVER = 0.7
 
 
-def fewer_cones(cones: Cones, places: Array, scale: float, most: int, enough: int) -> Cones:
+def fewer_cones(cones: LipschitzBounds, places: Array, scale: float, most: int, enough: int) -> LipschitzBounds:
     """At most `most` points: each in turn is the one that narrows the bounds most at the stored points and at `places`.
 
     There are more than `enough` only where the estimate needs them. `scale` is the target's range.
@@ -51,7 +51,7 @@ def fewer_cones(cones: Cones, places: Array, scale: float, most: int, enough: in
     return replace(cones, points=cones.points[useful[chosen]], values=cones.values[useful[chosen]])
 
 
-def _winners(cones: Cones, queries: Array) -> Array:
+def _winners(cones: LipschitzBounds, queries: Array) -> Array:
     reach = cones.gamma * cdist(queries, cones.points)
     return np.append((cones.values + reach).argmin(axis=1), (cones.values - reach).argmax(axis=1))
 

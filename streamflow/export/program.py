@@ -15,7 +15,7 @@ from streamflow.arrays import Array
 from streamflow.engine import StreamflowError
 from streamflow.export.circuit import CircuitExport
 from streamflow.export.compiler import Loaded, own_compiler
-from streamflow.export.example import made_up, run
+from streamflow.export.example import run, synthetic_example
 from streamflow.export.layout import Layout
 from streamflow.export.learned import LearnedExport
 from streamflow.export.manifest import MARK, Manifest
@@ -115,7 +115,7 @@ def _gate_scale(model: Model) -> tuple[float, float] | None:
 
 def make_program(model: Model, name: str, max_flash: int, example: Array, judged_on: str) -> CProgram:
     """`example` has a row of the inputs and the targets for each sample."""
-    own = made_up(model) if (kept := parts_of(model).example) is None else kept
+    own = synthetic_example(model) if (kept := parts_of(model).example) is None else kept
     is_own, example = example is own, np.where(np.isfinite(example), example, np.nan)
     inputs, truth = np.ascontiguousarray(example[:, : len(model.inputs)]), example[:, len(model.inputs) :]
     full, basis = run(model, inputs), parts_of(model).basis

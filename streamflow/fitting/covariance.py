@@ -10,9 +10,9 @@ from streamflow.arrays import Array
 UNDETERMINED = 0.2
 
 
-def covariance(jacobian: Array, errors: Array, spreads: Array) -> Array:
-    """Of the unknowns, from the `jacobian` (rows, channels, unknowns), the residuals `errors`, and the prior
-    standard deviations `spreads`.
+def covariance(jacobian: Array, errors: Array, priors: Array) -> Array:
+    """Of the unknowns, from the `jacobian` (rows, channels, unknowns), the residuals `errors`, and the `priors`,
+    which are standard deviations.
 
     Errors of real data follow one another, so the textbook formula is far too sure. Here each direction is as
     uncertain as the errors are strong at the frequencies in which it shows: with J = U s V', the data's information is
@@ -30,9 +30,9 @@ def covariance(jacobian: Array, errors: Array, spreads: Array) -> Array:
     M = (waves.conj().reshape(-1, len(sizes)).T @ (power @ waves).reshape(-1, len(sizes))).real + 0.25 * np.eye(
         len(sizes)
     )
-    root = np.linalg.solve(np.linalg.cholesky(M), sizes[:, None] * axes) * spreads
+    root = np.linalg.solve(np.linalg.cholesky(M), sizes[:, None] * axes) * priors
     _, strengths, directions = np.linalg.svd(np.vstack([root, np.eye(count)]), full_matrices=False)
-    return (directions.T / strengths**2) @ directions * np.outer(spreads, spreads)
+    return (directions.T / strengths**2) @ directions * np.outer(priors, priors)
 
 
 def confounded(found: Array, sizes: Array) -> list[list[int]]:

@@ -44,7 +44,7 @@ class Posterior:
         ordinary bench, and will show elsewhere."""
         bench = ("duty_offset", "offsets", "gains", "delays")
         usual = [USUAL if t.kind in bench else t.unnoticed for t in self.problem.terms]
-        return np.where(self.free, self.problem.spreads, np.array(usual, float))
+        return np.where(self.free, self.problem.prior_stds, np.array(usual, float))
 
     @cached_property
     def covariance(self) -> Array:
@@ -62,7 +62,7 @@ class Posterior:
 
     def without(self, rows: Array) -> Array:
         """The unknowns as a fit without these rows would have found them, by one step of Gauss and Newton."""
-        precision, free = self.problem.spreads[self.free] ** -2.0, self.free
+        precision, free = self.problem.prior_stds[self.free] ** -2.0, self.free
 
         def step(kept: Array) -> Array:
             J = self.jacobian[kept][:, :, free].reshape(-1, free.sum())
@@ -101,17 +101,17 @@ def _listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _open_values(problem: Problem, found: Solution, spread: Array, groups: Sequence[Sequence[int]]) -> Iterator[str]:
+def _open_values(problem: Problem, found: Solution, posterior: Array, groups: Sequence[Sequence[int]]) -> Iterator[str]:
     for group in groups:
         terms = [problem.terms[i] for i in group]
         names, units = list(dict.fromkeys(t.name for t in terms)), {problem.circuit.unit_of(t.name) for t in terms}
         if len(names) == 1:
             yield f"the data does not determine {names[0]}: step the duty more widely, or give it with --fix"
             continue
-        slopes = np.array([term.derivative(found.x[i]) for i, term in zip(group, terms, strict=True)])
+        gradient = np.array([term.derivative(found.x[i]) for i, term in zip(group, terms, strict=True)])
         total, std = (
             sum(t.at(found.x[i]) for i, t in zip(group, terms, strict=True)),
-            np.sqrt(slopes @ spread[np.ix_(group, group)] @ slopes),
+            np.sqrt(gradient @ posterior[np.ix_(group, group)] @ gradient),
         )
         way_out = "give one of them with --fix"
         if len(units) == 1 and std < 0.2 * total:
@@ -147,9 +147,9 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
         errors = problem.errors(found.x) / found.noise
         jacobian = search.jacobian(found.x, np.ones(len(found.x), bool), fine=True) / found.noise[..., None]
         # A term that the data did not ask for may still be there, a little, and the others are no surer than that.
-        priors = [t.spread if free else t.unnoticed for t, free in zip(problem.terms, found.free, strict=True)]
-        spread = covariance(jacobian, errors, np.array(priors))
-    sizes = zip(problem.channels, *residual_sizes(problem, found.x), search.spreads, strict=True)
+        priors = [t.prior_std if free else t.unnoticed for t, free in zip(problem.terms, found.free, strict=True)]
+        posterior = covariance(jacobian, errors, np.array(priors))
+    sizes = zip(problem.channels, *residual_sizes(problem, found.x), search.stds, strict=True)
     residuals = [
         Residual(channel, float(rms), float(white), float(100 * rms / std)) for channel, rms, white, std in sizes
     ]
@@ -163,8 +163,8 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
     cuts = np.cumsum([len(record.rows) for record in records])[:-1]
     parts = zip(records, np.split(problem.measured, cuts), np.split(errors * found.noise, cuts), strict=True)
     traces = [Trace(bench.labels[r.capture], r.time[r.rows], x, x + error) for r, x, error in parts]
-    fitted, values, loads, open_values = _values(problem, found, spread)
-    stds, delay = np.sqrt(np.diag(spread)), int(problem.where("delay").argmax())
+    fitted, values, loads, open_values = _values(problem, found, posterior)
+    stds, delay = np.sqrt(np.diag(posterior)), int(problem.where("delay").argmax())
     sensing = replace(
         _used(problem.guess(found.x).sensing), delay_std=float(stds[delay] * problem.terms[delay].derivative(0))
     )
@@ -174,16 +174,16 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
 
 
 def _values(
-    problem: Problem, found: Solution, spread: Array
+    problem: Problem, found: Solution, posterior: Array
 ) -> tuple[Circuit, dict[str, Value], list[Value], list[str]]:
     """The fitted circuit, its values, each capture's load, and warnings of those that the data leaves open."""
     circuit, records = problem.circuit, problem.records
-    stds, shown = np.sqrt(np.diag(spread)), np.flatnonzero(problem.where("value", "load"))
+    stds, shown = np.sqrt(np.diag(posterior)), np.flatnonzero(problem.where("value", "load"))
     # A loss is known well enough if it is small for sure, or known to a fifth.
     sizes = np.array(
-        [max(t.spread, abs(t.at(x) / t.derivative(x))) for t, x in zip(problem.terms, found.x, strict=True)]
+        [max(t.prior_std, abs(t.at(x) / t.derivative(x))) for t, x in zip(problem.terms, found.x, strict=True)]
     )
-    groups = [shown[group].tolist() for group in confounded(spread[np.ix_(shown, shown)], sizes[shown])]
+    groups = [shown[group].tolist() for group in confounded(posterior[np.ix_(shown, shown)], sizes[shown])]
 
     def value(i: int) -> Value:
         term, determined = problem.terms[i], not any(i in group for group in groups)
@@ -203,7 +203,7 @@ def _values(
     fitted = circuit.with_values(
         **{name: v.value for name, v in values.items()} | supply, load=loads[records[0].capture].value
     )
-    return fitted, values, list(loads.values()), list(_open_values(problem, found, spread, groups))
+    return fitted, values, list(loads.values()), list(_open_values(problem, found, posterior, groups))
 
 
 def fit(captures: Any, circuit: CircuitLike, *, fix: str | Sequence[str] = ()) -> Fit:

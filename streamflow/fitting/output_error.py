@@ -13,7 +13,7 @@ from streamflow.fitting.unknowns import Problem
 
 NUDGE, FINE_NUDGE = 1e-6, 1e-4
 # With residuals of this share of a channel's standard deviation, a fit may be in a local minimum, and starts anew.
-DOUBTFUL = 0.05
+POOR = 0.05
 STARTS, SCREENED = 6, 48
 # A shortcoming of the bench is kept if it takes this share off the held-out squared error.
 WORTHWHILE = 0.1
@@ -39,13 +39,13 @@ class Search:
     def __init__(self, problem: Problem, pool: ThreadPoolExecutor) -> None:
         self._problem, self._pool = problem, pool
         self._counts = problem.present.sum(axis=0)
-        self.spreads = np.maximum(np.nanstd(problem.measured, axis=0), 1e-3 * problem.sizes)
+        self.stds = np.maximum(np.nanstd(problem.measured, axis=0), 1e-3 * problem.sizes)
         self.basic = np.array([t.unnoticed is None or (t.kind == "value" and t.unnoticed >= 1) for t in problem.terms])
         """The terms that a rough fit frees."""
 
     def _judged(self, x: Array, free: Array) -> Solution:
-        noise = np.maximum(residual_sizes(self._problem, x)[0], FLOOR * self.spreads)
-        return Solution(x, free, noise, float(np.average(np.log(noise / self.spreads), weights=self._counts)))
+        noise = np.maximum(residual_sizes(self._problem, x)[0], FLOOR * self.stds)
+        return Solution(x, free, noise, float(np.average(np.log(noise / self.stds), weights=self._counts)))
 
     def jacobian(self, x: Array, free: Array, fine: bool = False) -> Array:
         """d(errors)/dx as (rows, channels, free terms), by differences: of the second order if `fine`."""
@@ -67,7 +67,7 @@ class Search:
     def descend(self, start: Solution, free: Array, steps: int = 25, rough: bool = False) -> Solution:
         """Weighted least squares, with a weak prior about the starting values. Spikes count for less, unless it is
         `rough`: far from the answer, that would let a channel be given up."""
-        problem, noise, spreads = self._problem, start.noise, self._problem.spreads[free]
+        problem, noise, priors = self._problem, start.noise, self._problem.prior_stds[free]
         # Errors that follow one another say less than their number suggests, and must not drown the prior.
         share = min(1.0, np.sqrt(2000 / len(problem.measured)))
         weights = share / noise
@@ -78,11 +78,11 @@ class Search:
             return x
 
         def residuals(some: Array) -> Array:
-            return np.append(problem.errors(whole(some)) * weights, some / spreads)
+            return np.append(problem.errors(whole(some)) * weights, some / priors)
 
         def weighted_jacobian(some: Array) -> Array:
             J = self.jacobian(whole(some), free) * weights[..., None]
-            return np.vstack([J.reshape(-1, len(some)), np.diag(1 / spreads)])
+            return np.vstack([J.reshape(-1, len(some)), np.diag(1 / priors)])
 
         low, high = problem.low[free], problem.high[free]
         found = least_squares(
@@ -109,29 +109,29 @@ class Search:
     def rough_from(self, x: Array, free: Array, steps: int) -> Solution:
         """A rough fit from these values: first the loads and the initial states alone."""
         problem = self._problem
-        start = Solution(problem.with_likely_states(x), free, 0.05 * self.spreads, np.inf)
+        start = Solution(problem.with_likely_states(x), free, 0.05 * self.stds, np.inf)
         start = self.descend(start, problem.where("load", "state"), 6, rough=True)
-        return self.descend(replace(start, noise=0.05 * self.spreads), free, steps, rough=True)
+        return self.descend(replace(start, noise=0.05 * self.stds), free, steps, rough=True)
 
     def unexplained(self, found: Solution) -> Array:
         """For each channel, whether the circuit fails to explain it."""
         rms, white = residual_sizes(self._problem, found.x)
-        return np.asarray((rms**2 - white**2 > (EXPLAINED * self.spreads) ** 2) & (rms > 1.5 * white))
+        return np.asarray((rms**2 - white**2 > (EXPLAINED * self.stds) ** 2) & (rms > 1.5 * white))
 
-    def _is_doubtful(self, found: Solution) -> bool:
+    def _is_poor(self, found: Solution) -> bool:
         rms, white = residual_sizes(self._problem, found.x)
-        return bool((rms**2 - white**2 > (DOUBTFUL * self.spreads) ** 2).any())
+        return bool((rms**2 - white**2 > (POOR * self.stds) ** 2).any())
 
     def _rough(self) -> Solution:
         problem = self._problem
         free = self.basic
         best = self.rough_from(np.zeros(len(free)), free, 30)
-        if self._is_doubtful(best) and (exponent := problem.where("load_exponent")).any():
+        if self._is_poor(best) and (exponent := problem.where("load_exponent")).any():
             sink = self.rough_from(
                 1.0 * exponent, free | exponent, 20
             )  # too far from a resistor for a first-order test
             best = sink if sink.cost < best.cost - 0.3 else best
-        if not self._is_doubtful(best):
+        if not self._is_poor(best):
             return best
         scaled = np.array([term.scale is None and term.kind == "value" for term in problem.terms])
         draws = np.random.default_rng(0).uniform(-0.9, 0.9, (SCREENED, len(free))) * scaled + best.x * problem.where(
@@ -143,7 +143,7 @@ class Search:
             found = self.rough_from(draws[number], best.free, 20)
             again = again + 1 if abs(found.cost - best.cost) < 0.02 else 0 if found.cost < best.cost else again
             best = min(best, found, key=lambda each: each.cost)
-            if again == 2 or not self._is_doubtful(best):
+            if again == 2 or not self._is_poor(best):
                 break
         return best
 
@@ -156,7 +156,7 @@ class Search:
         normals, gradients = np.array([A.T @ A for A, _ in parts]), np.array([A.T @ e for A, e in parts])
 
         def error(free: Array) -> tuple[Array, Array]:
-            A, b, prior = normals[:, free][:, :, free], gradients[:, free], np.diag(problem.spreads[free] ** -2.0)
+            A, b, prior = normals[:, free][:, :, free], gradients[:, free], np.diag(problem.prior_stds[free] ** -2.0)
             steps = [-np.linalg.solve(A.sum(axis=0) - A[f] + prior, b.sum(axis=0) - b[f]) for f in range(FOLDS)]
             whole = np.zeros(len(free))
             whole[free] = np.mean(steps, axis=0)
@@ -169,7 +169,7 @@ class Search:
     def _evident(self, found: Solution) -> Array:
         """The free terms that are ten standard deviations from their start, were the errors independent."""
         J = (self.jacobian(found.x, found.free) / found.noise[..., None]).reshape(-1, found.free.sum())
-        variances = np.diag(np.linalg.inv(J.T @ J + np.diag(self._problem.spreads[found.free] ** -2.0)))
+        variances = np.diag(np.linalg.inv(J.T @ J + np.diag(self._problem.prior_stds[found.free] ** -2.0)))
         evident = found.free.copy()
         evident[found.free] = np.abs(found.x[found.free]) > 10 * np.sqrt(variances)
         return evident
@@ -211,7 +211,7 @@ class Search:
         kept = needed | (self._evident(found) & problem.where("value", "load_exponent"))
         found = self.settle(self._judged(found.x * kept, kept), kept)
         refused: set[int] = set()
-        while (found.noise > 3 * FLOOR * self.spreads).any() and (wanted := self._wanted(found, refused)) is not None:
+        while (found.noise > 3 * FLOOR * self.stds).any() and (wanted := self._wanted(found, refused)) is not None:
             wider = self.settle(found, found.free | (np.arange(len(needed)) == wanted))
             if wider.cost < found.cost - (0.0 if problem.terms[wanted].kind == "value" else WORTHWHILE / 4):
                 found = wider

@@ -32,12 +32,12 @@ class Term:
     name: str
     start: float
     scale: float | None
-    spread: float
+    prior_std: float
     """The standard deviation of x before any data."""
     low: float = -np.inf
     high: float = np.inf
     unnoticed: float | None = None
-    """For a term that is fitted only if the data asks for it: the spread of x that could go unnoticed otherwise."""
+    """For a term that is fitted only if the data asks for it: how large x could be unnoticed, rms."""
     index: int = 0
     """Of the capture for a load, and of the record for a state."""
 
@@ -99,7 +99,7 @@ class Problem:
         self._across = load_voltage(circuit)
         self._family = lru_cache(4 * len(records) + 4)(self._make_family)
         self.terms = [*self._values(fixed), *self._bench(uncalibrated), *self._starts()]
-        self.low, self.high, self.spreads = np.array([(t.low, t.high, t.spread) for t in self.terms]).T
+        self.low, self.high, self.prior_stds = np.array([(t.low, t.high, t.prior_std) for t in self.terms]).T
 
     def _values(self, fixed: Sequence[str]) -> Iterator[Term]:
         circuit, values = self.circuit, self.circuit.component_values()

@@ -17,7 +17,7 @@ from streamflow.fitting.fit import Posterior
 from streamflow.fitting.result import Fit
 from streamflow.kernels.converter.tuning import TUNING
 from streamflow.learning.baseline import Baseline
-from streamflow.learning.cones import Cones, calibration_level
+from streamflow.learning.cones import LipschitzBounds, calibration_level
 from streamflow.learning.dataset import FEWEST_ROWS, Dataset
 from streamflow.learning.machines import OnCircuit
 from streamflow.learning.parts import Head
@@ -29,15 +29,15 @@ from streamflow.observer.design import Design, Tracker
 from streamflow.observer.uncertainty import Swept, sweep
 
 DUTY_NOISES = (2e-4, 1e-3, 3e-3, 1e-2)
-MISFIT_LIMITS = (3.0, 4.5, 7.0)
+NIS_LIMITS = (3.0, 4.5, 7.0)
 MOST_ROWS, LAGS, BRIDGED = 40_000, 4, 1000
 
 Designer = Callable[[Circuit, Sensing], Design]
 
 
-def _correction(data: Dataset, residual: Array, spread: Mapper) -> tuple[Baseline, Array]:
+def _correction(data: Dataset, residual: Array, mapper: Mapper) -> tuple[Baseline, Array]:
     """A linear map of the last changes if it clearly helps, and otherwise just a level. Also its held-out output."""
-    search = BaselineSearch(data, residual, 0, spread)
+    search = BaselineSearch(data, residual, 0, mapper)
     (linear,), whole = search.candidates([0.0], depth=0), search.refit(0.0, depth=0)
     level = np.full(len(residual), residual.mean())
     helped = fold_errors(data, residual, linear.held_out) / fold_errors(data, residual, level)
@@ -111,9 +111,9 @@ class Calibration:
         design = design.with_settings(
             duty_noise=next(n for n, e in zip(DUTY_NOISES, errors, strict=True) if not e > min(errors) + 0.15)
         )
-        passed = self._run(design.with_settings(misfit_limit=np.inf))[0].trusted[self._settled].mean()
-        for limit in MISFIT_LIMITS if self._fit.explains else ():
-            design = design.with_settings(misfit_limit=limit)
+        passed = self._run(design.with_settings(nis_limit=np.inf))[0].trusted[self._settled].mean()
+        for limit in NIS_LIMITS if self._fit.explains else ():
+            design = design.with_settings(nis_limit=limit)
             if self._run(design)[0].trusted[self._settled].mean() > 0.98 * passed:
                 break
         return design
@@ -153,24 +153,26 @@ class Calibration:
             circuit = self._fit.circuit.unchecked(
                 guess.circuit.component_values() | {"load": guess.loads.get(0, self._fit.circuit.load)}
             )
-            tuned = {name: self.design.settings[name][0] for name in ("duty_noise", "timing", "misfit_limit")}
+            tuned = {name: self.design.settings[name][0] for name in ("duty_noise", "timing", "nis_limit")}
             filtered = self._run(self._designer(circuit, guess.sensing).with_settings(**tuned))[number]
             found[fold.held] = self._as_recorded(guess.sensing, number, filtered)[rows[fold.held]]
         return found
 
-    def _bounded(self, number: int, filtered: Filtered, swept: Swept, coverage: float, spread: Mapper) -> _Target:
+    def _bounded(self, number: int, filtered: Filtered, swept: Swept, coverage: float, mapper: Mapper) -> _Target:
         """The half-width epsilon holds the filter's errors in training, and those of its own in the sweep."""
         target, sensing, level = self._targets[number], self._fit.sensing, calibration_level(coverage)
         data, rows = self._dataset(number, filtered)
         residual, sigmas = np.ascontiguousarray(data.targets[:, 0]), float(ndtri((1 + level) / 2))
-        baseline, correction = _correction(data, residual, spread)
+        baseline, correction = _correction(data, residual, mapper)
         usual = float(np.median(filtered.std[rows]))
         stated = sigmas**2 * np.maximum(np.nan_to_num(swept.filtered.std) ** 2 - usual**2, 0.0)
         squares = (residual - correction) ** 2, swept.own**2 - stated
         epsilon = float(np.sqrt(max(np.quantile(x, level, method="higher") for x in squares)))
         probe = sensing.gains.get(target.name, 1.0), sensing.offsets.get(target.name, 0.0)
         reading = Readout(self.outputs[number], *probe, usual, swept.covariances((epsilon / sigmas) ** 2), sigmas)
-        return _Target(Head(target, baseline, Cones.constant(2 * LAGS, epsilon)), reading, data, rows, correction)
+        return _Target(
+            Head(target, baseline, LipschitzBounds.constant(2 * LAGS, epsilon)), reading, data, rows, correction
+        )
 
     def _report(self, number: int, made: _Target, y: Array) -> TargetReport:
         """`y` are the model's estimate and bounds on every row. They are moved to the held-out estimate."""
@@ -181,12 +183,12 @@ class Calibration:
         return TargetReport(made.head.target, scores, scores, *chosen, {}, truth, held, data.time, data.capture, 0.0)
 
     def parts(
-        self, coverage: float, duty_resolution: float, spread: Mapper
+        self, coverage: float, duty_resolution: float, mapper: Mapper
     ) -> tuple[list[Head], Physics, list[TargetReport], Dataset]:
         """The filter's inputs are in its own order."""
-        envelope, swept = sweep(self._fit, self._posterior, self.design, self.u, self.outputs, duty_resolution, spread)
+        envelope, swept = sweep(self._fit, self._posterior, self.design, self.u, self.outputs, duty_resolution, mapper)
         pairs = enumerate(zip(self._run(self.design), swept, strict=True))
-        made = [self._bounded(number, *pair, coverage, spread) for number, pair in pairs]
+        made = [self._bounded(number, *pair, coverage, mapper) for number, pair in pairs]
         heads, reads = [each.head for each in made], np.arange(len(self._reads))
         physics = Physics(self.design, reads, [each.reading for each in made], envelope)
         machine = OnCircuit(heads, physics, self._reads, LAGS, Counter(), "cpu", 1)

@@ -23,7 +23,7 @@ MOST_ROWS = 10_000
 
 
 @dataclass(frozen=True)
-class Cones:
+class LipschitzBounds:
     """Bounds on a residual: `BoundsIndex(points, values, gamma, epsilon)` at metric @ (p - centre).
 
     The estimate takes `blend` times their midpoint, kept between them.
@@ -38,7 +38,7 @@ class Cones:
     blend: float
 
     @classmethod
-    def constant(cls, dimension: int, half_width: float) -> "Cones":
+    def constant(cls, dimension: int, half_width: float) -> "LipschitzBounds":
         return cls(np.zeros(dimension), np.zeros((1, dimension)), np.zeros((1, 1)), np.zeros(1), 0.0, half_width, 0.0)
 
 
@@ -85,8 +85,8 @@ def calibrate(
     final: Baseline,
     metric: Array,
     coverage: float,
-    spread: Mapper,
-) -> tuple[Cones, HeldOut]:
+    mapper: Mapper,
+) -> tuple[LipschitzBounds, HeldOut]:
     """The dimension, gamma and epsilon with the narrowest bounds that hold `coverage` of the held-out rows."""
     level, centre = calibration_level(coverage), data.regressors.mean(axis=0)
     projected = affine(data.regressors, centre, np.ascontiguousarray(metric[: max(DIMENSIONS)]))
@@ -104,7 +104,7 @@ def calibrate(
     residual, kept = target - base, clipped(target - final(data.regressors), slice(None))
     size = float(np.quantile(np.abs(residual), level))
 
-    def attempt(setting: tuple[int, float]) -> tuple[float, Cones, Array, Array]:
+    def attempt(setting: tuple[int, float]) -> tuple[float, LipschitzBounds, Array, Array]:
         dimension, slope = setting
         points = np.ascontiguousarray(projected[:, :dimension])
         spacing = float(np.linalg.norm(points.std(axis=0))) * len(points) ** (-1 / min(dimension, 4))
@@ -114,13 +114,13 @@ def calibrate(
         # Where folds fail badly, a new capture can be further off close to the data than any held-out row was.
         least = min(float(np.sqrt(np.mean(residual**2))), size) if final.weights.any() else 0.0
         epsilon = max(needed, least, consistent_epsilon(points, kept, gamma)) + 1e-12 * float(np.abs(target).max())
-        cones = Cones(centre, np.ascontiguousarray(metric[:dimension]), points, kept, gamma, epsilon, 0.0)
+        cones = LipschitzBounds(centre, np.ascontiguousarray(metric[:dimension]), points, kept, gamma, epsilon, 0.0)
         cost = (float(np.mean(upper - lower)) + 2 * epsilon) * (1 + DIMENSION_COST * dimension)
         return cost, cones, lower - epsilon, upper + epsilon
 
     dimensions = sorted({min(dimension, len(metric)) for dimension in DIMENSIONS})
     slopes = SLOPES if final.weights.any() else (*SLOPES, 1.0, 3.0)
-    _, cones, lower, upper = min(spread(attempt, [(d, s) for d in dimensions for s in slopes]), key=lambda a: a[0])
+    _, cones, lower, upper = min(mapper(attempt, [(d, s) for d in dimensions for s in slopes]), key=lambda a: a[0])
 
     # The midpoint corrects the baseline only as far as that clearly helps, on every fold.
     options = {blend: combine(base, lower, upper, blend) for blend in (0.0, 0.5, 1.0)}

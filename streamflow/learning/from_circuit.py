@@ -138,17 +138,17 @@ class CircuitTraining:
         progress("Calibrating the filter", 0.4)
         reads = np.array([[channel.name for channel in inputs].index(name) for name in self._reads], np.int64)
         designer = self._designer(fit, captures[0].schema.require_rate())
-        with side_by_side() as spread:
+        with side_by_side() as mapper:
             try:
                 calibration = Calibration(fit, posterior, designer, captures, [inputs[k] for k in reads], targets)
                 heads, physics, reports, data = calibration.parts(
-                    settings.coverage, self._bench.duty_resolution, spread
+                    settings.coverage, self._bench.duty_resolution, mapper
                 )
             except StreamflowError as error:
                 raise error if fit.explains else StreamflowError(f"{error}, and {fit.warnings[0]}") from None
             progress("Learning with no circuit, to compare", 0.7)
-            plain, depths = choose_memory(build, settings, spread)
-            learned = [fit_head(plain, i, depths[i], c, inputs, settings, spread)[1] for i, c in enumerate(targets)]
+            plain, depths = choose_memory(build, settings, mapper)
+            learned = [fit_head(plain, i, depths[i], c, inputs, settings, mapper)[1] for i, c in enumerate(targets)]
         reports = [
             replace(report, linear_scores=rival.linear_scores, learned_scores=rival.scores)
             for report, rival in zip(reports, learned, strict=True)
@@ -156,7 +156,7 @@ class CircuitTraining:
         made, failures = physics.design, list(useless_bounds(reports))
         notes = list(sensitivities(made, calibration.u, calibration.outputs))
         if flaw := _flaw(fit, reports):
-            made = made.with_settings(misfit_limit=NEVER_FITS)
+            made = made.with_settings(nis_limit=NEVER_FITS)
             failures = [f"no estimate of this model will be trusted, since {flaw}."]
         warnings = [*self._warnings(fit, posterior, made, len(data.targets)), *failures]
         report = TrainingReport(len(data.targets), data.held_out, reports, warnings, notes, fit)

@@ -17,7 +17,7 @@ from streamflow.kernels.learned.regression import affine
 from streamflow.learning import paper
 from streamflow.learning.baseline import Baseline
 from streamflow.learning.cones import (
-    Cones,
+    LipschitzBounds,
     calibrate,
     calibration_level,
     combine,
@@ -40,7 +40,7 @@ SCOUTING_ROWS, SCOUTING_EFFORT = 30_000, 0.3
 # Looking up neighbours cannot extrapolate at all, so it must gain this many nepers on a baseline, and win
 # on three folds in four.
 LOOKUP_GAIN = 0.15
-# A memory of single samples is dear. It is tried where the coarse one leaves this share of the target's spread, has at
+# A memory of single samples is dear. It is tried where the coarse one leaves this share of the target's std, has at
 # most so many numbers, and must gain so many nepers.
 WANTING, MOST_FINE, FINE_GAIN = 0.04, 500, 0.5
 # The rows of a memory's filling are false if they raise the others' error by this factor.
@@ -72,13 +72,13 @@ def _kind(baseline: Baseline) -> str:
 
 
 def _auto(
-    data: Dataset, target: Array, search: BaselineSearch, depth: int, coverage: float, spread: Mapper
-) -> tuple[Baseline, Baseline, Cones, HeldOut]:
+    data: Dataset, target: Array, search: BaselineSearch, depth: int, coverage: float, mapper: Mapper
+) -> tuple[Baseline, Baseline, LipschitzBounds, HeldOut]:
     """The baseline, a smooth stand-in for it where there is none, the direct filter, and their held-out estimates."""
     best = search.best(SHARES, depth)
     smooth = search.refit(best.share, depth)
     metric = learn_metric(data, smooth, search.whole.whitening(depth))
-    cones, held_out = calibrate(data, target, best.by_fold, smooth, metric, coverage, spread)
+    cones, held_out = calibrate(data, target, best.by_fold, smooth, metric, coverage, mapper)
 
     # With no baseline and steep cones the filter looks up its nearest neighbours: a cheap test of whether that pays.
     points = affine(data.regressors, cones.centre, np.ascontiguousarray(metric[:8]))
@@ -95,7 +95,7 @@ def _auto(
 
     if wins(looked_up):
         none = Baseline.none(metric.shape[1])
-        plain, plain_held_out = calibrate(data, target, [none] * len(data.folds), none, metric, coverage, spread)
+        plain, plain_held_out = calibrate(data, target, [none] * len(data.folds), none, metric, coverage, mapper)
         if wins(plain_held_out.estimate):
             return none, smooth, plain, plain_held_out
     return smooth, smooth, cones, held_out
@@ -116,17 +116,17 @@ def _without_false_starts(data: Dataset) -> Dataset:
     return data
 
 
-def choose_memory(build: Builder, settings: Settings, spread: Mapper) -> tuple[Dataset, list[int]]:
+def choose_memory(build: Builder, settings: Settings, mapper: Mapper) -> tuple[Dataset, list[int]]:
     """The data set with the longest memory that any target needs, and the sections that each one does."""
     if not settings.remembers:
         data = build(settings.most, 0, COARSE)
         return data, [0] * data.targets.shape[1]
 
     def scout(ladder: Ladder, depth: int, shares: Sequence[float]) -> tuple[list[int], Array, Dataset]:
-        """Also the held-out and fitted errors, as logarithms of a share of the target's spread."""
+        """Also the held-out and fitted errors, as logarithms of a share of the target's std."""
         data = _without_false_starts(build(min(settings.most, SCOUTING_ROWS), depth, ladder))
         targets = np.ascontiguousarray(data.targets.T)
-        found = [BaselineSearch(data, x, settings.seed, spread, effort=SCOUTING_EFFORT).depth(shares) for x in targets]
+        found = [BaselineSearch(data, x, settings.seed, mapper, effort=SCOUTING_EFFORT).depth(shares) for x in targets]
         errors = np.array([own for _, own in found]) - np.log(targets.std(axis=1)[:, None] + 1e-300)
         return [depth for depth, _ in found], errors, data
 
@@ -148,13 +148,13 @@ def fit_head(
     channel: Channel,
     inputs: Sequence[Channel],
     settings: Settings,
-    spread: Mapper,
+    mapper: Mapper,
 ) -> tuple[Head, TargetReport]:
     target, dimension = np.ascontiguousarray(data.targets[:, column]), data.regressors.shape[1]
     # The paper's method wants only gradients, and a briefly trained network has smoother ones.
-    search = BaselineSearch(data, target, settings.seed, spread, effort=0.1 if settings.method == "paper" else 1.0)
+    search = BaselineSearch(data, target, settings.seed, mapper, effort=0.1 if settings.method == "paper" else 1.0)
     if settings.method == "auto":
-        baseline, smooth, cones, held_out = _auto(data, target, search, depth, settings.coverage, spread)
+        baseline, smooth, cones, held_out = _auto(data, target, search, depth, settings.coverage, mapper)
     elif settings.method == "paper":
         baseline, smooth = Baseline.none(dimension), search.refit(1.0, depth)
         given = settings.epsilons[column]
@@ -164,7 +164,7 @@ def fit_head(
         only = search.best(NETWORK_SHARES[settings.method], depth)
         half = np.quantile(np.abs(target - only.held_out), calibration_level(settings.coverage), method="higher")
         baseline = smooth = search.refit(only.share, depth)
-        cones, held_out = Cones.constant(dimension, float(half)), combine(only.held_out, -half, half, 0.0)
+        cones, held_out = LipschitzBounds.constant(dimension, float(half)), combine(only.held_out, -half, half, 0.0)
     report = TargetReport(
         channel,
         score(target, held_out.estimate, held_out.lower, held_out.upper),
@@ -199,16 +199,16 @@ def fit(
 ) -> tuple[list[Head], Support, Memory | None, TrainingReport]:
     """`progress` is told the task at hand and the share that is done."""
     heads, reports = [], []
-    with side_by_side() as spread:
+    with side_by_side() as mapper:
         progress("Choosing the memory", 0.0)
-        data, depths = choose_memory(build, settings, spread)
+        data, depths = choose_memory(build, settings, mapper)
         for column, (channel, depth) in enumerate(zip(targets, depths, strict=True)):
             progress(f"Learning {channel.name}", (column + 0.5) / (len(targets) + 1))
-            head, report = fit_head(data, column, depth, channel, inputs, settings, spread)
+            head, report = fit_head(data, column, depth, channel, inputs, settings, mapper)
             heads.append(head)
             reports.append(report)
         progress("Learning what is familiar", (len(targets) + 0.5) / (len(targets) + 1))
-        support = learn_support(data.shortened(0), settings.seed, settings.method == "auto", spread)
+        support = learn_support(data.shortened(0), settings.seed, settings.method == "auto", mapper)
     warnings, notes = remarks(data, inputs, reports, len(inputs) > 1 and len(support.watched) > 0)
     memory = data.lags + span(data.poles) if settings.remembers else None
     whole = TrainingReport(len(data.targets), data.held_out, reports, warnings, notes, memory=memory)

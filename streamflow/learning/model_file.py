@@ -15,7 +15,7 @@ from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.checks import integer, positive
 from streamflow.engine.output import replacing
 from streamflow.learning.baseline import Baseline
-from streamflow.learning.cones import Cones
+from streamflow.learning.cones import LipschitzBounds
 from streamflow.learning.memory import Memory
 from streamflow.learning.parts import Head, Parts
 from streamflow.learning.support import Support
@@ -29,7 +29,15 @@ MOST_INFLATION = 20
 # The shape of each part's arrays: d is the regressor's length, and other letters must agree within the part.
 SHAPES: dict[type, dict[str, str]] = {
     Baseline: {"centre": "d", "weights": "ud", "biases": "u", "outer": "h", "middle": "h", "narrowness": "h"},
-    Cones: {"centre": "d", "metric": "kd", "points": "nk", "values": "n", "gamma": "", "epsilon": "", "blend": ""},
+    LipschitzBounds: {
+        "centre": "d",
+        "metric": "kd",
+        "points": "nk",
+        "values": "n",
+        "gamma": "",
+        "epsilon": "",
+        "blend": "",
+    },
     Readout: {"covariances": "2ff", **dict.fromkeys(("output", "gain", "offset", "usual_std", "sigmas"), "")},
     Support: {
         **{"low": "d", "high": "d", "centre": "d", "axes": "kd", "points": "nk", "radius": ""},
@@ -104,9 +112,9 @@ def _memory(arrays: Mapping[str, Array], inputs: int) -> Memory:
 
 
 def _upgraded(arrays: Mapping[str, Array], version: int) -> dict[str, Array]:
-    """Before version 4, the error covariances had another name. Before version 3, a network did not fade, and the
+    """Before version 4, two of a circuit's arrays had other names. Before version 3, a network did not fade, and the
     dynamics test had no slow means and widened no bounds."""
-    arrays = {key.replace(".doubts", ".covariances"): arrays[key] for key in arrays}
+    arrays = {key.replace(".doubts", ".covariances").replace(".walks", ".process_noise"): arrays[key] for key in arrays}
     if version >= 3:
         return arrays
     zeros = {
@@ -138,7 +146,7 @@ def _parse(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> tuple[dict
     window = (2 if "circuit" in header else len(inputs)) * lags
     d = window + (len(inputs) * len(memory.poles) if memory else 0)
     heads = [
-        Head(Channel(*pair), _part(Baseline, f"baseline{i}", arrays, d), _part(Cones, f"cones{i}", arrays, d))
+        Head(Channel(*pair), _part(Baseline, f"baseline{i}", arrays, d), _part(LipschitzBounds, f"cones{i}", arrays, d))
         for i, pair in enumerate(header["targets"])
     ]
     basis = _physics(arrays, header) if "circuit" in header else _support(arrays, window)

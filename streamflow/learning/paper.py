@@ -8,7 +8,7 @@ from streamflow.engine import StreamflowError
 from streamflow.kernels import gamma_star
 from streamflow.kernels.learned.regression import affine
 from streamflow.learning.baseline import Baseline
-from streamflow.learning.cones import Cones, combine, held_out_bounds
+from streamflow.learning.cones import LipschitzBounds, combine, held_out_bounds
 from streamflow.learning.dataset import Dataset
 from streamflow.signals.axes import principal_axes
 
@@ -31,7 +31,7 @@ def _conflict(points: Array, target: Array) -> float:
 
 def design(
     data: Dataset, target: Array, network: Baseline, epsilon: float, pca: float | None, backend: Backend
-) -> tuple[Cones, HeldOut]:
+) -> tuple[LipschitzBounds, HeldOut]:
     """Scale each column by the largest gradient that `network` has in it, project, and take gamma just over gamma*."""
     centre = data.regressors.mean(axis=0)
     scale = np.abs(network.gradients(data.regressors)).max(axis=0)
@@ -44,5 +44,5 @@ def design(
             f"an epsilon of {_conflict(points, target) * 1.001:.4g} would do (--epsilon), or add inputs or lags"
         )
     lower, upper = held_out_bounds(data, points, [target] * len(data.folds), gamma)
-    cones = Cones(centre, metric, points, np.ascontiguousarray(target), gamma, epsilon, 1.0)
+    cones = LipschitzBounds(centre, metric, points, np.ascontiguousarray(target), gamma, epsilon, 1.0)
     return cones, combine(np.zeros(len(target)), lower - epsilon, upper + epsilon, 1.0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from streamflow.arrays import Array
 from streamflow.engine import Channel
 from streamflow.learning.baseline import Baseline
-from streamflow.learning.cones import Cones
+from streamflow.learning.cones import LipschitzBounds
 from streamflow.learning.memory import Memory
 from streamflow.learning.support import Support
 from streamflow.observer.bounds import Physics
@@ -18,7 +18,7 @@ class Head:
 
     target: Channel
     baseline: Baseline
-    cones: Cones
+    cones: LipschitzBounds
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ class Regression:
 
     def ridges(self, depth: int) -> Array:
         """A column of weights for each of SMOOTHNESS and PENALTIES."""
-        data, slopes = self._data, []
+        data, coefficients = self._data, []
         width = data.inputs * (data.lags + depth)
         for smoothness in SMOOTHNESS:
             prior = np.zeros((width, width))
@@ -67,8 +67,8 @@ class Regression:
                 prior[np.ix_(own, own)] = prior_root(data.lags, tuple(data.poles[:depth]), smoothness)
             values, axes = eigen_directions(prior.T @ self.covariance[:width, :width] @ prior)
             back = prior @ axes.T
-            slopes.append(back @ ((self.correlation[:width] @ back)[:, None] / (values[:, None] + PENALTIES)))
-        return self.scale[:, None] * np.pad(np.hstack(slopes), ((0, len(self.scale) - width), (0, 0)))
+            coefficients.append(back @ ((self.correlation[:width] @ back)[:, None] / (values[:, None] + PENALTIES)))
+        return self.scale[:, None] * np.pad(np.hstack(coefficients), ((0, len(self.scale) - width), (0, 0)))
 
     def errors(self, weights: Array) -> Array:
         """The rms error on these rows of each column of `weights`."""

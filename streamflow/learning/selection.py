@@ -18,8 +18,8 @@ SHARES, NETWORK_GAIN = (0.0, 0.5, 1.0), 0.03
 DECISIVE = 0.2
 # A longer memory keeps a stream untrusted for longer, so it too must gain this.
 MEMORY_GAIN = 0.1
-# A held-out loss is in doubt by about this many nepers.
-DOUBT = 0.3
+# A held-out loss is uncertain by about this many nepers.
+LOSS_STD = 0.3
 # A penalty may raise the error on the fitted rows by this factor.
 SPOILED = 1.1
 
@@ -53,25 +53,25 @@ class BaselineSearch:
     """Fits baselines for one target on every fold. `hidden` columns are not used; `effort` scales a network's steps."""
 
     def __init__(
-        self, data: Dataset, target: Array, seed: int, spread: Mapper, hidden: Array | None = None, effort: float = 1.0
+        self, data: Dataset, target: Array, seed: int, mapper: Mapper, hidden: Array | None = None, effort: float = 1.0
     ) -> None:
-        self._data, self._target, self._seed, self._spread = data, target, seed, spread
-        self._settings = seed, spread, hidden, effort
+        self._data, self._target, self._seed, self._mapper = data, target, seed, mapper
+        self._settings = seed, mapper, hidden, effort
         self._steps = int(effort * np.clip(2 * len(target), 4_000, 60_000))
         self._floor = 1e-9 * float(np.abs(target).max()) + 1e-300
         rows = [*(fold.train for fold in data.folds), slice(None)]
-        self._problems: list[Regression] = spread(lambda some: Regression(data, target, some, hidden), rows)
+        self._problems: list[Regression] = mapper(lambda some: Regression(data, target, some, hidden), rows)
         self.whole = self._problems[-1]
         self._ridges: dict[int, tuple[list[Array], Array]] = {}
 
     def _ridges_at(self, depth: int) -> tuple[list[Array], Array]:
         """Each problem's weights for every prior and penalty, and the loss of each on held-out rows."""
         if depth not in self._ridges:
-            slopes, errors = self._spread(lambda problem: problem.ridges(depth), self._problems), []
-            for fold, problem, weights in zip(self._data.folds, self._problems, slopes, strict=False):
+            coefficients, errors = self._mapper(lambda problem: problem.ridges(depth), self._problems), []
+            for fold, problem, weights in zip(self._data.folds, self._problems, coefficients, strict=False):
                 estimates = (self._data.regressors[fold.held] - problem.centre) @ weights + problem.level
                 errors.append(np.sqrt(np.mean((self._target[fold.held, None] - estimates) ** 2, axis=0)))
-            self._ridges[depth] = slopes, loss(np.array(errors) + self._floor)
+            self._ridges[depth] = coefficients, loss(np.array(errors) + self._floor)
         return self._ridges[depth]
 
     def _linear_maps(self, depth: int) -> list[Baseline]:
@@ -81,12 +81,12 @@ class BaselineSearch:
         have that fold's data. So a penalty that spoils the fit to all the rows is out, whatever the folds say.
         """
         by_depth, losses = zip(*(self._ridges_at(d) for d in self._data.depths if d <= depth), strict=True)
-        slopes = [np.hstack(own) for own in zip(*by_depth, strict=True)]
-        fitted = self.whole.errors(slopes[-1]) + self._floor
+        coefficients = [np.hstack(own) for own in zip(*by_depth, strict=True)]
+        fitted = self.whole.errors(coefficients[-1]) + self._floor
         freedom = max(1 - self._data.inputs * (self._data.lags + depth) / len(self._target), 0.01)
         behind = np.where(fitted <= SPOILED * fitted.min() / freedom, np.concatenate(losses), np.inf)
-        shares = np.exp(-(((behind - behind.min()) / DOUBT) ** 2))
-        pairs = zip(self._problems, slopes, strict=True)
+        shares = np.exp(-(((behind - behind.min()) / LOSS_STD) ** 2))
+        pairs = zip(self._problems, coefficients, strict=True)
         return [Baseline.linear(problem.centre, own @ shares / shares.sum(), problem.level) for problem, own in pairs]
 
     def _candidate(self, share: float, by_fold: Sequence[Baseline]) -> Candidate:
@@ -102,7 +102,7 @@ class BaselineSearch:
         def fit(f: int) -> Baseline:
             return self._problems[f].network(linears[f], depth, self._steps, [self._seed, f])
 
-        pairs = list(zip(linears, self._spread(fit, range(len(linears))) if any(shares) else linears, strict=True))
+        pairs = list(zip(linears, self._mapper(fit, range(len(linears))) if any(shares) else linears, strict=True))
         return [self._candidate(share, [mean_of(pair, [1 - share, share]) for pair in pairs]) for share in shares]
 
     def errors(self, *held_out: Array) -> Array:
@@ -158,4 +158,4 @@ class BaselineSearch:
         def fit(member: int) -> Baseline:
             return self.whole.network(linear, depth, 2 * self._steps, [self._seed, 100 + member])
 
-        return mean_of([linear, *self._spread(fit, range(members))], [1 - share, *[share / members] * members])
+        return mean_of([linear, *self._mapper(fit, range(members))], [1 - share, *[share / members] * members])

@@ -26,12 +26,12 @@ from streamflow.kernels.stepping.machine import Machine, Step, cells, drain, new
 MOST_TRACKED, MOST_PERIODS = 5, 10_000
 FEW_MODES = 32
 DUTIES = np.linspace(0, 1, 41)
-# A tracked value's relative spread at the start, and its relative wander in a period.
-LOAD_SPREAD, LOAD_WANDER = 1.0, 1e-4
-REACTIVE_SPREAD, LOSS_SPREAD, WANDER = 0.2, 0.7, 3e-4
+# A tracked value's relative standard deviation at the start, and its relative process noise in a period.
+LOAD_STD, LOAD_NOISE = 1.0, 1e-4
+REACTIVE_STD, LOSS_STD, VALUE_NOISE = 0.2, 0.7, 3e-4
 # Of an error, in a row. A circuit with no losses has none.
 SLOWEST_DECAY = 0.9995
-DUTY_NOISE, MISFIT_LIMIT = 2e-4, 3.0
+DUTY_NOISE, NIS_LIMIT = 2e-4, 3.0
 
 
 @dataclass(frozen=True)
@@ -152,9 +152,9 @@ def design(
     states = np.maximum(_sizes(usual, circuit.states), [named.get(channel.name, 0.0) for channel in circuit.states])
 
     units = [circuit.unit_of(name) for name in track]
-    spreads = np.array(
+    stds = np.array(
         [
-            LOAD_SPREAD if n == "load" else REACTIVE_SPREAD if u in ("H", "F") else LOSS_SPREAD
+            LOAD_STD if n == "load" else REACTIVE_STD if u in ("H", "F") else LOSS_STD
             for n, u in zip(track, units, strict=True)
         ]
     )
@@ -163,9 +163,9 @@ def design(
     prior = Prior(
         steady,
         np.append(rest, made.tables.outputs(0)[numbers[0]] @ made.tables.point(rest, circuit.v_in)) / circuit.v_in,
-        np.concatenate([states, spreads, outputs]),
-        count * np.where(is_load, LOAD_WANDER, WANDER * spreads) ** 2,
-        np.array([np.where(is_load, 1e-3, 0.15) - 1, np.where(is_load, HEAVIEST, 20 * spreads) - 1]),
+        np.concatenate([states, stds, outputs]),
+        count * np.where(is_load, LOAD_NOISE, VALUE_NOISE * stds) ** 2,
+        np.array([np.where(is_load, 1e-3, 0.15) - 1, np.where(is_load, HEAVIEST, 20 * stds) - 1]),
         np.array([values[name] for name in track], float),
         np.array(numbers, np.int64),
         np.array([sensing.gains.get(name, 1.0) for name in measured]),
@@ -174,7 +174,7 @@ def design(
     delay = np.clip((sensing.delay + sensing.delays.get(measured[0], 0.0)) * rate, 0, HISTORY - 2)
     timing = (1 - 1 / count**2) / 12 + (sensing.delay_std * rate) ** 2
     duty = count, delay, 1.0, sensing.duty_offset, DUTY_NOISE, timing
-    row = *duty, circuit.v_in, supply, "load" in track, MISFIT_LIMIT
+    row = *duty, circuit.v_in, supply, "load" in track, NIS_LIMIT
     tracked = [Channel(name, unit) for name, unit in zip(track, units, strict=True)]
     instants = sensing.sampling == "instant"
     return Design(made.tables.net, made.ratios, prior, np.array([row], SETTINGS), instants, circuit.outputs, tracked)

@@ -31,7 +31,8 @@ def design_arrays(design: Design) -> dict[str, Array]:
 def read_design(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
     """Raises ValueError if it is malformed. The kernels check no index, so every shape and link is checked here."""
     outputs, tracked = ([Channel(*pair) for pair in header[key]] for key in ("outputs", "tracked"))
-    settings = np.array([tuple(header["settings"][name] for name in SETTINGS.names or ())], SETTINGS)
+    stated = {name.replace("misfit_", "nis_"): x for name, x in header["settings"].items()}  # as before version 4
+    settings = np.array([tuple(stated[name] for name in SETTINGS.names or ())], SETTINGS)
     found = {
         name: np.array(
             arrays[f"circuit.{name}"], np.int64 if name in ("links", "measured", "layers") else float, order="C"
@@ -50,7 +51,7 @@ def read_design(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Desig
             "limits": (2, p),
             "rest": (n - 1,),
         },
-        **dict.fromkeys(("walks", "anchors"), (p,)),
+        **dict.fromkeys(("process_noise", "anchors"), (p,)),
         **dict.fromkeys(("measured", "gains", "offsets"), (sensors,)),
     }
     for name, array in found.items():

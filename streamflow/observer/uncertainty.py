@@ -156,7 +156,7 @@ def sweep(
     u: Array,
     targets: Sequence[int],
     duty_resolution: float,
-    spread: Mapper,
+    mapper: Mapper,
 ) -> tuple[Envelope, list[Swept]]:
     """`u` are the filter's inputs in training, and `targets` the numbers of outputs."""
     problem, settings = posterior.problem, design.settings[0]
@@ -185,7 +185,7 @@ def sweep(
     changes = [OTHER_LOAD * _losses(posterior), *_causes(fit, posterior, names[:sensors], duty_resolution)]
     changes = [changes[0], *(change for change in changes[1:] if change.any())]
     shares = [LARGEST_MOVE / max(np.abs(change).max(), LARGEST_MOVE) for change in changes]
-    trials = spread(trial, [share * change for share, change in zip(shares, changes, strict=True)])
+    trials = mapper(trial, [share * change for share, change in zip(shares, changes, strict=True)])
     errors = np.stack([error - own for _, _, error in trials], axis=2) / shares
     if record.load is not None:
         errors[:, :, 0] *= (1 - record.load / np.clip(record.load, loads.min(), loads.max()))[:, None]

@@ -13,7 +13,7 @@ import numpy as np
 from streamflow.arrays import Array
 from streamflow.engine import Schema
 from streamflow.engine.text import one_line
-from streamflow.sinks.panels import UNTRUSTED, Envelope, Panel, channels_of
+from streamflow.sinks.panels import UNTRUSTED, MinMax, Panel, channels_of
 
 # As base64 these take a third more, which leaves the page under 10 MB.
 PAGE_BYTES = 7_000_000
@@ -45,7 +45,7 @@ def _text(values: Array, kind: str) -> str:
     return base64.b64encode(values.astype(kind).tobytes()).decode()
 
 
-def packed(envelope: Envelope, zero: float = 0.0) -> dict[str, Any]:
+def packed(envelope: MinMax, zero: float = 0.0) -> dict[str, Any]:
     """Times from `zero` on, and each channel in single precision. A small signal on a large level goes as its
     difference from that level, which single precision would round away."""
     envelope.finish()
@@ -67,12 +67,12 @@ def packed(envelope: Envelope, zero: float = 0.0) -> dict[str, Any]:
 
 
 def page_columns(panels: Sequence[Panel]) -> int:
-    """For an `Envelope` that fills the page: it holds twice as many samples, or one and a half times as many slices."""
+    """For an `MinMax` that fills the page: it holds twice as many samples, or one and a half times as many slices."""
     channels = len(channels_of(panels))
     return int(PAGE_BYTES / max(2 * (8 + 4 * channels), 1.5 * (8 + 8 * channels)))
 
 
-def capture_page(panels: Sequence[Panel], schema: Schema, envelope: Envelope, title: str) -> str:
+def capture_page(panels: Sequence[Panel], schema: Schema, envelope: MinMax, title: str) -> str:
     data, status = packed(envelope), f"{envelope.samples:,} samples"
     if envelope.width:
         status += (

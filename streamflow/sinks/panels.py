@@ -95,7 +95,7 @@ def _values(block: Block, name: str) -> Array:
     return block[f"{state}_est"] + (2 if side == "upper" else -2) * block[f"{state}_std"]
 
 
-class Envelope:
+class MinMax:
     """Up to 2*`columns` samples as they are. Of more, it keeps the least and the greatest value in slices of `width`
     seconds, so that no spike is lost."""
 

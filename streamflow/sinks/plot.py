@@ -12,7 +12,7 @@ from streamflow.engine.output import check_writable, replacing
 from streamflow.engine.report import NOTE
 from streamflow.sinks.figures import figure, legend
 from streamflow.sinks.page import capture_page, page_columns
-from streamflow.sinks.panels import UNTRUSTED, Envelope, Panel, arrange, channels_of
+from streamflow.sinks.panels import UNTRUSTED, MinMax, Panel, arrange, channels_of
 
 
 class Plot(Sink):
@@ -101,11 +101,11 @@ def _left_out(schema: Schema, panels: Sequence[Panel]) -> str:
     return ", ".join(c.name for c in schema.channels if c.width is None and c.name not in shown)[:200]
 
 
-def _envelope(panels: Sequence[Panel], schema: Schema, is_page: bool) -> Envelope:
-    return Envelope(panels, schema.longest_step, page_columns(panels) if is_page else 2000)
+def _envelope(panels: Sequence[Panel], schema: Schema, is_page: bool) -> MinMax:
+    return MinMax(panels, schema.longest_step, page_columns(panels) if is_page else 2000)
 
 
-def _draw(path: Path | None, panels: Sequence[Panel], schema: Schema, envelope: Envelope, title: str) -> Any:
+def _draw(path: Path | None, panels: Sequence[Panel], schema: Schema, envelope: MinMax, title: str) -> Any:
     """The figure, or None for a page."""
     envelope.finish()
     if path and _is_page(path):
@@ -126,7 +126,7 @@ def _draw(path: Path | None, panels: Sequence[Panel], schema: Schema, envelope: 
     return drawn
 
 
-def _draw_panel(axes: Any, panel: Panel, envelope: Envelope, scale: float) -> None:
+def _draw_panel(axes: Any, panel: Panel, envelope: MinMax, scale: float) -> None:
     entries = {}
     for name, colour in panel.lines:
         time, values = envelope.line(name)

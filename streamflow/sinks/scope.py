@@ -10,7 +10,7 @@ import numpy as np
 from streamflow.arrays import Array
 from streamflow.engine import Block
 from streamflow.sinks.page import packed
-from streamflow.sinks.panels import Envelope, Panel
+from streamflow.sinks.panels import MinMax, Panel
 
 COLUMNS = 1200
 # Noise must not trigger: a signal has to come from this share of its swing beyond the level.
@@ -96,7 +96,7 @@ class Scope:
         self._answered, width = settings, settings.stop - settings.start
         start, stop = self._zero + settings.start, self._zero + settings.stop
         spare = width if self._held else 0.0  # so that a pan has something to show at once
-        envelope = Envelope(self._panels, self._longest_step, 3 * COLUMNS if spare else COLUMNS)
+        envelope = MinMax(self._panels, self._longest_step, 3 * COLUMNS if spare else COLUMNS)
         envelope.add(_between(self._shown, start - spare, stop + spare, margin=1))
         seen = _between(self._shown, start, stop)
         means = [[name, _means(seen, name, self._longest_step)] for panel in self._panels for name, _ in panel.lines]

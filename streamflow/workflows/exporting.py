@@ -14,7 +14,7 @@ from streamflow.engine.checks import integer
 from streamflow.engine.errors import blaming
 from streamflow.engine.operator import run_whole
 from streamflow.engine.output import check_writable, file_keys, replacing
-from streamflow.export.example import made_up
+from streamflow.export.example import synthetic_example
 from streamflow.export.fmu import write_fmu
 from streamflow.export.manifest import MARK
 from streamflow.export.program import FAULTY_ROWS, make_program
@@ -34,7 +34,7 @@ def _example(model: Model, capture: Any) -> tuple[Array, str]:
     if capture is None and example is not None and len(example) > model.lags + 2 * FAULTY_ROWS:
         return example, f"{len(example):,} samples of the training data"
     if capture is None:
-        return made_up(model), "synthetic inputs (give --capture to judge it on real ones)"
+        return synthetic_example(model), "synthetic inputs (give --capture to judge it on real ones)"
     source = as_sources(capture)[0]
     with blaming(label(source)):
         names = [c.name for c in model.inputs] + [c.name for c in model.targets if c.name in source.schema]

@@ -8,7 +8,7 @@ import streamflow as sf
 from rigs.support import block, collect
 from streamflow.operators import Map
 from streamflow.sinks import Plot
-from streamflow.sinks.panels import Envelope, arrange
+from streamflow.sinks.panels import MinMax, arrange
 from streamflow.sources import Signals
 
 ODD = "_<img src=x onerror=alert(1)> $$\\bad{ & $$"
@@ -32,7 +32,7 @@ def test_a_plot_is_labelled_with_units_and_names_stay_text():
 
 
 def test_a_long_run_takes_bounded_memory_and_loses_no_spike():
-    envelope = Envelope(arrange(sf.Schema(["x"]), None), 1.5e-3, 500)
+    envelope = MinMax(arrange(sf.Schema(["x"]), None), 1.5e-3, 500)
     for start in range(0, 2_000_000, 10_000):
         envelope.add(block(start=start, x=np.arange(start, start + 10_000) == 777_777))
         assert len(envelope.time) <= 1000
@@ -43,7 +43,7 @@ def test_a_long_run_takes_bounded_memory_and_loses_no_spike():
 def test_a_kalman_estimate_is_shaded_to_two_standard_deviations():
     data = block(x_est=[1, 2], x_std=[0.5, 0.25])
     (panel,) = arrange(data.schema, None)
-    envelope = Envelope([panel], 1, 10)
+    envelope = MinMax([panel], 1, 10)
     envelope.add(data)
     np.testing.assert_array_equal(envelope.band(*panel.band)[1:], [[0, 1.5], [2, 2.5]])
 

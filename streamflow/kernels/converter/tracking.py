@@ -31,7 +31,7 @@ SETTINGS = np.dtype(
         ("supply", float),  # where it is not measured
         ("measures_supply", bool),
         ("tracks_load", bool),
-        ("misfit_limit", float),  # of the NIS over the short window
+        ("nis_limit", float),  # of the NIS over the short window
     ],
     align=True,
 )
@@ -62,7 +62,7 @@ class Prior(NamedTuple):
     """The states before switching starts, and then the first measured output, for each volt of the supply."""
     sizes: Floats
     """The usual size of each state, then the spread of each tracked change, then the usual size of each output."""
-    walks: Floats
+    process_noise: Floats
     """Each tracked change's variance a row."""
     limits: Floats
     """The least and the most of each tracked change."""
@@ -311,7 +311,7 @@ def _close_row(design: Fields, state: Fields) -> bool:
         else:  # a conductance that overshot to nothing would read as a huge resistance, so no value halves in one row
             least = max(0.5 * (state.x[j] - 1), prior.limits[0, j - states])
             state.x[j] = min(max(space.joint[j], least), prior.limits[1, j - states])
-            space.weights[columns + j] = prior.walks[j - states]
+            space.weights[columns + j] = prior.process_noise[j - states]
     orthogonalise((), space.W, space.weights, state.U, state.D)
     return bool(np.isfinite(check))
 
@@ -324,7 +324,7 @@ def _judge(design: Fields, state: Fields) -> bool:
     by `decay` in a row.
     """
     # The long window's mean scatters less, so it may exceed 1 by a quarter as much.
-    excess, allowed = max(state.short_nis - 1, 4 * (state.long_nis - 1)), design.settings.misfit_limit - 1
+    excess, allowed = max(state.short_nis - 1, 4 * (state.long_nis - 1)), design.settings.nis_limit - 1
     share = min(max(excess / abs(allowed), 0.0), 1.0)
     state.unsettled = max(state.unsettled * design.decay, design.tuning.misfit_error * share**3)
     fits, states = excess <= allowed, len(design.size) - 2

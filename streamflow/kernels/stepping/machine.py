@@ -62,7 +62,7 @@ def restore(fields: Fields, values: Mapping[str, Any]) -> None:
 class Step:
     """`kernel` is a numba function, or None for a step that is all Python.
 
-    `attend` is called with a code that the kernel returned. It raises; or it says whether the kernel is to take the
+    `handle_status` is called with a code that the kernel returned. It raises; or it says whether the kernel is to take the
     sample again (True), or `y` is now complete (False).
     """
 
@@ -71,7 +71,7 @@ class Step:
     state: Fields
     u: Fields
     y: Fields
-    attend: Callable[[int], bool] | None = None
+    handle_status: Callable[[int], bool] | None = None
     moves: Sequence[tuple[Cell, Cell]] = ()
     """The (source, target) copies that come before it."""
 
@@ -138,8 +138,8 @@ class Program:
         try:
             while code := self._run(plan, given, made):
                 number, began = plan.step, perf_counter()
-                attend = self.steps[number].attend
-                if not (attend and attend(code)) or code == IN_PYTHON:
+                handle_status = self.steps[number].handle_status
+                if not (handle_status and handle_status(code)) or code == IN_PYTHON:
                     plan.step = number + 1
                 self._seconds_in_python[number] += perf_counter() - began
         except BaseException:

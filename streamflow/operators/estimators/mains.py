@@ -72,7 +72,7 @@ class LineEstimator(CompiledOperator):
         self.initial_state = {**line.INITIAL_STATE, "filter": kf}
         return super().start(schema)
 
-    def _attend(self, code: int) -> bool:
+    def _handle_status(self, code: int) -> bool:
         found = self._frequency / self._machine.state.length
         raise StreamflowError(
             f"was given frequency={self._frequency:g}, but the line crosses zero at about {found:.3g} Hz"

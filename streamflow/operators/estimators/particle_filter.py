@@ -52,9 +52,9 @@ class ParticleFilter(StateFilter):
         super()._reset()
         self._random.bit_generator.state = self._after_first_draw
 
-    def _attend(self, code: int) -> bool:
+    def _handle_status(self, code: int) -> bool:
         if code != NO_NOISE:
-            return super()._attend(code)
+            return super()._handle_status(code)
         self._random.standard_normal(out=self._machine.state.noise)
         self._machine.state.noise_used = 0
         return True

@@ -157,7 +157,7 @@ class StateFilter(CompiledOperator):
                 if advice and self.counts[event] >= passing:
                     advise(self, advice)
 
-    def _attend(self, code: int) -> bool:
+    def _handle_status(self, code: int) -> bool:
         self._after_samples()
         machine, row = self._machine, self._watch.rows - 1
         where = f"at sample {row:,}" + (f" ({row / self._rate:.6g} s in)" if self._rate else "")

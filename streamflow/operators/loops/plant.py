@@ -117,7 +117,7 @@ class Plant(CompiledOperator):
         super()._reset()
         self._random = np.random.default_rng(self._seed)
 
-    def _attend(self, code: int) -> bool:
+    def _handle_status(self, code: int) -> bool:
         state, u = self._machine.state, self._machine.u
         if code == BAD_INPUT:
             if not 0 <= u.duty <= 1:
