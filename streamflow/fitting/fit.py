@@ -66,11 +66,13 @@ class Posterior:
 
         def step(kept: Array) -> Array:
             J = self.jacobian[kept][:, :, free].reshape(-1, free.sum())
-            return -np.linalg.solve(J.T @ J + np.diag(precision), J.T @ self.errors[kept].ravel())
+            return -np.linalg.solve(
+                J.T @ J + np.diag(precision), J.T @ self.errors[kept].ravel() + precision * self.x[free]
+            )
 
         x = self.x.copy()
         x[free] += step(~rows) - step(np.ones(len(rows), bool))
-        return x
+        return np.clip(x, self.problem.low, self.problem.high)
 
 
 def _bench_notes(problem: Problem, found: Solution, stds: Array) -> Iterator[str]:

@@ -25,9 +25,11 @@ POINTS, DWELL = 32, 400
 LIGHTER, HEAVIER = 1 / 16, 4.0
 # From one day to the next, a voltage sensor's gain and the losses are taken to move by these shares, rms.
 GAIN_DRIFT, LOSS_DRIFT = 2e-4, 0.01
-# At one load the losses show only in transients, and they are not linear: a diode bends, a core softens. So for the
+# At one load the losses show only in transients, and they are not linear. So for the
 # current beyond that of a trained load, they may be off by this share, rms.
 OTHER_LOAD = 0.025
+# Towards no current, a diode's drop falls below its fitted line by so many volts, rms.
+DIODE_BEND = 0.015
 # A fit hides most of its circuit's error in the values, so elsewhere that error is this many times what is left of it.
 HIDDEN = 2.0
 # A term that the fit left out may be there all the same. This share of its effect counts as a standard deviation.
@@ -101,6 +103,13 @@ def _losses(posterior: Posterior) -> Array:
     return np.array(
         [t.at(x) / t.derivative(x) * (t.kind == "value" and circuit.unit_of(t.name) == "ohm") for t, x in pairs]
     )
+
+
+def _drops(posterior: Posterior) -> Array:
+    """The change of the unknowns that adds 1 V to each diode's drop. One of next to nothing is no diode's."""
+    circuit, pairs = posterior.problem.circuit, zip(posterior.problem.terms, posterior.x, strict=True)
+    drops = {name for name in circuit.component_values() if circuit.unit_of(name) == "V"}
+    return np.array([(t.kind == "value" and t.name in drops and t.at(x) > 0.1) / t.derivative(x) for t, x in pairs])
 
 
 def trained_loads(fit: Fit, posterior: Posterior) -> Array:
@@ -182,8 +191,8 @@ def sweep(
         return inputs, filtered, np.column_stack([f.estimate for f in filtered]) - np.column_stack(truth)
 
     inputs, usual, own = trial(np.zeros(len(posterior.x)))
-    changes = [OTHER_LOAD * _losses(posterior), *_causes(fit, posterior, names[:sensors], duty_resolution)]
-    changes = [changes[0], *(change for change in changes[1:] if change.any())]
+    changes = [OTHER_LOAD * _losses(posterior), DIODE_BEND * _drops(posterior)]
+    changes += [change for change in _causes(fit, posterior, names[:sensors], duty_resolution) if change.any()]
     shares = [LARGEST_MOVE / max(np.abs(change).max(), LARGEST_MOVE) for change in changes]
     trials = mapper(trial, [share * change for share, change in zip(shares, changes, strict=True)])
     errors = np.stack([error - own for _, _, error in trials], axis=2) / shares
@@ -196,7 +205,9 @@ def sweep(
     settled = counted & (record.rows % DWELL > DWELL // 4)
     settled &= usual[0].trusted if (settled & usual[0].trusted).sum() > DWELL else True
     by_mode, swept = [settled & (usual[0].discontinuous == mode) for mode in (False, True)], []
+    trained = np.nanmedian(np.abs(Tracker(design, Counter())(u)[:, targets]), axis=0)
     for number, filtered in enumerate(usual):
+        errors[:, number, 1] *= np.maximum(1 - np.abs(filtered.estimate) / (trained[number] or np.inf), 0.0)
         points = np.column_stack([np.ones(len(duty)), filtered.estimate, inputs])
         left = np.where(counted & filtered.trusted, own[:, number], 0.0)
         swept.append(Swept(filtered, points, left, errors[:, number], by_mode))

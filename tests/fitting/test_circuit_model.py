@@ -210,10 +210,10 @@ def test_training_predicts_across_lost_rows_as_a_running_model_does(model):
 
 
 def test_the_reports_score_is_of_rows_that_the_fit_did_not_see():
-    """Only the capture's last quarter is at a duty that shows the diode's drop, so without it the fit misses that."""
-    duty = np.append(held(np.random.default_rng(0), 0.79, 0.8, 1500, 30, 60), np.full(500, 0.3))
-    run = bench(TRUE.with_values(load=2.0), duty)[300:]
-    made = train(run, INPUTS, "i_l", circuit=TRUE.with_values(load=2.0, diode_drop=1.0))
+    """Only the capture's last quarter shows L and C, so without it the fit would have kept those of the drawing."""
+    duty = np.append(np.full(2600, 0.5), held(np.random.default_rng(0), 0.45, 0.55, 350, 30, 60))
+    run = bench(TRUE, duty)[1000:]
+    made = train(run, INPUTS, "i_l", circuit=TRUE.with_values(L=1.2 * TRUE.L))
     (entry,), seen = made.report.targets, Estimator(made)(run)
     in_sample = np.interp(entry.time, seen.time, seen["i_l_est"])
     assert rms(entry.held_out.estimate - entry.truth) > 2 * rms(in_sample - entry.truth)

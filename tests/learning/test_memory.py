@@ -115,7 +115,7 @@ def test_the_memory_is_stored_and_an_unstable_one_is_refused(model):
     model.save("m.model")
     np.testing.assert_array_equal(Estimator.load("m.model")(slow(1))["x_est"], Estimator(model)(slow(1))["x_est"])
     arrays = dict(np.load("m.model"))
-    assert json.loads(arrays["header"].tobytes())["version"] == 3
+    assert json.loads(arrays["header"].tobytes())["version"] == 4
     np.savez("bad.npz", **arrays | {"memory.poles": arrays["memory.poles"] + 0.5})
     with pytest.raises(sf.StreamflowError, match="memory.poles is malformed"):
         Model.load("bad.npz")

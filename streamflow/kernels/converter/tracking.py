@@ -153,6 +153,8 @@ def _is_stuck(tuning: Fields, sensors: Floats, a: int, reading: float, should_mo
     made to explain that."""
     keep_small()
     sensor = sensors[a]
+    if not np.isfinite(reading):
+        return False
     change = reading - sensor.reading
     if abs(change) > 0:
         sensor.resolution = min(sensor.resolution, abs(change))
@@ -308,6 +310,9 @@ def _close_row(design: Fields, state: Fields) -> bool:
             # An input's change may have come at any time while it was missing.
             unseen = (state.J[j, known] * space.jumps[0]) ** 2 + (state.J[j, known + 1] * space.jumps[1]) ** 2
             space.weights[columns + j] = state.unseen**2 / 3 * unseen
+            if state.unseen:  # a row in DCM would make the filter forget that
+                share = np.sqrt(space.weights[columns + j]) / prior.sizes[j]
+                state.unsettled = max(state.unsettled, min(share, design.tuning.gate))
         else:  # a conductance that overshot to nothing would read as a huge resistance, so no value halves in one row
             least = max(0.5 * (state.x[j] - 1), prior.limits[0, j - states])
             state.x[j] = min(max(space.joint[j], least), prior.limits[1, j - states])
@@ -391,6 +396,8 @@ def track(design: Fields, state: Fields, u: Fields, y: Fields) -> None:
     usable = -0.1 <= duty <= 1.1 and abs(supply) < design.tuning.absurd * settings.supply
     if stuck or not usable:
         _miss(design.tuning, state, stuck)
+    if stuck:  # the load explains a wrong supply, so the estimate may be anywhere by now
+        state.unsettled = design.tuning.gate
     if usable or state.age:
         _advance(design, state, duty if usable else state.duties[0], supply if usable else state.supply, u, y)
     else:
