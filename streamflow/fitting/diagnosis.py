@@ -57,18 +57,16 @@ def _late(seconds: float) -> str:
     return f"the duty is recorded {amount} {way}: give --shift duty={'-' * (seconds < 0)}{amount.replace(' ', '')}"
 
 
-def _shifts(bench: Bench, problem: Problem) -> Iterator[Mistake]:
-    """Delays of the duty that are beyond the fit's own reach."""
-    row = problem.records[0].step
-    for by in (rows * row for rows in SHIFTS if all("duty" in capture for capture in bench.captures)):
-        shifted = _changed(bench, duty=lambda c, by=by: np.interp(c.time - by, c.time, c["duty"]))
-        yield Mistake(shifted, lambda guess, by=by: _late(by + row * round(guess.sensing.delay / row)))
+def _shifted(bench: Bench, seconds: float, row: float) -> Mistake:
+    """A delay of the duty that is beyond the fit's own reach."""
+    moved = _changed(bench, duty=lambda capture: np.interp(capture.time - seconds, capture.time, capture["duty"]))
+    return Mistake(moved, lambda guess: _late(seconds + row * round(guess.sensing.delay / row)))
 
 
 def _subtle(bench: Bench, problem: Problem) -> Iterator[Mistake]:
     """Mistakes with which a fit may still come close."""
-    circuit = bench.circuit
-    yield from _shifts(bench, problem)
+    circuit, row, by_duty = bench.circuit, problem.records[0].step, all("duty" in c for c in bench.captures)
+    yield from (_shifted(bench, rows * row, row) for rows in SHIFTS if by_duty)
     for name, x in zip(problem.names, problem.measured.T, strict=True):
         for end in (float(np.nanmax(x)), float(np.nanmin(x))):
             if end and CLIPPED < np.mean(x == end) < 1 - CLIPPED:
@@ -82,7 +80,7 @@ def _subtle(bench: Bench, problem: Problem) -> Iterator[Mistake]:
             other = sibling.with_values(**values, v_in=circuit.v_in, load=circuit.load, frequency=circuit.frequency)
             yield Mistake(replace(bench, circuit=other), _said(f"the data is that of a {name}: give --circuit {name}"))
     # Rows with a duty show the frequency only by the ripple, and a wrong one passes for an offset and another load.
-    for factor in FREQUENCIES if all("duty" in capture for capture in bench.captures) else ():
+    for factor in FREQUENCIES if by_duty else ():
         frequency = float(f"{factor * circuit.frequency:.2g}")
         words = (
             f"the data fits a switching frequency of about {quantity(frequency, 'Hz')} better than "
@@ -161,7 +159,7 @@ def diagnose(
         return shown
     # What a fit that explains the data has found of the bench is where a trial starts.
     terms = zip(problem.terms, found.x, found.free, strict=True)
-    kept = {
+    kept: dict[tuple[str, str], float] = {
         (t.kind, t.name): x
         for t, x, free in terms
         if free and not poor and t.kind not in ("state", "load", "delay", "delays")

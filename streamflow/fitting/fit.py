@@ -145,7 +145,7 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
         search = Search(problem, pool)
         found = search.solve(instants and not bench.averaged and any("duty" in capture for capture in bench.captures))
         poor = search.unexplained(found)
-        cause = diagnose(bench, fixed, problem, found, poor.any(), pool)
+        cause = diagnose(bench, fixed, problem, found, bool(poor.any()), pool)
         errors = problem.errors(found.x) / found.noise
         jacobian = search.jacobian(found.x, np.ones(len(found.x), bool), fine=True) / found.noise[..., None]
         # A term that the data did not ask for may still be there, a little, and the others are no surer than that.

@@ -166,7 +166,7 @@ def test_joining_while_it_rings(estimate, stage, rows):
 @each_stage
 def test_the_bounds_hold_the_filters_own_variance(estimate, stage):
     """A spike on the supply is believed for a row."""
-    run = estimate(stage, spiked(busy(stage), "v_in", 8.0))
+    run = estimate(stage, spiked(busy(stage), "v_in", 12.0))
     assert run["i_l_trusted"][200::431].all()
     assert not run["wrong"][200::431].any()
     assert np.abs(run["i_l_est"] - run["i_l"])[200:210].max() > run["width"][199]

@@ -62,8 +62,8 @@ def restore(fields: Fields, values: Mapping[str, Any]) -> None:
 class Step:
     """`kernel` is a numba function, or None for a step that is all Python.
 
-    `handle_status` is called with a code that the kernel returned. It raises; or it says whether the kernel is to take the
-    sample again (True), or `y` is now complete (False).
+    `handle_status` is called with a code that the kernel returned. It raises; or it says whether the kernel is to
+    take the sample again (True), or `y` is now complete (False).
     """
 
     kernel: Any
