@@ -141,7 +141,8 @@ def _start(design: Fields, state: Fields, duty: float, supply: float, first: flo
     for a in range(len(state.sensors)):
         size = prior.sizes[known + prior.measured[a]] if a < len(prior.measured) else settings.supply
         state.sensors[a].variance, state.sensors[a].innovation = (tuning.first_noise * size) ** 2, 0.0
-    fill(state.duties, duty * state.joined)  # at rest, nothing switched before
+    # At rest, the first duty may have acted in this row or only act in the next: the jump's variance allows for both.
+    fill(state.duties, duty if state.joined else duty / 2)
     state.supply, state.first, state.mode, state.hold_off, state.unseen = supply, first, 0, tuning.hold_off, 0
     state.bias, state.load_noise, state.short_nis, state.long_nis, state.unsettled = 0.0, 1.0, 1.0, 1.0, 0.0
     state.last_step = 0.0
