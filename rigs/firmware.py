@@ -13,7 +13,7 @@ from streamflow.workflows.regulated import AS_BUILT
 
 BOOST = DRAWINGS["boost"].with_values(L=190e-6, C=250e-6, RL=0.15, RC=0.05, R_on=0.06, diode_drop=0.5)
 CONVERTERS = {"buck": (TRUE, DRAWINGS["buck"]), "boost": (BOOST, DRAWINGS["boost"]), "sepic": (AS_BUILT, Sepic())}
-INSTRUCTIONS = {"buck": 2300, "boost": 2300, "sepic": 7000, "learned": 20_000}
+INSTRUCTIONS = {"buck": 2300, "boost": 2300, "sepic": 8000, "learned": 20_000}
 
 
 def in_service(circuit, seed=2, size=8000, **settings):
