@@ -164,9 +164,29 @@ def test_joining_while_it_rings(estimate, stage, rows):
 
 
 @each_stage
+@pytest.mark.parametrize(("supply", "load"), [(1.14, 2.7), (0.87, 3.5), (1.14, 3.8)])
+def test_joining_a_steady_converter_far_from_the_trained_load(estimate, stage, supply, load):
+    run = estimate(stage, STAGES[stage].run(0.4 + 0 * K, supply, load)[RUN_IN:2000])
+    assert not run["wrong"].any()
+    assert run["i_l_trusted"][200:].all()
+
+
+def test_a_first_row_that_is_a_mean_over_part_of_its_window_misleads_nothing(estimate):
+    capture = STAGES["buck"].run(0.5 + 0 * K)[RUN_IN:2000]
+    run = estimate("buck", capture.add(v_out=capture["v_out"] + 0.3 * (np.arange(len(capture)) == 0)))
+    assert run["i_l_trusted"][25:].all()
+
+
+def test_a_duty_that_is_missing_is_not_trusted(estimate):
+    capture = STAGES["buck"].run(0.5 + 0 * K)[RUN_IN:2000]
+    run = estimate("buck", capture.add(duty=np.where(np.abs(np.arange(len(capture)) - 202) < 3, np.nan, 0.5)))
+    assert np.flatnonzero(~run["i_l_trusted"][100:]).tolist() == list(range(100, 110))
+
+
+@each_stage
 def test_the_bounds_hold_the_filters_own_variance(estimate, stage):
     """A spike on the supply is believed for a row."""
-    run = estimate(stage, spiked(busy(stage), "v_in", 12.0))
+    run = estimate(stage, spiked(busy(stage), "v_in", {"buck": 12.0, "boost": 8.0}[stage]))
     assert run["i_l_trusted"][200::431].all()
     assert not run["wrong"][200::431].any()
     assert np.abs(run["i_l_est"] - run["i_l"])[200:210].max() > run["width"][199]
@@ -249,15 +269,33 @@ def test_outside_the_envelope_the_bounds_widen_and_then_the_flag_falls(estimate,
     assert not settled(far)["i_l_trusted"].any()
 
 
-@pytest.mark.parametrize("language", ["Python", "C"])
+each_language = pytest.mark.parametrize("language", ["Python", "C"])
+
+
+def altered(language, **changes):
+    """The buck's estimator, with other parts for its circuit."""
+    made = with_parts(model("buck"), basis=replace(parts_of(model("buck")).basis, **changes))
+    if language == "Python":
+        return Estimator(made)
+    tool("gcc")
+    export(made, "c")
+    return ExportedC("c")
+
+
+@each_language
+def test_a_tracked_value_at_its_limit_is_not_trusted(language):
+    design = parts_of(model("buck")).basis.design
+    capped = replace(design, prior=design.prior._replace(limits=np.array([[-0.999], [0.5]])))
+    load = 6 / model("buck").report.fit.circuit.load * np.minimum(1 + K / 4000, 1.53)
+    run = altered(language, design=capped.with_settings(nis_limit=1e3))(STAGES["buck"].run(0.5, load=load))
+    assert run["i_l_trusted"][500:1500].all()
+    assert run["i_l_trusted"][-1000:].mean() < 0.5
+
+
+@each_language
 def test_a_duty_or_a_mode_outside_the_envelope_drops_the_flag(language):
-    physics = parts_of(model("buck")).basis
-    limits = np.column_stack([[0.1, 0.3], physics.envelope.limits[:, 1:]])
-    narrow = with_parts(model("buck"), basis=replace(physics, envelope=Envelope(limits, np.array([1.0, 0.0]))))
-    if language == "C":
-        tool("gcc")
-        export(narrow, "c")
-    estimator = ExportedC("c") if language == "C" else Estimator(narrow)
+    limits = np.column_stack([[0.1, 0.3], parts_of(model("buck")).basis.envelope.limits[:, 1:]])
+    estimator = altered(language, envelope=Envelope(limits, np.array([1.0, 0.0])))
     runs = [STAGES["buck"].run(duty + 0 * K, load=load) for duty, load in ((0.28, 1), (0.5, 1), (0.28, 0.1))]
     assert [estimator(run)["i_l_trusted"][-500:].mean() for run in runs] == [1, 0, 0]
 

@@ -258,7 +258,9 @@ def _watch(design: Fields, state: Fields, a: int, reading: float, z: float) -> N
     prior, tuning, sensor = design.prior, design.tuning, state.sensors[a]
     if a == 0 and state.joined and state.age < tuning.hold_off:  # a reading that moves shows that it was not steady
         moved = 2 * (reading - state.first) ** 2 / (tuning.gate**4 * sensor.variance)
-        state.unsettled = max(state.unsettled, min(moved, tuning.gate))
+        # The steady state was taken as linear in the load, which is wrong by the square of the load's change.
+        bend = tuning.misfit_error * (state.x[len(design.size) - 2] / 2) ** 2 if design.settings.tracks_load else 0.0
+        state.unsettled = max(state.unsettled, min(max(moved, bend), tuning.gate))
     nis, count = min(z * z, tuning.gate**2), len(prior.measured)
     state.short_nis += (nis - state.short_nis) / (tuning.short_window * count)
     state.long_nis += (nis - state.long_nis) / (tuning.long_window * count)
