@@ -134,6 +134,6 @@ def test_bounds_that_are_wider_than_the_current_are_a_failed_training():
     """With almost no losses and a wandering sensor, a steady current cannot be told."""
     stage = STAGES["boost"].changed(RL=0.01, R_on=0.01)
     run = stage.bench(1500)[500:]
-    wander = 0.15 * run["v_out"].std() * np.sin(2 * np.pi * 90 * run.time)
+    wander = 0.1 * run["v_out"].std() * np.sin(2 * np.pi * 90 * run.time)
     report = train(run.add(v_out=run["v_out"] + wander), INPUTS, "i_l", circuit=stage.drawing).report
     assert re.match(r"warning: training failed: the bounds on i_l are of no use: they are \d+", str(report))
