@@ -137,6 +137,7 @@ def _state(known: int, sensors: int, history: int, targets: int, lags: int) -> l
         Field("int", "steps", "since the reset, as far as that matters"),
         Field("int", "age", "steps since the filter began, as far as that matters"),
         Field("int", "hold_off", "steps for which the estimate is still not trusted"),
+        Field("int", "stepping", "steps for which a step of the load is still being sized"),
         Field("int", "joined", "whether the converter was running when the filter began"),
     ]
 

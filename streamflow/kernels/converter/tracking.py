@@ -100,6 +100,7 @@ def new_state(known: int, outputs: int, sensors: int, products: int) -> dict[str
         hold_off=0,  # rows for which the estimate is still not trusted
         unseen=0,  # rows for which the duty and the supply have been missing
         last_step=0.0,  # the normalised innovation of the load's last step
+        stepping=0,  # rows for which a step of the load is still being sized
         bias=0.0,  # the running mean of the first sensor's normalised innovation
         load_noise=0.0,  # the adaptive process noise of the load, as a share of its most
         short_nis=0.0,
@@ -145,7 +146,7 @@ def _start(design: Fields, state: Fields, duty: float, supply: float, first: flo
     fill(state.duties, duty if state.joined else duty / 2)
     state.supply, state.first, state.mode, state.hold_off, state.unseen = supply, first, 0, tuning.hold_off, 0
     state.bias, state.load_noise, state.short_nis, state.long_nis, state.unsettled = 0.0, 1.0, 1.0, 1.0, 0.0
-    state.last_step = 0.0
+    state.last_step, state.stepping = 0.0, 0
 
 
 @routine
@@ -190,7 +191,7 @@ def _open_row(design: Fields, state: Fields, supply: float) -> None:
 @inline
 def _ignore_stillness(design: Fields, state: Fields) -> None:
     """A component shows only while the converter moves. In stillness its column of J holds nothing but the estimate's
-    own noise, which would drive it steadily one way. So does the filter's own settling."""
+    own noise, which would drive it steadily one way. So does the filter's own settling, after a start or a step."""
     states, known, J, measured = len(design.size) - 2, len(state.x), state.J, design.prior.measured
     for j in range(states + design.settings.tracks_load, known):
         shows = False
@@ -198,7 +199,7 @@ def _ignore_stillness(design: Fields, state: Fields) -> None:
             shows |= J[i, j] ** 2 > variance_of(known, state.U, state.D, i)
         for a in range(len(measured)):
             shows |= (2 * J[known + measured[a], j]) ** 2 > state.sensors[a].variance
-        for i in range(0 if shows and state.age > 2 * design.tuning.short_window else len(J)):
+        for i in range(0 if shows and not state.stepping and state.age > 2 * design.tuning.short_window else len(J)):
             J[i, j] = i == j
 
 
@@ -241,6 +242,7 @@ def _load_variance(design: Fields, state: Fields, step: float, z: float) -> floa
     if z * state.last_step < 0:
         state.long_nis += max(state.short_nis - 1, 0.0) * tuning.short_window / tuning.long_window
     state.last_step, state.counts.steps = z, state.counts.steps + 1
+    state.stepping = state.stepping or tuning.step_rows
     return min(step**2, size**2)
 
 
@@ -386,7 +388,7 @@ def _advance(design: Fields, state: Fields, duty: float, supply: float, u: Field
     if not _close_row(design, state):
         state.age, state.hold_off = 0, design.tuning.hold_off
     _write(design, state, _judge(design, state), y)
-    state.hold_off = max(state.hold_off - 1, 0)
+    state.hold_off, state.stepping = max(state.hold_off - 1, 0), max(state.stepping - 1, 0)
 
 
 @routine

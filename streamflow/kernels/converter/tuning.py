@@ -24,6 +24,8 @@ class Tuning(NamedTuple):
     """No estimate is trusted for so long after a start, or after many missing rows."""
     frozen: int = 8
     """A sensor is stuck once it has failed to move so many times."""
+    step_rows: int = 6
+    """It takes so long to size a step of the load. A tracked component would meanwhile be made to explain it."""
     load_slew: float = 300.0
     """The load's process noise a row is at most this share of it a second. A load that keeps moving much faster is
     more likely a circuit that does not fit."""
