@@ -105,13 +105,14 @@ FAULTS = st.one_of(
 )
 def test_a_trusted_estimate_lies_inside_its_bounds(estimate, stage, duty, supply, octaves, start, joined, fault):
     """The bounds are set to hold 99 % of all rows. Those of a steady run share one error, so a few runs lie along
-    their edge, and a quarter more is allowed for that here. The next test has no such allowance."""
+    their edge, and a quarter more is allowed for that here. A fault also takes some rows to show, so 3 % of one run
+    may be beyond that. The next test has neither allowance."""
     plant = STAGES[stage]
     reference = (start == "regulated") * plant.drawing.v_in * (2 if plant.boost else 0.5)
     duty = np.minimum(duty, K / 800) if start == "soft" else 0.5 if reference else duty
     capture = plant.run(duty, supply, 2**octaves, reference)[0 if start in ("hard", "soft") else joined :][:ROWS]
     run = estimate(stage, fault(capture))
-    assert np.mean(run["wrong"] & (np.abs(run["i_l_est"] - run["i_l"]) > 1.25 * run["width"])) < 0.01
+    assert np.mean(run["wrong"] & (np.abs(run["i_l_est"] - run["i_l"]) > 1.25 * run["width"])) < 0.03
 
 
 @each_stage
