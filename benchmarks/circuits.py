@@ -12,8 +12,9 @@ from rigs import fitting as cases
 from streamflow.arrays import Array
 from streamflow.circuits import DiodeBuck
 from streamflow.circuits.family import family
+from streamflow.kernels.converter.effects import MEAN
 from streamflow.kernels.converter.family import assemble
-from streamflow.kernels.converter.switching import MEAN, clear_totals, new_work, period, reading
+from streamflow.kernels.converter.switching import clear_totals, new_work, period, reading
 from streamflow.kernels.stepping.fields import Fields
 from streamflow.operators import CircuitFilter
 from streamflow.workflows import fit

@@ -10,10 +10,12 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.circuits.switched import Circuit
+from streamflow.circuits.tables import channels_of
 from streamflow.engine import Block, Operator, Source, StreamflowError
 from streamflow.engine.errors import blaming
 from streamflow.engine.operator import run_whole
 from streamflow.engine.schema import GAP_STEPS, same_rate
+from streamflow.readers.clock import NoTimeBase
 from streamflow.signals.average import Average
 from streamflow.signals.channels import Select
 from streamflow.signals.resample import Resample
@@ -21,14 +23,25 @@ from streamflow.sources import Replay
 
 # A capture for a fit is held in memory up to this many rows.
 MOST_ROWS = 1 << 23
+# Rows that are this many switching periods apart show no transient, and are each a steady operating point.
+SLOW = 1000
 
 
-def as_sources(captures: Any) -> list[Source]:
-    """One or several captures, each a path, a table, a block or a source."""
+def as_sources(captures: Any, steady: bool = False) -> list[Source]:
+    """One or several captures, each a path, a table, a block or a source. A `steady` table needs no time."""
     listed = captures if isinstance(captures, list | tuple) else [captures]
     if not listed:
         raise StreamflowError("give at least one capture")
-    return [capture if isinstance(capture, Source) else Replay(capture) for capture in listed]
+
+    def source(capture: Any) -> Source:
+        try:
+            return capture if isinstance(capture, Source) else Replay(capture)
+        except NoTimeBase:
+            if not steady:
+                raise
+            return Replay(capture, rate=1.0)
+
+    return list(map(source, listed))
 
 
 def label(source: Source) -> str:
@@ -88,7 +101,8 @@ def most_excited(stretch: Block, names: Sequence[str], seconds: float) -> Block:
     starts = np.searchsorted(time, np.linspace(time[0], time[-1] - seconds, 41))
     windows = [slice(start, int(np.searchsorted(time, time[start] + seconds * (1 - 1e-9)))) for start in starts]
     signals = [np.ma.masked_invalid(np.asarray(stretch[name], float)) for name in names]
-    movement = np.array([sum(np.ma.filled(x[w].var() / x.var(), 0.0) for x in signals if x.var()) for w in windows])
+    signals = [x / x.std() for x in signals if x.var()]
+    movement = np.array([sum(np.ma.filled(x[w].var(), 0.0) for x in signals) for w in windows])
     return stretch[windows[int(np.argmax(movement >= 0.8 * movement.max()))]]
 
 
@@ -154,14 +168,23 @@ class Bench:
     """Whether fast samples were taken to one mean a period."""
     duty_resolution: float
     """That of a duty which was measured from a sampled gate, or 0."""
+    steady: Sequence[bool]
+    """Which of the captures are tables of steady operating points."""
+    duty_bias: float
+    """The most by which such a duty may be off on average, because the sampling was locked to the switching."""
 
 
 def _channels(circuit: Circuit, source: Source, wanted: Sequence[str] | None) -> list[str]:
     """The drive, the supply and the load where they are there, and the outputs: those `wanted`, or all."""
-    schema, outputs = source.schema, {channel.name: channel.unit for channel in circuit.outputs}
+    schema, outputs = source.schema, {channel.name: channel.unit for channel in channels_of(circuit)}
     schema.require(*wanted or ())
     units = {"duty": "", "gate": "", "v_in": "V", "load": "ohm"} | outputs
-    names = [name for name in units if schema.find(name) and (wanted is None or name in (*wanted, "load"))]
+    there = [name for name in units if schema.find(name)]
+    # The supply's current is chopped, or read by a slow monitor, so any other current serves better.
+    unwanted = {"i_in"} if any(units[name] == "A" for name in there if name != "i_in") else set()
+    unwanted |= {"i_out"} if "load" in there else set()
+    unwanted -= {channel.name for channel in circuit.outputs}
+    names = [n for n in there if n in (wanted or ()) or (n not in unwanted and (not wanted or n in ("load", "i_out")))]
     listed = f"It has {', '.join(schema.names[:24])}: --rename OLD=NEW maps them"
     if not {"duty", "gate"} & set(names):
         raise StreamflowError(f"it has no channel duty or gate. {listed}")
@@ -203,11 +226,23 @@ def _duty_resolution(capture: Block, frequency: float) -> float:
     return float(periods / len(capture)) if one_sample and turns.mean() > 0.5 else 0.0
 
 
-def bench_of(circuit: Circuit, sources: Sequence[Source], wanted: Sequence[str] | None = None) -> Bench:
-    """With the channels `wanted` and any load, or by default with all that the circuit knows."""
+def _duty_bias(capture: Block, frequency: float, resolution: float) -> float:
+    """Free clocks drift, which averages a gate's errors out. With one clock, its edges fall on only q places between
+    the samples, and may lie anywhere within 1/q of a sample."""
+    turns = frequency * capture.time[np.flatnonzero(np.diff(capture["duty"])) + 1]
+    places = np.unique(np.round(((turns - turns[0] + 0.5) % 1 - 0.5) / resolution, 2))
+    return resolution / (2 * len(places)) if np.ptp(places) < 1 else 0.0
+
+
+def bench_of(
+    circuit: Circuit, sources: Sequence[Source], wanted: Sequence[str] | None = None, steady: bool = False
+) -> Bench:
+    """With the channels `wanted` and any load, or by default with all that the circuit knows.
+
+    A slow log is a table of steady points. `steady` says that there is one: all of them, if none is slow."""
     if not circuit.dc_supply:
         raise StreamflowError(f"{type(circuit).__name__} makes its own supply, and a fit needs a DC one")
-    captures, notes, resolutions = [], [], []
+    captures, notes, resolutions, bias = [], [], [], 0.0
     for source in sources:
         with blaming(label(source)):
             steps = Select(*_channels(circuit, source, wanted))
@@ -217,8 +252,16 @@ def bench_of(circuit: Circuit, sources: Sequence[Source], wanted: Sequence[str] 
     if frequency and abs(frequency / circuit.frequency - 1) > 0.01:
         circuit = circuit.with_values(frequency=frequency)
         notes.append(f"the gate switches at {frequency / 1e3:.4g} kHz")
+    tables = [len(c) > 1 and np.median(np.diff(c.time)) * circuit.frequency >= SLOW for c in captures]
+    tables = [True] * len(tables) if steady and not any(tables) else tables
     for number, capture in enumerate(captures):
-        if "duty" in capture and len(capture) > 1.5 * circuit.frequency * np.ptp(capture.time) > 0:
+        if (
+            not tables[number]
+            and "duty" in capture
+            and len(capture) > 1.5 * circuit.frequency * np.ptp(capture.time) > 0
+        ):
             resolutions.append(_duty_resolution(capture, circuit.frequency))
+            bias = max(bias, resolutions[-1] and _duty_bias(capture, circuit.frequency, resolutions[-1]))
             captures[number] = Resample(circuit.frequency, 1 / circuit.frequency)(_in_phase(capture, circuit.frequency))
-    return Bench(circuit, captures, list(map(label, sources)), notes, bool(resolutions), max(resolutions, default=0.0))
+    labels = list(map(label, sources))
+    return Bench(circuit, captures, labels, notes, bool(resolutions), max(resolutions, default=0.0), tables, bias)

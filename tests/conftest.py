@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from streamflow.cli import status
 
@@ -9,6 +10,9 @@ settings.register_profile(
     "quick", max_examples=40, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+# Hypothesis also draws the constants of whatever modules are imported, so that a seeded test would depend on which
+# tests ran before it.
+providers._get_local_constants = providers.Constants
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,7 @@
 """Converters, as switched circuits and as averaged models, and the other models that the filters take."""
 
 from streamflow.circuits.averaged import Averaged
-from streamflow.circuits.boost import Boost, BoostPfc
+from streamflow.circuits.boost import Boost, BoostPfc, SyncBoost
 from streamflow.circuits.buck import Buck, DiodeBuck
 from streamflow.circuits.catalogue import load_circuit
 from streamflow.circuits.dynamics import Dynamics, StateSpace
@@ -23,5 +23,6 @@ __all__ = [
     "Sensor",
     "Sepic",
     "StateSpace",
+    "SyncBoost",
     "load_circuit",
 ]

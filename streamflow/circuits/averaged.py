@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.circuits.continuous import check_averages, guard_margins
+from streamflow.circuits.continuous import check_averages, guard_margins, warn_of_effects
 from streamflow.circuits.dynamics import Discrete, Dynamics, StateSpace, hold
-from streamflow.circuits.switched import Circuit, output_numbers
-from streamflow.circuits.tables import build, load_voltage
+from streamflow.circuits.switched import Circuit
+from streamflow.circuits.tables import build, load_voltage, output_numbers
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.checks import one_of, positive
 from streamflow.kernels.filters.dynamics import DUTY_REACH
@@ -51,6 +51,7 @@ class Averaged(Dynamics):
         self._measured_rows = output_numbers(circuit, self.measured)
         self._tables = build(circuit, circuit.load, constant=True, averaged=True)
         check_averages(circuit)
+        warn_of_effects(circuit)
 
     @cached_property
     def _across(self) -> int | None:

@@ -7,18 +7,26 @@ from typing import Literal
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.circuits.switched import Circuit, Mode, terms
+from streamflow.circuits.switched import Mode, WithEdges, effect, terms
 from streamflow.engine import Channel
 from streamflow.engine.checks import integer, positive
 
 
 @dataclass(frozen=True, kw_only=True)
-class _BoostStage(Circuit):
+class _BoostStage(WithEdges):
     L: float
     C: float
     RL: float = 0.0
     RC: float = 0.0
     R_on: float = 0.0
+    I_sat: float = effect("A")
+
+    def _coils(self) -> dict[str, tuple[str, str]]:
+        return {"i_l": ("L", "I_sat")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _DiodeBoostStage(_BoostStage):
     diode_drop: float = 0.0
     R_diode: float = field(default=0.0, metadata={"lumped": True})
 
@@ -33,7 +41,7 @@ class _BoostStage(Circuit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Boost(_BoostStage):
+class Boost(_DiodeBoostStage):
     """A boost with a diode, and so with discontinuous conduction.
 
     Attributes:
@@ -48,6 +56,10 @@ class Boost(_BoostStage):
         R_on: The switch's resistance, in ohm. Default: 0.
         diode_drop: The diode's forward voltage, in V. Default: 0.
         R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
+        I_sat: The current at which L has fallen by 30 %, in A. Default: 0, for no saturation.
+        C_node: The switch node's capacitance, in F. Default: 0.
+        on_delay: From the gate's rise to the switch's turning on, in s. Default: 0.
+        off_delay: From its fall to the switch's turning off, in s. Default: 0.
     """
 
     states = (Channel("i_l", "A"), Channel("v_c", "V"))
@@ -61,14 +73,54 @@ class Boost(_BoostStage):
         *feeding, vo_fed = self._stage(load, i, vc, e - drop, True)
         di, dv, vo = self._stage(load, i, vc, e, False)
         return {
-            "off": Mode(False, "on", feeding, [i, vc, vo_fed], {"idle": i}),
-            "on": Mode(True, "off", [di, dv], [i, vc, vo]),
-            "idle": Mode(False, "on", [0 * i, dv], [i, vc, vo], {"off": vo + drop - e}, [0 * i, vc]),
+            "off": Mode(False, "on", feeding, [i, vc, vo_fed], {"idle": i}, i_in=i),
+            "on": Mode(True, "off", [di, dv], [i, vc, vo], i_in=i),
+            "idle": Mode(False, "on", [0 * i, dv], [i, vc, vo], {"off": vo + drop - e}, [0 * i, vc], i_in=i),
         }
 
 
 @dataclass(frozen=True, kw_only=True)
-class BoostPfc(_BoostStage):
+class SyncBoost(_BoostStage):
+    """A synchronous boost, whose current may reverse. The duty is that of the lower switch.
+
+    Attributes:
+        v_in: The supply, in V.
+        load: The load's resistance, in ohm.
+        frequency: Of the switching, in Hz.
+        pwm: "trailing" (the default) or "centred".
+        L: The inductor, in H.
+        C: The output capacitor, in F.
+        RL: The inductor's resistance, in ohm. Default: 0.
+        RC: The capacitor's ESR, in ohm. Default: 0.
+        R_on: Each switch's resistance, in ohm. Default: 0.
+        I_sat: The current at which L has fallen by 30 %, in A. Default: 0, for no saturation.
+        dead_time: By which each switch's turning on is delayed, in s. Default: 0.
+        C_node: The switch node's capacitance, in F. Default: 0.
+        on_delay: From the gate's rise to the switch's turning on, in s. Default: 0.
+        off_delay: From its fall to the switch's turning off, in s. Default: 0.
+    """
+
+    dead_time: float = effect("s")
+
+    _synchronous = True
+    states, outputs = Boost.states, Boost.outputs
+
+    def at_rest(self) -> list[float]:
+        return [0.0, self.v_in]
+
+    def modes(self, load: float) -> dict[str, Mode]:
+        i, vc, e = np.eye(3)
+
+        def mode(gate: bool, toggled: str) -> Mode:
+            vo = (vc + (not gate) * self.RC * i) * load / (load + self.RC)
+            across = e - (self.RL + self.R_on) * i - (not gate) * vo
+            return Mode(gate, toggled, [across / self.L, ((not gate) * i - vo / load) / self.C], [i, vc, vo], i_in=i)
+
+        return {"off": mode(False, "on"), "on": mode(True, "off")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoostPfc(_DiodeBoostStage):
     """A bridge and a boost stage on the mains. The defaults are those of the sensorless-PFC paper.
 
     Attributes:
@@ -83,6 +135,10 @@ class BoostPfc(_BoostStage):
         R_on: The switch's resistance, in ohm. Default: 0.
         diode_drop: The boost diode's, in V. Default: 0.
         R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
+        I_sat: The current at which L has fallen by 30 %, in A. Default: 0, for no saturation.
+        C_node: The switch node's capacitance, in F. Default: 0.
+        on_delay: From the gate's rise to the switch's turning on, in s. Default: 0.
+        off_delay: From its fall to the switch's turning off, in s. Default: 0.
         line_frequency: Default: 60 Hz.
         bridge_drop: That of both conducting diodes together, in V. Default: 0.
         phase: The line's at the start, in rad from 0 to 2 pi. Default: 0.

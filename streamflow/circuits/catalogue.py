@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from streamflow.circuits.boost import Boost
+from streamflow.circuits.boost import Boost, SyncBoost
 from streamflow.circuits.buck import Buck, DiodeBuck
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.sepic import Sepic
@@ -17,12 +17,13 @@ from streamflow.circuits.switched import Circuit, check_complete
 from streamflow.engine import StreamflowError
 from streamflow.engine.errors import unknown
 
-FIT_VERSION = 1
+FIT_VERSION = 2
 LARGEST_FILE = 32 << 20
 BUILT_IN: dict[str, Circuit] = {
     "buck": Buck(),
     "diode-buck": DiodeBuck(),
     "boost": Boost(v_in=12.0, load=20.0, frequency=20e3, L=470e-6, C=220e-6, RL=0.1, RC=0.03),
+    "sync-boost": SyncBoost(v_in=12.0, load=8.0, frequency=100e3, L=47e-6, C=220e-6, RL=0.02, RC=0.02),
     "sepic": Sepic(),
 }
 CircuitLike = Circuit | str | os.PathLike[str]
@@ -83,7 +84,8 @@ def load_circuit(circuit: CircuitLike, /, **values: Any) -> Circuit:
     """A circuit as the command line names it.
 
     Args:
-        circuit: "buck", "diode-buck", "boost" or "sepic", or the path of a SPICE netlist or of a fit's JSON file.
+        circuit: "buck", "diode-buck", "boost", "sync-boost" or "sepic", or the path of a SPICE netlist or of a fit's
+            JSON file.
         values: Values to change, by name, in SI units. For a netlist, `supply`, `load` and `output` may name the
             element or the node, where that is not clear.
     """

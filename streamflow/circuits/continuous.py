@@ -1,11 +1,12 @@
 """Whether, and where, a circuit's period is just its modes `on` and `off`: the condition for averaging it."""
 
+import logging
 from itertools import product
 
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.circuits.switched import Circuit
+from streamflow.circuits.switched import Circuit, effects_of
 from streamflow.circuits.tables import Tables, build, laid_out
 from streamflow.engine import StreamflowError
 
@@ -36,7 +37,7 @@ def _averages(circuit: Circuit, load: float, duty: float) -> bool:
     if (found := _periodic_states(made, duty, circuit.v_in)) is None:
         return False
     modes, n = [made.names.index(name) for name in ("on", "off")], len(made.size)
-    guards = made.net.rows[:, 2 * n : made.net.rows.shape[1] - len(circuit.outputs)]
+    guards = made.net.rows[:, 2 * n : made.edge_rows.stop]
     if any((z @ guards[mode].T < -1e-9).any() for z, mode in zip(found, modes, strict=True)):
         return False
     on, off = (np.trapezoid(z, axis=0) / STEPS for z in found)
@@ -56,6 +57,11 @@ def check_averages(circuit: Circuit) -> None:
             f"{type(circuit).__name__} cannot be averaged: at no load is its period just the modes on and off, with "
             "small ripple. Use CircuitFilter, which follows every mode"
         )
+
+
+def warn_of_effects(circuit: Circuit) -> None:
+    if names := [name for name, value in effects_of(circuit).items() if value]:
+        logging.getLogger("streamflow").warning(f"the averaged equations leave out {', '.join(names)}")
 
 
 def guard_margins(circuit: Circuit) -> Array:

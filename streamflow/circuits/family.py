@@ -42,20 +42,6 @@ class Family:
     def ratios(self) -> Ratios:
         return self.parts[1]
 
-    def watching_states(self) -> "Family":
-        """The circuit at its own values, with its states for its outputs."""
-
-        def make() -> tuple[Tables, Ratios]:
-            if len(self.tables.names) <= self.circuit.modes_met:
-                self.renew()
-            tables, rows = self.tables, self.tables.net.rows
-            states = np.broadcast_to(np.eye(rows.shape[2])[: tables.states], (len(rows), tables.states, rows.shape[2]))
-            return _fixed(
-                replace(tables, net=tables.net._replace(rows=np.hstack([rows[:, : tables.edge_rows.stop], states])))
-            )
-
-        return Family(self.circuit, make)
-
 
 def _fixed(tables: Tables) -> tuple[Tables, Ratios]:
     rows = tables.net.rows

@@ -1,23 +1,42 @@
 """Whole runs of a circuit, for fitting and for designing a filter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.circuits.family import Family
-from streamflow.circuits.tables import recover
+from streamflow.circuits.sensing import Sensing
+from streamflow.circuits.tables import channels_of, recover
 from streamflow.engine import StreamflowError
-from streamflow.kernels.converter.family import DRIVE, START, STOP, LoadLaw, run_segments
-from streamflow.kernels.converter.switching import DELAY, GROWTH, MEAN, SAMPLE, new_work
+from streamflow.kernels.converter.effects import DELAY, GROWTH, MEAN, SAMPLE, TAP
+from streamflow.kernels.converter.family import DRIVE, START, STOP, Follower, LoadLaw, run_segments
+from streamflow.kernels.converter.switching import new_work
 from streamflow.kernels.stepping.fields import Fields
 
 RESISTOR = LoadLaw(0.0, 1.0, 0)
+RECORDED = Follower(np.empty(0), np.empty(0, np.int64), np.inf, np.empty(0), 1.0, 0.0)
+MEANS = Sensing()
 
 
-def probes_of(made: Family, kind: int) -> Array:
-    """Every output, read in one way."""
-    return np.array([(output, kind) for output in range(len(made.tables.outputs(0)))], np.int64)
+def work_for(made: Family, sensing: Sensing, *samples: Array) -> Fields:
+    """For reading every output as that bench does."""
+    kind = {"mean": MEAN, "instant": SAMPLE, "adc": TAP}[sensing.sampling]
+    kinds = [MEAN if kind == TAP and c.unit != "V" else kind for c in channels_of(made.circuit)]
+    work = new_work(len(made.tables.size), np.array(list(enumerate(kinds)), np.int64), *samples)
+    work.phase, work.lead = sensing.phase, sensing.lead
+    return work
+
+
+def call(made: Family, kernel: Callable[..., int], work: Callable[[], Fields], *arguments: object) -> None:
+    """Call a kernel, and again as long as it lacks a mode."""
+    while True:
+        tables, ratios = made.parts
+        net = Fields(**tables.net._replace(rows=tables.net.rows.copy())._asdict())  # its rows follow the load
+        if (mode := kernel(tables.size, net, work(), Fields(**ratios._asdict()), *arguments)) >= 0:
+            return
+        recover(made.circuit, mode)
+        made.renew()
 
 
 def periods(made: Family, duty: Array, supply: Array | float, conductance: Array | float = 1.0) -> Array:
@@ -53,9 +72,12 @@ def run(
     times: Array | None = None,
     by_gate: bool = False,
     law: LoadLaw = RESISTOR,
+    sensing: Sensing = MEANS,
+    follower: Follower = RECORDED,
 ) -> Array:
-    """A row for each output: its values at `times`, or with none its first value and then each segment's mean."""
-    tables, probes = made.tables, probes_of(made, MEAN if times is None or law.exponent else SAMPLE)
+    """A row for each output: its values at `times`, or with none its first value and then each segment's reading."""
+    tables, count = made.tables, len(made.tables.outputs(0))
+    sensing = sensing if times is None or law.exponent else Sensing("instant")
     wanted = (
         np.empty(0)
         if times is None
@@ -67,33 +89,7 @@ def run(
         segments = _with_patterns(segments, tables.net.gates)
     else:
         wanted = wanted - np.repeat(segments[:, START], np.diff(firsts))
-    readings, samples = np.empty((len(segments) + 1, len(probes))), np.empty((len(probes), len(wanted)))
-    start = tables.point(states, segments[0, 1])
-    arguments = law, start, segments, by_gate, readings, firsts
-    while True:
-        tables, ratios = made.parts
-        net = Fields(**tables.net._replace(rows=tables.net.rows.copy())._asdict())  # its rows follow the load
-        work = new_work(len(start), probes, wanted, samples)
-        if (mode := run_segments(tables.size, net, work, Fields(**ratios._asdict()), *arguments)) >= 0:
-            break
-        recover(made.circuit, mode)
-        made.renew()
+    readings, samples = np.empty((len(segments) + 1, count)), np.empty((count, len(wanted)))
+    arguments = law, Fields(**follower._asdict()), tables.point(states, segments[0, 1]), segments, by_gate
+    call(made, run_segments, lambda: work_for(made, sensing, wanted, samples), *arguments, readings, firsts)
     return readings.T if times is None else samples
-
-
-def steady_state(made: Family, duty: float, supply: float, guess: Sequence[float] | Array) -> Array:
-    """The states at the start of a period once nothing changes any more, by Newton's method on the period's map."""
-    watching, segments = made.watching_states(), periods(made, np.full(3, duty), supply)
-
-    def moved(x: Array) -> Array:
-        return run(watching, x, segments, times=segments[2:, START])[:, 0] - x
-
-    x = np.array(guess, float)
-    for _ in range(20):
-        change, nudges = moved(x), 1e-6 * (np.abs(x) + 1e-3 * supply)
-        jacobian = np.column_stack([moved(x + nudge) - change for nudge in np.diag(nudges)]) / nudges
-        step = np.linalg.lstsq(jacobian, -change, rcond=1e-9)[0]
-        x = x + step * min(1.0, 2 * (np.abs(x).max() + supply) / (np.abs(step).max() or 1.0))
-        if np.abs(step).max() < 1e-4 * supply:
-            break
-    return x + moved(x)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamflow.arrays import Array
-from streamflow.circuits.switched import Circuit, Mode, terms
+from streamflow.circuits.switched import Mode, WithEdges, effect, terms
 from streamflow.engine import Channel
 
 # A time constant below this many periods counts as none.
@@ -14,7 +14,7 @@ TIED = 5e-4
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sepic(Circuit):
+class Sepic(WithEdges):
     """A SEPIC, with discontinuous conduction. The defaults are the converter of the direct-filter paper.
 
     The states `v_c1` and `v_out` are the capacitors' own voltages. The output `v_out` is the load's.
@@ -35,6 +35,11 @@ class Sepic(Circuit):
         R_on: The switch's resistance, in ohm. Default: 0.
         diode_drop: The diode's forward voltage, in V. Default: 0.
         R_diode: The diode's resistance, in ohm. Default: 0, which counts it into the other resistances.
+        I_sat1: The current at which L1 has fallen by 30 %, in A. Default: 0, for no saturation.
+        I_sat2: That of L2, in A. Default: 0.
+        C_node: The switch node's capacitance, in F. Default: 0.
+        on_delay: From the gate's rise to the switch's turning on, in s. Default: 0.
+        off_delay: From its fall to the switch's turning off, in s. Default: 0.
     """
 
     v_in: float = 20.0
@@ -51,8 +56,13 @@ class Sepic(Circuit):
     R_on: float = 0.0
     diode_drop: float = 0.0
     R_diode: float = field(default=0.0, metadata={"lumped": True})
+    I_sat1: float = effect("A")
+    I_sat2: float = effect("A")
 
     states = outputs = (Channel("i_l1", "A"), Channel("i_l2", "A"), Channel("v_c1", "V"), Channel("v_out", "V"))
+
+    def _coils(self) -> dict[str, tuple[str, str]]:
+        return {"i_l1": ("L1", "I_sat1"), "i_l2": ("L2", "I_sat2")}
 
     def at_rest(self) -> list[float]:
         return [0.0, 0.0, self.v_in, 0.0]
@@ -90,7 +100,7 @@ class Sepic(Circuit):
             entry = list(states - np.outer(elastance, blocked) / (blocked[:4] @ elastance))
 
         def mode(gate: bool, rates: Array, outputs: list[Array], **more: Any) -> Mode:
-            return Mode(gate, "off" if gate else "on", list(rates), outputs, **more)
+            return Mode(gate, "off" if gate else "on", list(rates), outputs, i_in=i1, **more)
 
         return {
             "off": mode(False, *equations(i1 + i2, False)[:2], guards={"both off": i1 + i2}),

@@ -18,6 +18,13 @@ from streamflow.engine.checks import one_of, positive
 from streamflow.engine.errors import unknown
 
 UNITS = {"L": "H", "C": "F", "R": "ohm"}
+# A dead time or a delay is brief: at most this share of a period.
+LONGEST_EDGE = 0.25
+
+
+def effect(unit: str) -> Any:
+    """The field of a value that no mode holds, such as a dead time. It is 0 for none."""
+    return field(default=0.0, metadata={"effect": True, "unit": unit})
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Mode:
         guards: Maps another mode's name to a quantity that stays non-negative in this one, such as a diode's current.
             When it turns negative, that mode begins. Default: none.
         entry: The states on entering, for a mode that ties some of them together. Default: as they are.
+        i_in: The current that the supply gives. Default: the circuit has no channel `i_in`.
     """
 
     gate: bool
@@ -43,6 +51,7 @@ class Mode:
     outputs: Sequence[Array]
     guards: Mapping[str, Array] = field(default_factory=dict)
     entry: Sequence[Array] | None = None
+    i_in: Array | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,8 @@ class Circuit:
     """The circuit's own, if it has one, as a netlist does."""
     load_channel: ClassVar[str | None] = None
     """The output that is the voltage across the load. By default it is found from the equations."""
+    _synchronous: ClassVar[bool] = False
+    """Whether each switch has a complement, with a `dead_time` between them."""
 
     def __post_init__(self) -> None:
         one_of("pwm", self.pwm, ("trailing", "centred"))
@@ -96,6 +107,14 @@ class Circuit:
         if (zeros := [name for name, value in values.items() if value == 0]) and not self._is_finite(()):
             for name in (name for name in zeros if not self._is_finite(set(zeros) - {name})):
                 positive(name, values[name])
+        self._check_edges()
+
+    def _check_edges(self) -> None:
+        for name, value in self._effects().items():
+            if self.unit_of(name) == "s" and value * self.frequency > LONGEST_EDGE:
+                raise StreamflowError(
+                    f"{name} is {value:g} s, over {LONGEST_EDGE:.0%} of the switching period: check its prefix"
+                )
 
     def _is_finite(self, raised: Any) -> bool:
         """Whether the equations are, with the values in `raised` set to 1."""
@@ -113,8 +132,17 @@ class Circuit:
         return {f.name: f for f in fields(self) if f.type in (float, "float") and f.init and f.name not in shared}
 
     def component_values(self) -> dict[str, float]:
-        """The values by name, without the supply, the load and the frequency."""
-        return {name: getattr(self, name) for name in self._fields()}
+        """The values by name: without the supply, the load and the frequency, and a dead time or the like if 0."""
+        absent = {name for name, value in self._effects().items() if value == 0}
+        return {name: getattr(self, name) for name in self._fields() if name not in absent}
+
+    def _effects(self) -> dict[str, float]:
+        """The values that `kernels.converter.effects` simulates."""
+        return {name: getattr(self, name) for name, f in self._fields().items() if f.metadata.get("effect")}
+
+    def _coils(self) -> dict[str, tuple[str, str]]:
+        """By the name of its current, the names of each inductor's inductance and saturation current."""
+        return {}
 
     def is_signed(self, name: str) -> bool:
         """Whether a value may be negative.
@@ -206,6 +234,9 @@ class Circuit:
         """This circuit with all of its load in `load`, as a fit and a filter need it."""
         return self
 
+    def _for_fitting(self) -> Self:
+        return self.with_resistive_load()
+
     def at_rest(self) -> Sequence[float]:
         """The states before switching starts."""
         return [0.0] * len(self.states)
@@ -215,17 +246,33 @@ class Circuit:
         return {channel.name: channel.name for channel in self.outputs}
 
 
+@dataclass(frozen=True, kw_only=True)
+class WithEdges(Circuit):
+    """A circuit whose switch node takes time to move."""
+
+    C_node: float = effect("F")
+    on_delay: float = effect("s")
+    off_delay: float = effect("s")
+
+
 def terms(circuit: Circuit, drop: float) -> list[Array]:
     """The rows for each state, for the supply and for a constant `drop`. With no drop they need no constant."""
     rows = np.eye(len(circuit.states) + 1 + bool(drop))
     return [*rows[: len(circuit.states) + 1], drop * rows[-1]]
 
 
-def output_numbers(circuit: Circuit, names: Sequence[str]) -> list[int]:
-    outputs = [channel.name for channel in circuit.outputs]
-    for name in (name for name in names if name not in outputs):
-        raise unknown(f"output of the {type(circuit).__name__} called", name, outputs)
-    return [outputs.index(name) for name in names]
+def as_fitted(circuit: Circuit) -> Circuit:
+    """The circuit as a fit takes it: with a resistive load, and with its brief events as values."""
+    return circuit._for_fitting()
+
+
+def effects_of(circuit: Circuit) -> dict[str, float]:
+    """Its dead time, node capacitance, delays and saturation currents, with those that are 0."""
+    return circuit._effects()
+
+
+def is_synchronous(circuit: Circuit) -> bool:
+    return circuit._synchronous
 
 
 def check_complete(circuit: Circuit) -> None:

@@ -3,14 +3,15 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 from streamflow.cli.console import tell
-from streamflow.cli.options import number, pairs, text_option
+from streamflow.cli.options import flag, number, pairs, text_option
 
 if TYPE_CHECKING:
     from streamflow.circuits import Circuit
 
-CIRCUIT = "A SPICE netlist; buck, diode-buck, boost or sepic; or a fit's JSON file."
+CIRCUIT = "A SPICE netlist; buck, diode-buck, boost, sync-boost or sepic; or a fit's JSON file."
 Changes = Annotated[list[str] | None, text_option("Change a value, as in L=47uH.", "NAME=VALUE", "--set")]
 Fixed = Annotated[str | None, text_option("Values that are not to be fitted.", "A,B,...")]
+Steady = Annotated[bool, flag("--steady", "Each row is a steady operating point, as in an efficiency sweep.")]
 
 
 def changed_values(changes: list[str] | None) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from streamflow.cli.circuits import CIRCUIT, Changes, Fixed, chosen_circuit
+from streamflow.cli.circuits import CIRCUIT, Changes, Fixed, Steady, chosen_circuit
 from streamflow.cli.console import progress_bar, say, tell
 from streamflow.cli.options import FileRate, PlotFile, check_outputs, items, text_option
 from streamflow.cli.reading import Captures, Reading
@@ -15,6 +15,7 @@ def fit(
     circuit: Annotated[str, text_option(f"The circuit and its starting values: {CIRCUIT}", "CIRCUIT")],
     changes: Changes = None,
     fix: Fixed = None,
+    steady: Steady = False,
     out: Annotated[Path | None, text_option("Write the values to this JSON file.", "FILE")] = None,
     plot: PlotFile = None,
     rate: FileRate = None,
@@ -22,8 +23,8 @@ def fit(
 ) -> None:
     """Find a circuit's values, and how sure they are, from captures.
 
-    A capture holds duty or gate and outputs of the circuit, such as v_out and i_l, and may hold v_in and load.
-    With a duty, give the switching frequency: --set frequency=50k.
+    A capture holds duty or gate and outputs of the circuit, such as v_out and i_l, and may hold v_in, and load or
+    i_out. With a duty, give the switching frequency: --set frequency=50k.
     """
     from streamflow import workflows
     from streamflow.captures import label
@@ -32,7 +33,7 @@ def fit(
     from streamflow.workflows.figures import draw_fit
 
     start = chosen_circuit(circuit, changes)
-    sources = [reading.open(capture, rate) for capture in reading.captures(files)]
+    sources = [reading.open(capture, rate, otherwise=1.0 if steady else None) for capture in reading.captures(files)]
     if out:
         check_ending(out, (".json", ".txt"))
     if plot:
@@ -41,7 +42,7 @@ def fit(
     check_outputs([out, plot], [*inputs, *([] if circuit.endswith(".json") else [Path(circuit)])])
     with progress_bar() as show:
         show("Fitting", None)
-        found = workflows.fit(sources, start, fix=items(fix))
+        found = workflows.fit(sources, start, fix=items(fix), steady=steady)
     for source in sources:
         for note in source.notes:
             say(f"note: {label(source)}: {note}")

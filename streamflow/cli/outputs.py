@@ -81,9 +81,10 @@ class Outputs:
             )
         return averaged
 
-    def graph(self, source: Source, journal: bool = True) -> tuple[Graph, list["Scorer"]]:
+    def graph(self, source: Source, journal: bool = True, steady: bool = False) -> tuple[Graph, list["Scorer"]]:
         """The graph, and a score for each target that the source holds."""
         from streamflow.operators import Estimator
+        from streamflow.operators.estimators.steady_points import SteadyPoints
         from streamflow.sinks import Live, Mqtt, Plot
         from streamflow.sinks.record import recorder
         from streamflow.sinks.scoring import Score, TrackingScore
@@ -93,10 +94,13 @@ class Outputs:
         scores: list[Scorer] = []
         stream = graph.source(source)
         shown: Any = None
+        if steady and not self.model:
+            raise typer.BadParameter("--steady needs a --model.")
         if self.model:
             estimator = Estimator.load(self.model, backend=self.backend)
             stream = _make_way(stream, [channel.name for channel in estimator.writes])
-            stream |= estimator.prepared(source.schema, self._is_averaged(estimator.model, source))
+            averaged = not steady and self._is_averaged(estimator.model, source)
+            stream |= SteadyPoints(estimator.model) if steady else estimator.prepared(source.schema, averaged)
             scores = [Score(target.name) for target in estimator.model.targets if source.schema.find(target.name)]
             scores += [TrackingScore(value.name) for value in estimator.model.tracked if source.schema.find(value.name)]
             shown = [

@@ -77,7 +77,20 @@ class Reading(Probes):
         """The files of each capture."""
         return [list(files)] if self.join else [[file] for file in files]
 
-    def open(self, files: Sequence[str], rate: float | None, speed: float | None = None) -> "Replay":
+    def open(
+        self, files: Sequence[str], rate: float | None, speed: float | None = None, otherwise: float | None = None
+    ) -> "Replay":
+        """`otherwise` is the rate of a file that turns out to have no time."""
+        from streamflow.readers.clock import NoTimeBase
+
+        try:
+            return self._open(files, rate, speed)
+        except NoTimeBase:
+            if otherwise is None:
+                raise
+            return self._open(files, otherwise, speed)
+
+    def _open(self, files: Sequence[str], rate: float | None, speed: float | None) -> "Replay":
         from streamflow.sources import Replay
 
         plain = {field.name for field in fields(Reading)} - {
@@ -111,12 +124,5 @@ class Preparing(Reading):
     ] = None
     capture_rate: FileRate = None
 
-    def source(self, files: Sequence[str]) -> "Replay":
-        from streamflow.readers.clock import NoTimeBase
-
-        try:
-            return self.open(files, self.capture_rate)
-        except NoTimeBase:
-            if self.rate is None:
-                raise
-            return self.open(files, self.rate)
+    def source(self, files: Sequence[str], steady: bool = False) -> "Replay":
+        return self.open(files, self.capture_rate, otherwise=1.0 if steady else self.rate)

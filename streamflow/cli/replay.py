@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
+from streamflow.cli.circuits import Steady
 from streamflow.cli.console import conclude, run_graph, tell
 from streamflow.cli.options import FileRate, Scheduler, Speed, check_outputs
 from streamflow.cli.outputs import Outputs, scheme_of
@@ -23,6 +24,7 @@ def replay(
     files: Captures,
     outputs: Outputs,
     *,
+    steady: Steady = False,
     speed: Speed = None,
     scheduler: Scheduler = None,
     rate: FileRate = None,
@@ -35,7 +37,7 @@ def replay(
     """
     captures = reading.captures(files)
     if len(captures) > 1 or scheduler:
-        return _replay_many(captures, outputs, reading, rate, speed, scheduler)
+        return _replay_many(captures, outputs, reading, rate, speed, scheduler, steady)
     outputs.check()
     source: Source
     if (scheme := scheme_of(files[0])) in ("mqtt", "mqtts"):
@@ -43,8 +45,10 @@ def replay(
 
         source = Subscribe(files[0], until_finished=True)
     else:
-        source = plugin("sources", scheme)(files[0]) if scheme else reading.open(files, rate, speed)
-    graph, scores = outputs.graph(source)
+        source = (
+            plugin("sources", scheme)(files[0]) if scheme else reading.open(files, rate, speed, float(steady) or None)
+        )
+    graph, scores = outputs.graph(source, steady=steady)
     report = run_graph(graph, "Replaying")
     conclude(report, _findings(report, scores), endless=source.live)
 
@@ -56,10 +60,10 @@ def _findings(report: Report, scores: Sequence["Scorer"]) -> list[str]:
 
 
 def _replay_one(
-    files: Sequence[str], outputs: Outputs, reading: Reading, rate: float | None, speed: float | None
+    files: Sequence[str], outputs: Outputs, reading: Reading, rate: float | None, speed: float | None, steady: bool
 ) -> str:
     # A job that is killed is simply run again, so it needs no journal.
-    graph, scores = outputs.graph(reading.open(files, rate, speed), journal=False)
+    graph, scores = outputs.graph(reading.open(files, rate, speed, float(steady) or None), journal=False, steady=steady)
     report = graph.run()
     if report.interrupted:
         raise KeyboardInterrupt
@@ -82,6 +86,7 @@ def _replay_many(
     rate: float | None,
     speed: float | None,
     scheduler: str | None,
+    steady: bool,
 ) -> None:
     from streamflow.cli.jobs import work_through
     from streamflow.learning import Model
@@ -107,7 +112,7 @@ def _replay_many(
             plot=outputs.plot and outputs.plot.resolve() / f"{name}.png",
             mqtt=outputs.mqtt and f"{outputs.mqtt.rstrip('/')}/{topic_level(name)}",
         )
-        work = partial(_replay_one, list(map(str, inputs)), own, reading, rate, speed)
+        work = partial(_replay_one, list(map(str, inputs)), own, reading, rate, speed, steady)
         written = [path for path in (own.out, own.plot) if path]
         jobs.append(Job(files[0], work, repr((work.args, file_identity([*inputs, *model]))), written))
     check_outputs([path for job in jobs for path in job.outputs], [*model, *(path for each in paths for path in each)])

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamflow.cli.circuits import CIRCUIT, Changes, Fixed, chosen_circuit
+from streamflow.cli.circuits import CIRCUIT, Changes, Fixed, Steady, chosen_circuit
 from streamflow.cli.console import progress_bar, say, tell
 from streamflow.cli.options import (
     Backend,
@@ -35,6 +35,7 @@ def train(
     changes: Changes = None,
     track: Annotated[str, text_option("With a circuit: the values to follow, or none.", "load,C,RC")] = "load",
     fix: Fixed = None,
+    steady: Steady = False,
     lags: Lags = None,
     method: Annotated[Choice, text_option("auto, paper, network or linear.", "NAME")] = "auto",
     coverage: Annotated[float | None, number_option("The share of samples to bound (default 0.99).", "SHARE")] = None,
@@ -59,7 +60,7 @@ def train(
     if changes and circuit is None:
         raise typer.BadParameter("--set belongs to --circuit.")
     drawing = None if circuit is None else chosen_circuit(circuit, changes)
-    sources = [reading.source(capture) for capture in reading.captures(files)]
+    sources = [reading.source(capture, steady) for capture in reading.captures(files)]
     if plot:
         figure_format(plot)
     check_outputs([out, plot], [*(path for source in sources for path in source.files), Path(circuit or ".")])
@@ -72,6 +73,7 @@ def train(
             circuit=drawing,
             track=items(track),
             fix=items(fix),
+            steady=steady,
             lags=lags,
             average=reading.average,
             rate=reading.rate,

@@ -12,6 +12,7 @@ from streamflow.arrays import Array
 from streamflow.export.layout import Layout, cones_values
 from streamflow.export.points import fewer_cones
 from streamflow.export.text import Field, Terminal
+from streamflow.kernels.converter.effects import BODY_DROP, GROWTH, SOFTEST
 from streamflow.kernels.converter.tuning import TUNING
 from streamflow.kernels.learned import estimates
 from streamflow.kernels.learned.regression import affine
@@ -34,6 +35,20 @@ NEGLIGIBLE = 1e-9
 # The series must hold up to this many times the load that was trained. At heavier ones it is less exact.
 HEAVY = 4.0
 FEW_POINTS = 3
+
+
+def _edges(design: Design) -> dict[str, Any] | None:
+    """For `commutate`, with time in periods."""
+    net = design.net
+    if not len(net.inductances):
+        return None
+    patterns = net.links[:, -(1 << len(net.gates)) :] == np.arange(len(net.links))[:, None]
+    return {
+        **{name: getattr(net, name) / net.period for name in ("dead_time", "C_node", "on_delay", "off_delay")},
+        **{"inductances": net.inductances[:-2] / net.period, "body_drop": BODY_DROP},
+        "patterns": np.where(patterns.any(axis=1), patterns.argmax(axis=1), -1),
+        "mains": int((1 << np.arange(len(net.gates))) @ (net.gates[:, GROWTH] > 0)),
+    }
 
 
 def _plant(design: Design, readings: Sequence[int]) -> dict[str, Any]:
@@ -61,7 +76,7 @@ def _plant(design: Design, readings: Sequence[int]) -> dict[str, Any]:
     effects = (np.abs(rows) * sizes).max(axis=0)
     matters = effects > NEGLIGIBLE * effects.max(axis=(0, 2), keepdims=True)
     edges = parts[0, :, 2 * n + guards : 2 * n + guards * net.layers].reshape(modes, net.layers - 1, guards, n)
-    unguarded = math.ceil(1 / reach.min()) + 2 * len(net.gates)
+    unguarded = math.ceil(1 / reach.min()) + 2 * len(net.gates) + bool(design.tapped)
     # A ringing mode can turn a diode twice a cycle.
     events = guards * (2 + 4 * len(net.gates) * (net.layers > 1) + math.floor(speeds.max() / math.pi))
     return {
@@ -75,6 +90,9 @@ def _plant(design: Design, readings: Sequence[int]) -> dict[str, Any]:
         "edge_guards": np.concatenate([edges, SLACK * np.abs(edges) @ sizes[:, None]], axis=3) if edges.size else None,
         **{"unguarded": unguarded, "stretches": unguarded + events, "turns": 2 << guards},
         **{"rounds": 1 if terms == 3 else 3, "simultaneous": SIMULTANEOUS, "instants": design.instants},
+        **{"softening": net.softening[:states], "synchronous": net.synchronous, "edges": _edges(design)},
+        **{"softest": SOFTEST},
+        "tapped": [int(n in design.tapped) for n in design.prior.measured] if design.tapped else None,
     }
 
 
@@ -123,6 +141,7 @@ def _state(known: int, sensors: int, history: int, targets: int, lags: int) -> l
         Field("float", "mean_duty", "below -1 until there is one"),
         Field("float", "supply", "the last, in V"),
         Field("float", "first", "the first sensor's reading at the start"),
+        Field("float", "voltage", "its output, as predicted for the last step"),
         Field("float", "unseen", "steps for which the duty and the supply have been missing"),
         Field("float", "bias", "the running mean of the first sensor's normalised innovation"),
         Field("float", "last_step", "that innovation at the load's last step"),
@@ -177,8 +196,8 @@ class CircuitExport:
             "heads": [_bounds(head, reading) for head, reading in zip(heads, physics.readings, strict=True)],
             "reads": [ports[place] for place in physics.reads],
             "s": {name: design.settings[name][0].item() for name in design.settings.dtype.names or ()},
-            "tuning": {name: x for name, x in TUNING._asdict().items() if name != "relinearise"},
-            "envelope": {"limits": np.vstack([envelope.limits, envelope.steepness]), "modes": envelope.modes},
+            "tuning": {name: x for name, x in TUNING._asdict().items() if name not in ("relinearise", "load_slew")},
+            "envelope": vars(envelope) | {"limits": np.vstack([envelope.limits, envelope.steepness])},
             **{"k": estimates, "lags": model.lags, "tracked": tracked, "tracked_channels": design.tracked},
             # Beyond this, unrolled loops would cost more flash than their speed is worth.
             "unroll": 8 if columns <= 7 else 1,
@@ -191,5 +210,6 @@ class CircuitExport:
         bounds = sum(h.cones.points.size + 2 * len(h.cones.points) + 2 * model.lags * 9 + 40 for h in heads)
         operations = plant["periods"] * plant["stretches"] * stretch + update + bounds
         code = 5000 + 1200 * len(heads) + 1500 * sensors + (14 * (stretch + update) if columns <= 7 else 2000)
+        code += 1500 * (plant["edges"] is not None) + 1500 * bool(design.tapped)
         stack = 400 + 4 * (3 * moving * (columns + 1) + (moving + tracked + 1) ** 2 + (2 << tracked) * (tracked + 1))
         return Layout("circuit.c", values, state, with_parts(model, heads=heads), code, stack, operations)

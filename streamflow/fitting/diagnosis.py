@@ -10,6 +10,7 @@ import numpy as np
 from streamflow.arrays import Array
 from streamflow.captures import Bench
 from streamflow.circuits.catalogue import BUILT_IN
+from streamflow.circuits.tables import channels_of
 from streamflow.engine import Block, StreamflowError
 from streamflow.fitting.output_error import Search, Solution, residual_sizes
 from streamflow.fitting.records import records_of
@@ -73,8 +74,10 @@ def _subtle(bench: Bench, problem: Problem) -> Iterator[Mistake]:
                 words = f"{name} is clipped at {end:.4g}: record it with a wider range, or take smaller steps"
                 kept = {name: lambda c, name=name, end=end: np.where(c[name] == end, np.nan, c[name])}
                 yield Mistake(_changed(bench, **kept), _said(words))
+    if problem.follows:  # a load that may move explains the voltage at any frequency, and with any diode
+        return
     for name, sibling in BUILT_IN.items() if type(circuit) in map(type, BUILT_IN.values()) else ():
-        outputs = {channel.name for channel in sibling.outputs}
+        outputs = {channel.name for channel in channels_of(sibling)}
         if type(sibling) is not type(circuit) and outputs.issuperset(problem.names):
             values = {key: x for key, x in circuit.component_values().items() if key in sibling.component_values()}
             other = sibling.with_values(**values, v_in=circuit.v_in, load=circuit.load, frequency=circuit.frequency)
@@ -153,6 +156,8 @@ def diagnose(
     bench: Bench, fixed: Sequence[str], problem: Problem, found: Solution, poor: bool, pool: ThreadPoolExecutor
 ) -> str | None:
     """The likely mistake in words, with the flag that mends it. `poor` says that the fit does not explain the data."""
+    if any(bench.steady):
+        return None
     rms, white = residual_sizes(problem, found.x)
     shown = None if poor else _shown(problem, found)
     if not poor and (rms < WHITE * white).all():
@@ -166,16 +171,17 @@ def diagnose(
     }
 
     try:
-        spans = [(r.capture, *r.time[[0, -1]]) for r in records_of(bench, SHARE)[0]]
+        spans = [(r.capture, *r.time[[0, -1]]) for r in records_of(bench, SHARE, problem.follows)[0]]
     except StreamflowError:  # its rows are so slow that a part would hold too few
         return shown
     parts = [(c := bench.captures[n])[(c.time >= first) & (c.time <= last)] for n, first, last in spans]
-    bench = replace(bench, captures=parts, labels=[bench.labels[n] for n, _, _ in spans])
+    bench = replace(bench, captures=parts, labels=[bench.labels[n] for n, _, _ in spans], steady=[False] * len(parts))
 
     def attempt(mistake: Mistake) -> tuple[float, bool, str]:
         """The cost, whether the circuit then explains the data, and the words."""
         try:
-            trial = Problem(mistake.bench.circuit, records_of(mistake.bench)[0], fixed, mistake.uncalibrated)
+            records = records_of(mistake.bench, following=problem.follows)[0]
+            trial = Problem(mistake.bench.circuit, records, fixed, mistake.uncalibrated)
         except StreamflowError:
             return np.inf, False, ""
         trial.sampling, search, keys = problem.sampling, Search(trial, pool), [(t.kind, t.name) for t in trial.terms]

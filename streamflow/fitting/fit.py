@@ -1,6 +1,7 @@
 """From captures to a circuit's values."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,17 +15,21 @@ from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.runs import check_one_phase
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.spice.netlist import Netlist
-from streamflow.circuits.switched import Circuit
+from streamflow.circuits.switched import Circuit, as_fitted, effects_of
 from streamflow.engine.errors import unknown
 from streamflow.fitting.covariance import confounded, covariance
 from streamflow.fitting.diagnosis import diagnose
 from streamflow.fitting.output_error import Search, Solution, new_pool, residual_sizes
-from streamflow.fitting.records import records_of
+from streamflow.fitting.records import can_follow, records_of
 from streamflow.fitting.result import Fit, Residual, Trace, Value, quantity
+from streamflow.fitting.sampling import in_words, middles
 from streamflow.fitting.unknowns import Problem
 
 # An ordinary bench's offsets, gains and duty are off by this many per cent, rms.
 USUAL = 0.5
+# A load that was followed has moved if its conductance, by its own law, spans this share of its size.
+MOVED = 0.15
+_IF_IT_MOVES = " within a capture. One that moves needs its voltage, a current, and a duty in place of a gate"
 
 
 @dataclass(frozen=True)
@@ -77,8 +82,15 @@ class Posterior:
 
 def _bench_notes(problem: Problem, found: Solution, stds: Array) -> Iterator[str]:
     units = {channel.name: channel.unit for channel in problem.channels}
-    if problem.sampling == "instant":
+    if (sampling := problem.sampling).sampling == "instant":
         yield "the rows fit best as single samples, and not as means over a period"
+    elif sampling.sampling == "adc":
+        place = in_words(sampling, problem.circuit, problem.duty)
+        yield f"the voltages fit best as one ADC sample a period, {place}, with {problem.circuit.pwm} PWM"
+    if problem.follows and all(record.conductance is None for record in problem.records):
+        yield "the load moves, and was found from the voltage across it"
+    if problem.only_tables:
+        yield "steady points hardly show L and C, so those are the drawing's: add a capture of a load step to fit them"
     for term, x, std, free in zip(problem.terms, found.x, stds, found.free, strict=True):
         value, error = term.at(x), std * term.derivative(x)
         if not free or (term.unnoticed is None and abs(value) < max(3 * std, 0.02) * term.derivative(x)):
@@ -92,10 +104,11 @@ def _bench_notes(problem: Problem, found: Solution, stds: Array) -> Iterator[str
             case "offsets":
                 yield f"{term.name} has an offset of {quantity(value, units[term.name], error)}"
             case "gains":
-                yield f"{term.name} has a gain of {quantity(value, '', error)} against v_in"
+                against = "v_in" if units[term.name] == "V" else "the other current"
+                yield f"{term.name} has a gain of {quantity(value, '', error)} against {against}"
             case "delays":
                 yield f"{term.name} trails {problem.names[0]} by {quantity(value, 's', error)}"
-            case "load_exponent":
+            case "load_exponent" if not problem.follows:
                 yield f"the load is no resistor: its current goes as the voltage to the power of {1 - value:.2f}"
 
 
@@ -103,12 +116,22 @@ def _listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
+def _to_record(problem: Problem, name: str) -> str:
+    """What would show a value."""
+    if not problem.ranges:
+        return "step the duty more widely"
+    unit = problem.circuit.unit_of(name)
+    if name in effects_of(problem.circuit):
+        return "record at the heaviest load" if unit == "A" else "record at no load too, and at another supply"
+    return "record a step of the reference" if unit in ("H", "F") or "C" in name else "record at more loads"
+
+
 def _open_values(problem: Problem, found: Solution, posterior: Array, groups: Sequence[Sequence[int]]) -> Iterator[str]:
     for group in groups:
         terms = [problem.terms[i] for i in group]
         names, units = list(dict.fromkeys(t.name for t in terms)), {problem.circuit.unit_of(t.name) for t in terms}
         if len(names) == 1:
-            yield f"the data does not determine {names[0]}: step the duty more widely, or give it with --fix"
+            yield f"the data does not determine {names[0]}: {_to_record(problem, names[0])}, or give it with --fix"
             continue
         gradient = np.array([term.derivative(found.x[i]) for i, term in zip(group, terms, strict=True)])
         total, std = (
@@ -132,18 +155,48 @@ def _used(sensing: Sensing) -> Sensing:
     )
 
 
+def _has_moved(problem: Problem, x: Array) -> bool:
+    exponent, spans = problem.guess(x).sensing.load_exponent, []
+    for voltage, current in (problem.loading(x, i) for i, r in enumerate(problem.records) if r.ages is not None):
+        up = np.abs(voltage) > 0.5 * np.abs(voltage).max()
+        load = (current * np.abs(voltage) ** (exponent - 1))[up]
+        spans += [np.ptp(np.quantile(load, [0.02, 0.98])) / np.abs(load).mean()] if up.any() else []
+    return bool(max(spans, default=0.0) > MOVED)
+
+
+def _search(
+    bench: Bench, fixed: Sequence[str], instants: bool, pool: ThreadPoolExecutor
+) -> tuple[Search, Solution, list[str]]:
+    """A search, its first fit, and notes. Each capture's load is constant, unless one that moves explains far more."""
+
+    def begun(following: bool) -> tuple[Search, Solution, bool, list[str]]:
+        records, notes = records_of(bench, following=following)
+        search = Search(Problem(bench.circuit, records, fixed, biased=bench.duty_bias > 0), pool)
+        if instants and search.problem.follows:  # as means, a boost's samples would make its ESR vanish
+            search.problem.sampling = middles(bench.circuit)[0]
+        return search, *search.first(), notes
+
+    search, found, poor, notes = begun(False)
+    if poor and any(can_follow(bench)) and "load" not in fixed and not search.problem.follows:
+        other, rough, _, remarks = begun(True)
+        if not other.unexplained(rough).any() and _has_moved(other.problem, rough.x):
+            return other, rough, remarks
+    return search, found, notes
+
+
 def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tuple[Fit, Posterior]:
     """Unless `instants` is false, rows with a duty may turn out to be single samples and not means."""
-    circuit, known = bench.circuit, ["v_in", "load", *bench.circuit.component_values()]
+    circuit = bench.circuit
+    known = list(dict.fromkeys(["v_in", "load", *circuit.component_values(), *effects_of(circuit)]))
     for name in (name for name in fixed if name not in known):
         raise unknown("value to fix called", name, known)
     if isinstance(circuit, Netlist) and any("gate" in capture for capture in bench.captures):
         check_one_phase(circuit.gates())
-    records, notes = records_of(bench)
-    problem = Problem(circuit, records, fixed)
     with threadpool_limits(1), new_pool() as pool:
-        search = Search(problem, pool)
-        found = search.solve(instants and not bench.averaged and any("duty" in capture for capture in bench.captures))
+        search, first, notes = _search(bench, fixed, instants and not bench.averaged, pool)
+        problem, records = search.problem, search.problem.records
+        by_duty = any(record.edges is None and not record.steady for record in records)
+        found = search.solve(first, instants and not bench.averaged and by_duty)
         poor = search.unexplained(found)
         cause = diagnose(bench, fixed, problem, found, bool(poor.any()), pool)
         errors = problem.errors(found.x) / found.noise
@@ -158,7 +211,10 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
     warnings = [cause] if cause else []
     if poor.any():
         left = _listed([f"{r.rrse:.0f} % of {r.channel.name}" for r, bad in zip(residuals, poor, strict=True) if bad])
-        advice = "" if cause else ". Check the topology, and that the load stays the same within a capture"
+        constant = (
+            "" if problem.ranges or any(can_follow(bench)) else f", and that the load stays the same{_IF_IT_MOVES}"
+        )
+        advice = "" if cause else f". Check the topology{constant}"
         warnings.append(f"this circuit does not explain the data: it leaves {left}. Do not rely on its values{advice}")
     if "v_in" not in fixed and len({r.capture for r in records if r.supply is None}) > 1:
         notes.append("captures with no v_in share one supply: if theirs differed, the losses are wrong")
@@ -166,10 +222,9 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
     parts = zip(records, np.split(problem.measured, cuts), np.split(errors * found.noise, cuts), strict=True)
     traces = [Trace(bench.labels[r.capture], r.time[r.rows], x, x + error) for r, x, error in parts]
     fitted, values, loads, open_values = _values(problem, found, posterior)
-    stds, delay = np.sqrt(np.diag(posterior)), int(problem.where("delay").argmax())
-    sensing = replace(
-        _used(problem.guess(found.x).sensing), delay_std=float(stds[delay] * problem.terms[delay].derivative(0))
-    )
+    stds = np.sqrt(np.diag(posterior))
+    delay_std = sum(float(stds[i] * problem.terms[i].derivative(0)) for i in np.flatnonzero(problem.where("delay")))
+    sensing = replace(_used(problem.guess(found.x).sensing), delay_std=float(delay_std))
     notes = [*bench.notes, *notes, *_bench_notes(problem, found, stds)]
     made = Fit(fitted, values, loads, sensing, residuals, not poor.any(), warnings + open_values, notes, traces)
     return made, Posterior(problem, found.x, found.free, jacobian, errors)
@@ -181,6 +236,7 @@ def _values(
     """The fitted circuit, its values, each capture's load, and warnings of those that the data leaves open."""
     circuit, records = problem.circuit, problem.records
     stds, shown = np.sqrt(np.diag(posterior)), np.flatnonzero(problem.where("value", "load"))
+    effects = np.flatnonzero(problem.where("effect") & found.free)
     # A loss is known well enough if it is small for sure, or known to a fifth.
     sizes = np.array(
         [max(t.prior_std, abs(t.at(x) / t.derivative(x))) for t, x in zip(problem.terms, found.x, strict=True)]
@@ -192,14 +248,25 @@ def _values(
         if not found.free[i] and circuit.is_lumped(term.name):  # other values hold it, so its zero was not measured
             return Value(0.0, 0.0, circuit.unit_of(term.name))
         return Value(
-            term.at(found.x[i]), float(stds[i] * term.derivative(found.x[i])), circuit.unit_of(term.name), determined
+            term.at(found.x[i]),
+            float(abs(stds[i] * term.derivative(found.x[i]))),
+            circuit.unit_of(term.name),
+            determined,
         )
 
     values = {name: Value(x, 0.0, circuit.unit_of(name)) for name, x in circuit.component_values().items()}
-    values |= {problem.terms[i].name: value(i) for i in np.flatnonzero(problem.where("value")).tolist()}
-    loads = {
-        r.capture: Value(circuit.load if r.load is None else float(np.median(r.load)), 0.0, "ohm") for r in records
-    }
+    values |= {problem.terms[i].name: value(i) for i in (*np.flatnonzero(problem.where("value")), *effects)}
+
+    def usual(capture: int) -> Value:
+        """Of a load that was recorded or moves, the resistance that takes its rms current."""
+        index, record = next((i, r) for i, r in enumerate(records) if r.capture == capture)
+        if record.steady or record.ages is not None:
+            volts, amps = (np.sqrt(np.mean(x**2)) for x in problem.loading(found.x, index))
+            return Value(float(volts / amps) if 0 < volts * amps < np.inf else circuit.load, 0.0, "ohm")
+        conductance = 0.0 if record.conductance is None else float(np.median(np.abs(record.conductance)))
+        return Value(1 / conductance if conductance else circuit.load, 0.0, "ohm")
+
+    loads = {record.capture: usual(record.capture) for record in records}
     loads |= {problem.terms[i].index: value(i) for i in np.flatnonzero(problem.where("load")).tolist()}
     supply = {} if records[0].supply is None else {"v_in": float(np.median(records[0].supply))}
     fitted = circuit.with_values(
@@ -208,16 +275,18 @@ def _values(
     return fitted, values, list(loads.values()), list(_open_values(problem, found, posterior, groups))
 
 
-def fit(captures: Any, circuit: CircuitLike, *, fix: str | Sequence[str] = ()) -> Fit:
+def fit(captures: Any, circuit: CircuitLike, *, fix: str | Sequence[str] = (), steady: bool = False) -> Fit:
     """Find the values with which a circuit, driven as in the captures, gives what was measured.
 
     Args:
         captures: A path, table, block or source, or a list of them, at any rate or with uneven rows. Each holds `duty`
-            or `gate` and at least one of the circuit's outputs, and may hold `v_in` and `load`. A supply that is not
-            there is fitted, and so is each capture's load.
+            or `gate` and at least one of the circuit's outputs, and may hold `v_in`, and `load` or `i_out`. A supply
+            that is not there is fitted, and so is each capture's load, which may move if a current was measured.
         circuit: A `Circuit`, or what `load_circuit` takes. Its values are the starting ones, and may be a factor of
             two off. A loss that starts at zero is fitted if the data asks for it.
         fix: The names of values that stay as they are. Default: none.
+        steady: Whether the captures are tables in which each row is a steady operating point, and needs no time. Fast
+            captures may be among them. Default: only a log with rows over 1,000 periods apart is such a table.
     """
-    start = circuit_and_sensing(circuit)[0].with_resistive_load()
-    return fit_bench(bench_of(start, as_sources(captures)), as_names(fix))[0]
+    start = as_fitted(circuit_and_sensing(circuit)[0])
+    return fit_bench(bench_of(start, as_sources(captures, steady), steady=steady), as_names(fix))[0]

@@ -9,6 +9,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from streamflow.arrays import Array
+from streamflow.circuits.sensing import Sensing
+from streamflow.circuits.switched import Circuit, effects_of, is_synchronous
+from streamflow.fitting.records import TABLE
+from streamflow.fitting.sampling import fixed_phases, middles
 from streamflow.fitting.unknowns import Problem
 
 NUDGE, FINE_NUDGE = 1e-6, 1e-4
@@ -22,6 +26,11 @@ FOLDS, BLOCKS = 4, 32
 FLOOR = 1e-4
 # The circuit explains a channel if its residual, less the white noise, is below this share of the standard deviation.
 EXPLAINED = 0.1
+# An ADC's sample is believed if it takes this off the cost; at an unusual place, twice this.
+SAMPLED = 0.02
+# A channel counts as at most so many independent rows. Beside a load that is followed, a current's errors last as long
+# as each level of the load, and count as fewer.
+INDEPENDENT, LEVELS = 2000, 100
 
 
 @dataclass(frozen=True)
@@ -37,19 +46,35 @@ class Solution:
 
 class Search:
     def __init__(self, problem: Problem, pool: ThreadPoolExecutor) -> None:
-        self._problem, self._pool = problem, pool
+        self.problem, self._pool = problem, pool
         self._counts = problem.present.sum(axis=0)
         self.stds = np.maximum(np.nanstd(problem.measured, axis=0), 1e-3 * problem.sizes)
         self.basic = np.array([t.unnoticed is None or (t.kind == "value" and t.unnoticed >= 1) for t in problem.terms])
         """The terms that a rough fit frees."""
+        if problem.follows or problem.skips:
+            self.basic |= [term.inverse or term.name == "on_delay" for term in problem.terms]
+        if problem.ranges and is_synchronous(problem.circuit):  # such a stage has a dead time, and no diode's drop
+            self.basic &= [not (term.name.endswith("_drop") and not term.start) for term in problem.terms]
+            self.basic |= [term.name in ("dead_time", "C_node") for term in problem.terms]
+            # An offset of the duty passes for a dead time, unless that is given or a table reaches light loads.
+            if problem.only_tables or effects_of(problem.circuit)["dead_time"]:
+                self.basic |= problem.where("duty_offset", *["offsets"] * problem.only_tables)
+        # Errors that follow one another say less than their number suggests, and must not drown the prior or a table.
+        counts = np.where(problem.ranges, self._counts, len(problem.measured))
+        lasting = [
+            problem.follows and channel.unit == "A" and TABLE not in channel.name for channel in problem.channels
+        ]
+        self._shares = np.minimum(1.0, np.sqrt(INDEPENDENT / counts))
+        self._weights = np.minimum(self._shares, np.where(lasting, np.sqrt(LEVELS / counts), 1.0))
 
     def _judged(self, x: Array, free: Array) -> Solution:
-        noise = np.maximum(residual_sizes(self._problem, x)[0], FLOOR * self.stds)
+        noise = np.maximum(residual_sizes(self.problem, x)[0], FLOOR * self.stds)
         return Solution(x, free, noise, float(np.average(np.log(noise / self.stds), weights=self._counts)))
 
     def jacobian(self, x: Array, free: Array, fine: bool = False) -> Array:
         """d(errors)/dx as (rows, channels, free terms), by differences: of the second order if `fine`."""
-        problem, here = self._problem, self._problem.errors(x)
+        self.problem.move_to(x)
+        problem, here = self.problem, self.problem.errors(x)
         owner = np.repeat(np.arange(len(problem.records)), [len(record.rows) for record in problem.records])
 
         def column(i: int) -> Array:
@@ -67,10 +92,8 @@ class Search:
     def descend(self, start: Solution, free: Array, steps: int = 25, rough: bool = False) -> Solution:
         """Weighted least squares, with a weak prior about the starting values. Spikes count for less, unless it is
         `rough`: far from the answer, that would let a channel be given up."""
-        problem, noise, priors = self._problem, start.noise, self._problem.prior_stds[free]
-        # Errors that follow one another say less than their number suggests, and must not drown the prior.
-        share = min(1.0, np.sqrt(2000 / len(problem.measured)))
-        weights = share / noise
+        problem, noise, priors = self.problem, start.noise, self.problem.prior_stds[free]
+        share, weights = self._weights.max(), self._weights / noise
 
         def whole(some: Array) -> Array:
             x = start.x.copy()
@@ -92,7 +115,7 @@ class Search:
             (low, high),
             loss="linear" if rough else "soft_l1",
             f_scale=4 * share,
-            ftol=1e-4,
+            ftol=1e-3 if problem.follows else 1e-4,
             xtol=1e-7,
             max_nfev=steps,
         )
@@ -101,6 +124,7 @@ class Search:
     def settle(self, start: Solution, free: Array) -> Solution:
         """Descend until the weights, which follow from the errors, no longer change."""
         for _ in range(4):
+            self.problem.find_steps(start.x)
             start, before = self.descend(start, free), start
             if np.abs(np.log(start.noise / before.noise)).max() < 0.2:
                 break
@@ -108,30 +132,40 @@ class Search:
 
     def rough_from(self, x: Array, free: Array, steps: int) -> Solution:
         """A rough fit from these values: first the loads and the initial states alone."""
-        problem = self._problem
+        problem = self.problem
         start = Solution(problem.with_likely_states(x), free, 0.05 * self.stds, np.inf)
-        start = self.descend(start, problem.where("load", "state"), 6, rough=True)
+        if (first := problem.where("load", "state")).any():
+            start = self.descend(start, first, 6, rough=True)
+        if problem.ranges:  # far from the answer, these would be made to explain a wrong resistance
+            curved = problem.where("effect", "delay", "load_exponent", "offsets")
+            curved &= [term.name != "dead_time" for term in problem.terms]
+            start = self.descend(replace(start, noise=0.05 * self.stds), free & ~curved, steps // 3, rough=True)
         return self.descend(replace(start, noise=0.05 * self.stds), free, steps, rough=True)
 
     def unexplained(self, found: Solution) -> Array:
         """For each channel, whether the circuit fails to explain it."""
-        rms, white = residual_sizes(self._problem, found.x)
+        rms, white = residual_sizes(self.problem, found.x)
         return np.asarray((rms**2 - white**2 > (EXPLAINED * self.stds) ** 2) & (rms > 1.5 * white))
 
     def _is_poor(self, found: Solution) -> bool:
-        rms, white = residual_sizes(self._problem, found.x)
+        rms, white = residual_sizes(self.problem, found.x)
         return bool((rms**2 - white**2 > (POOR * self.stds) ** 2).any())
 
-    def _rough(self) -> Solution:
-        problem = self._problem
-        free = self.basic
-        best = self.rough_from(np.zeros(len(free)), free, 30)
-        if self._is_poor(best) and (exponent := problem.where("load_exponent")).any():
+    def first(self) -> tuple[Solution, bool]:
+        """A rough fit from the starting values, and whether it is poor."""
+        # With no capacitance, the dead time's voltage is a step at no current, which has no slope to descend.
+        sharp = self.basic & [term.name == "C_node" and not term.start for term in self.problem.terms]
+        found = self.rough_from(0.3 * sharp, self.basic, 30)
+        return found, self._is_poor(found)
+
+    def _restarted(self, best: Solution) -> Solution:
+        problem, free = self.problem, self.basic
+        if self._is_poor(best) and (exponent := problem.where("load_exponent") & ~free).any():
             sink = self.rough_from(
                 1.0 * exponent, free | exponent, 20
             )  # too far from a resistor for a first-order test
             best = sink if sink.cost < best.cost - 0.3 else best
-        if not self._is_poor(best):
+        if problem.ranges or not self._is_poor(best):  # with the voltage given, there is no resonance to miss
             return best
         scaled = np.array([term.scale is None and term.kind == "value" for term in problem.terms])
         draws = np.random.default_rng(0).uniform(-0.9, 0.9, (SCREENED, len(free))) * scaled + best.x * problem.where(
@@ -149,9 +183,14 @@ class Search:
 
     def _held_out(self, found: Solution) -> Callable[[Array], tuple[Array, Array]]:
         """A function from a choice of terms to each fold's held-out squared error and the step, to first order."""
-        problem = self._problem
-        J = self.jacobian(found.x, np.ones(len(found.x), bool)) / found.noise[..., None]
-        errors, fold = problem.errors(found.x) / found.noise, np.arange(len(J)) * BLOCKS // len(J) % FOLDS
+        problem = self.problem
+        noise = found.noise * self._shares.min() / self._shares
+        J, errors = (
+            self.jacobian(found.x, np.ones(len(found.x), bool)) / noise[..., None],
+            problem.errors(found.x) / noise,
+        )
+        rows, steady = np.arange(len(J)), np.concatenate([np.full(len(r.rows), r.steady) for r in problem.records])
+        fold = np.where(steady, rows, rows * BLOCKS // len(J)) % FOLDS
         parts = [(J[fold == f].reshape(-1, len(found.x)), errors[fold == f].ravel()) for f in range(FOLDS)]
         normals, gradients = np.array([A.T @ A for A, _ in parts]), np.array([A.T @ e for A, e in parts])
 
@@ -169,14 +208,14 @@ class Search:
     def _evident(self, found: Solution) -> Array:
         """The free terms that are ten standard deviations from their start, were the errors independent."""
         J = (self.jacobian(found.x, found.free) / found.noise[..., None]).reshape(-1, found.free.sum())
-        variances = np.diag(np.linalg.inv(J.T @ J + np.diag(self._problem.prior_stds[found.free] ** -2.0)))
+        variances = np.diag(np.linalg.inv(J.T @ J + np.diag(self.problem.prior_stds[found.free] ** -2.0)))
         evident = found.free.copy()
         evident[found.free] = np.abs(found.x[found.free]) > 10 * np.sqrt(variances)
         return evident
 
     def _wanted(self, found: Solution, refused: set[int]) -> int | None:
         """The further term that held-out data asks for most. Of those that do about as well, the likeliest."""
-        problem, error, least = self._problem, self._held_out(found), 8 / self._counts.sum()
+        problem, error, least = self.problem, self._held_out(found), 8 / self._counts.sum()
         now, gains = error(found.free)[0], {}
         for i in sorted(set(np.flatnonzero(~found.free).tolist()) - refused):
             with_it, step = error(found.free | (np.arange(len(found.x)) == i))
@@ -187,37 +226,72 @@ class Search:
                 gains[i] = gain
         return next((i for i, gain in gains.items() if gain > 0.9 * max(gains.values())), None)
 
-    def _with_sampling(self, found: Solution) -> Solution:
-        """Whether single samples fit clearly better than means. The two can be alike, as with centred PWM."""
-        problem = self._problem
+    def _with_instants(self, found: Solution) -> Solution:
+        """Whether values at the stamps fit clearly better than means. The two can be alike, as with centred PWM."""
+        problem = self.problem
         free = found.free | problem.where("offsets")  # or a probe's offset would pass for the ripple's trough
         means = self.descend(found, free, 4)
-        problem.sampling = "instant"
+        problem.sampling = Sensing("instant")
         plain = self.descend(found, found.free, 8)
         if plain.cost < min(means.cost + 0.03, found.cost - 0.15):
             return plain
         if (instants := self.descend(plain, free, 4)).cost < means.cost - 0.15:
             return instants
-        problem.sampling = "mean"
+        problem.sampling = Sensing()
         return means
 
-    def solve(self, instants: bool) -> Solution:
-        """`instants` says that rows with a duty may be single samples, and not means."""
-        problem = self._problem
-        needed = np.array([term.unnoticed is None for term in problem.terms])
-        found = self._rough()
-        found = self._with_sampling(found) if instants else found
-        # Losses that started at zero stay only if the data shows them; they may come back as the others do.
-        kept = needed | (self._evident(found) & problem.where("value", "load_exponent"))
-        found = self.settle(self._judged(found.x * kept, kept), kept)
-        refused: set[int] = set()
+    def _with_phase(self, found: Solution) -> Solution:
+        """Whether the voltages are an ADC's samples, and from where in the period. Each place is judged by what one
+        Gauss-Newton step would leave. The middle of the on-time and of the off-time, which are usual, go first."""
+        problem, weights = self.problem, self._weights / found.noise
+        free = found.free | problem.where("offsets", "delay")
+        J = (self.jacobian(found.x, free) * weights[..., None]).reshape(-1, free.sum())
+        solver = np.linalg.solve(J.T @ J + np.diag(problem.prior_stds[free] ** -2.0), J.T)
+        before, drawn = (problem.circuit, problem.sampling), problem.circuit
+        options = [(0, drawn, Sensing()), *((1, drawn, each) for each in middles(drawn))]
+        options += [(2, drawn, each) for each in fixed_phases(drawn, problem.duty)]
+        if problem.follows:  # a drawing seldom says where a row's period begins
+            other = drawn.with_values(pwm="centred" if drawn.pwm == "trailing" else "trailing")
+            options += [(2, drawn, Sensing("instant")), *((1.5, other, each) for each in middles(other))]
+
+        def cost(option: tuple[float, Circuit, Sensing]) -> float:
+            doubt, problem.circuit, problem.sampling = option
+            errors = (problem.errors(found.x) * weights).ravel()
+            x = found.x.copy()
+            x[free] -= (step := solver @ errors)
+            left = (errors - J @ step).reshape(-1, len(weights))
+            early = min(problem.guess(x).sensing.delay * drawn.frequency, 0.0)  # no duty acts before it is set
+            size = float(np.average(np.log((left**2).sum(axis=0) + FLOOR**2), weights=self._counts)) / 2
+            return size + 2 * early**2 + doubt * SAMPLED / (4 if problem.follows else 1)
+
+        _, problem.circuit, problem.sampling = min(options, key=cost)
+        return found if (problem.circuit, problem.sampling) == before else self.settle(found, found.free)
+
+    def _widened(self, found: Solution, barred: Array) -> Solution:
+        """With each further term that held-out data asks for, but for the `barred`."""
+        problem, refused = self.problem, set(np.flatnonzero(barred).tolist())
         while (found.noise > 3 * FLOOR * self.stds).any() and (wanted := self._wanted(found, refused)) is not None:
-            wider = self.settle(found, found.free | (np.arange(len(needed)) == wanted))
+            wider = self.settle(found, found.free | (np.arange(len(found.x)) == wanted))
             if wider.cost < found.cost - (0.0 if problem.terms[wanted].kind == "value" else WORTHWHILE / 4):
                 found = wider
             else:
                 refused.add(wanted)
         return found
+
+    def solve(self, start: Solution, instants: bool) -> Solution:
+        """From the `first` fit. `instants` says that rows with a duty may be single samples, and not means."""
+        problem, found = self.problem, self._restarted(start)
+        if problem.ranges:
+            found = self.settle(found, found.free)
+        if instants and not problem.follows:
+            found = self._with_instants(found)
+        # Losses that started at zero stay only if the data shows them; they may come back as the others do.
+        needed = np.array([term.unnoticed is None for term in problem.terms])
+        kept = needed | (self._evident(found) & (problem.where("value", "effect", "load_exponent") | self.basic))
+        found, delays = self.settle(self._judged(found.x * kept, kept), kept), problem.where("delays")
+        if instants and problem.sampling.sampling != "instant" and problem.channels[0].unit == "V":
+            found = self._with_phase(self._widened(found, delays))  # a channel's delay would pass for the phase
+        return self._widened(found, np.zeros(len(delays), bool))
 
 
 def residual_sizes(problem: Problem, x: Array) -> tuple[Array, Array]:

@@ -2,26 +2,36 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Literal
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, Literal
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from streamflow.arrays import Array
 from streamflow.circuits.family import Family, family
-from streamflow.circuits.runs import RESISTOR, periods, run, steady_state
+from streamflow.circuits.runs import RESISTOR, periods, run
 from streamflow.circuits.sensing import Sensing
-from streamflow.circuits.switched import Circuit
-from streamflow.circuits.tables import Chatter, load_voltage
-from streamflow.engine import StreamflowError
-from streamflow.fitting.records import Recording
-from streamflow.fitting.response import respond
-from streamflow.kernels.converter.family import LoadLaw
+from streamflow.circuits.steady import steady_state
+from streamflow.circuits.switched import Circuit, effects_of
+from streamflow.circuits.tables import Chatter, channels_of, load_voltage
+from streamflow.engine import Channel, StreamflowError
+from streamflow.fitting.records import TABLE, Recording
+from streamflow.fitting.response import respond, steady_points
+from streamflow.kernels.converter.family import OLDEST, LoadLaw
 
-Kind = Literal["value", "load", "state", "delay", "duty_offset", "load_exponent", "offsets", "gains", "delays"]
+Kind = Literal[
+    "value", "effect", "load", "state", "delay", "duty_offset", "load_exponent", "offsets", "gains", "delays"
+]
 # A value may end this many factors of e from its start.
 REACH = 5.0
+# No diode of a converter drops more, in V, unless the drawing says so.
+LARGEST_DROP = 3.0
+# A value that a table hardly shows is the drawing's to within this share, rms. So is a dead time that was given.
+DRAWN = 0.15
+# Of a followed load, an innovation beyond this many standard deviations is a step.
+STEP = 4.0
 
 
 @dataclass(frozen=True)
@@ -40,12 +50,17 @@ class Term:
     """For a term that is fitted only if the data asks for it: how large x could be unnoticed, rms."""
     index: int = 0
     """Of the capture for a load, and of the record for a state."""
+    inverse: bool = False
+    """Whether it stands for 1/sqrt of that instead, or 0 for none: the circuit is linear in 1/I_sat^2."""
 
     def at(self, x: float) -> float:
-        return float(self.start * np.exp(x) if self.scale is None else self.start + self.scale * x)
+        value = float(self.start * np.exp(x) if self.scale is None else self.start + self.scale * x)
+        return (value**-0.5 if value > 0 else 0.0) if self.inverse else value
 
     def derivative(self, x: float) -> float:
-        return self.at(x) if self.scale is None else self.scale
+        if self.scale is None:
+            return self.at(x)
+        return -self.scale * self.at(x) ** 3 / 2 if self.inverse and self.at(x) else self.scale
 
 
 @dataclass(frozen=True)
@@ -58,33 +73,62 @@ class Guess:
     states: Sequence[Array]
 
 
-def _value_term(circuit: Circuit, name: str, start: float) -> Term:
+def _value_term(circuit: Circuit, name: str, start: float, ranges: bool, only_tables: bool) -> Term:
     """A value that may vanish is fitted as it is, and any other by its logarithm."""
     try:
         circuit.with_values(**{name: 0.0})
     except StreamflowError:
-        return Term("value", name, start, None, 1.5, -REACH, REACH)
-    scale = max(abs(start), {"ohm": 0.01 * circuit.load, "V": 0.5}.get(circuit.unit_of(name), 0.0 if start else 1.0))
+        return Term("value", name, start, None, DRAWN if only_tables else 1.5, -REACH, REACH)
+    unit = circuit.unit_of(name)
+    scale = max(abs(start), {"ohm": 0.01 * circuit.load, "V": 0.5}.get(unit, 0.0 if start else 1.0))
+    scale = abs(start) / 2 if ranges and start else scale  # a load that may move hides an ESR, so the drawing's counts
     low = -np.inf if circuit.is_signed(name) else -start / scale
+    high = max(LARGEST_DROP, 2 * start) / scale - start / scale if name.endswith("_drop") else np.inf
     return Term(
-        "value", name, start, scale, 2.0, low, unnoticed=None if start else 1e-3 if circuit.is_lumped(name) else 1.0
+        "value", name, start, scale, 2.0, low, high, None if start else 1e-3 if circuit.is_lumped(name) else 1.0
     )
 
 
+def _effect_term(circuit: Circuit, name: str, start: float, volts: float, amps: float) -> Term:
+    """Each is scaled by what is usual: an edge of half a per cent of the period, or a tenth less L at the peak."""
+    unit, edge = circuit.unit_of(name), 0.005 / circuit.frequency
+    scale = {"s": edge, "F": edge * amps / volts, "A": 0.25 / amps**2}[unit]
+    start = start**-2 if start and unit == "A" else start
+    if start:
+        prior = DRAWN if name == "dead_time" else 1.0
+        return Term("effect", name, start, start, prior, -0.999, 5.0, inverse=unit == "A")
+    unnoticed = 0.05 if name == "dead_time" else 1e-3
+    return Term("effect", name, 0.0, scale, 10.0 if "delay" in name else 2.0, 0.0, 40.0, unnoticed, inverse=unit == "A")
+
+
 class Problem:
-    """The unknowns as `terms`. Those of the channels in `uncalibrated` allow for any gain and offset."""
+    """The unknowns as `terms`. Those of the channels in `uncalibrated` allow for any gain and offset, and a
+    `biased` duty has an offset."""
 
     def __init__(
-        self, circuit: Circuit, records: Sequence[Recording], fixed: Sequence[str], uncalibrated: Sequence[str] = ()
+        self,
+        circuit: Circuit,
+        records: Sequence[Recording],
+        fixed: Sequence[str],
+        uncalibrated: Sequence[str] = (),
+        biased: bool = False,
     ) -> None:
         self.circuit, self.records = circuit, records
-        self.sampling: Literal["mean", "instant"] = "mean"
+        self.sampling = Sensing()
+        """How the rows were sampled, as far as the search has found."""
+        self.follows, self.only_tables = any(r.ages is not None for r in records), all(r.steady for r in records)
+        self.ranges = self.follows or any(record.steady for record in records)
+        """Whether the load is free to differ from row to row."""
+        self.skips = any(r.edges is None and np.mean(np.abs(r.drive - 0.5) > 0.499) > 0.5 for r in records)
+        """Whether most periods lack an edge. Otherwise the edges' delays are just an offset and a delay of the duty."""
+        self.duty = float(np.mean(np.concatenate([record.drive for record in records])))
         found = {name for record in records for name, x in record.measured.items() if np.isfinite(x).sum() > 2}
         if not found:
             raise StreamflowError("none of the circuit's outputs has finite values")
         # Delays count from the first channel, and a filter will measure a voltage.
+        known = [Channel(c.name + ending, c.unit) for ending in ("", TABLE) for c in channels_of(circuit)]
         channels = sorted(
-            (c for c in circuit.outputs if c.name in found), key=lambda c: (c.name != "v_out", c.unit != "V")
+            (c for c in known if c.name in found), key=lambda c: (c.name != "v_out", TABLE in c.name, c.unit != "V")
         )
         self.channels, self.names = channels, [channel.name for channel in channels]
         self.measured = np.vstack(
@@ -97,46 +141,71 @@ class Problem:
             if not 0 < size < 1e12:
                 raise StreamflowError(f"{name} reaches {size:g} at most: check its channel and its scale")
         self._across = load_voltage(circuit)
+        currents = [x for c, x in zip(channels, self.measured.T, strict=True) if c.unit == "A"]
+        currents += [r.held[1] for r in records if r.held] + [
+            r.conductance * self._voltage for r in records if r.conductance is not None
+        ]
+        self.amps = float(np.nanquantile(np.abs(currents[0]), 0.99)) if currents else circuit.v_in / circuit.load
+        if self.ranges:  # the drawing's load and supply may be anything
+            supply = np.median([np.median(r.supply) for r in records if r.supply is not None] or circuit.v_in)
+            self.circuit = circuit.unchecked({"load": 2 * self._voltage / self.amps, "v_in": float(supply)})
         self._family = lru_cache(4 * len(records) + 4)(self._make_family)
-        self.terms = [*self._values(fixed), *self._bench(uncalibrated), *self._starts()]
+        self.terms = [*self._values(fixed), *self._bench(uncalibrated, biased), *self._starts()]
         self.low, self.high, self.prior_stds = np.array([(t.low, t.high, t.prior_std) for t in self.terms]).T
 
-    def _values(self, fixed: Sequence[str]) -> Iterator[Term]:
-        circuit, values = self.circuit, self.circuit.component_values()
-        if any(record.supply is None for record in self.records):
-            values["v_in"] = circuit.v_in
-        yield from (_value_term(circuit, name, start) for name, start in values.items() if name not in fixed)
-        for capture in sorted({record.capture for record in self.records if record.load is None}):
-            if "load" not in fixed:
-                yield Term("load", "load", circuit.load, None, 2.0, -2 * REACH, 2 * REACH, index=capture)
+    @cached_property
+    def _voltage(self) -> float:
+        """The usual one across the load."""
+        name = "" if self._across is None else self.circuit.outputs[self._across].name
+        columns = [x for own, x in zip(self.names, self.measured.T, strict=True) if own.removesuffix(TABLE) == name]
+        return (abs(float(np.nanmedian(columns[0]))) if columns else 0.0) or self.circuit.v_in
 
-    def _bench(self, uncalibrated: Sequence[str]) -> Iterator[Term]:
+    def _values(self, fixed: Sequence[str]) -> Iterator[Term]:
+        circuit, effects, records = self.circuit, effects_of(self.circuit), self.records
+        values = {n: x for n, x in circuit.component_values().items() if not (x and circuit.is_lumped(n))}
+        if any(record.supply is None for record in records):
+            values["v_in"] = circuit.v_in
+        for name in (name for name in values if name not in (*fixed, *effects)):
+            yield _value_term(circuit, name, values[name], self.ranges, self.only_tables and name != "v_in")
+        for name in sorted(effects, key=lambda name: name != "dead_time"):
+            if name not in fixed and (effects[name] or self.skips or "delay" not in name):
+                yield _effect_term(circuit, name, effects[name], max(circuit.v_in, self._voltage), self.amps)
+        constant = {r.capture for r in records if r.conductance is None and r.ages is None and not r.steady}
+        for capture in sorted(constant if "load" not in fixed else ()):
+            yield Term("load", "load", circuit.load, None, 2.0, -2 * REACH, 2 * REACH, index=capture)
+
+    def _bench(self, uncalibrated: Sequence[str], biased: bool) -> Iterator[Term]:
         """The ways in which a real bench falls short, with the likelier ones first."""
-        period = 1 / self.circuit.frequency
-        steps = [record.step for record in self.records if record.edges is None]
+        period, captures = 1 / self.circuit.frequency, [record for record in self.records if not record.steady]
+        steps = [record.step for record in captures if record.edges is None]
         row = max(max(steps), period) if steps else 0.05 * period
         low, high = (-3.5, 3.5) if steps else (-8.0, 8.0)
         if steps:  # a row's duty either led up to it or acts on the next, so the search starts between the two
             yield Term("delay", "", row / 2, row, 0.7, low - 0.5, high - 0.5)
-        else:
+        elif captures:
             yield Term("delay", "", 0.0, row, 2.0, low, high, 0.01)
-        yield Term("duty_offset", "", 0.0, 0.01, 3.0, -10, 10, 0.05)
+        yield Term("duty_offset", "", 0.0, 0.01, 3.0, -10, 10, None if biased else 0.05)
         for number, (channel, size) in enumerate(zip(self.channels, self.sizes, strict=True)):
+            if TABLE in channel.name:  # meters are the reference
+                continue
             share, unnoticed = (0.09, None) if channel.name in uncalibrated else (0.01, 0.05)
             yield Term("offsets", channel.name, 0.0, share * size, 5.0, unnoticed=unnoticed)
-            if number:
+            if number and captures:
                 yield Term("delays", channel.name, 0.0, row, 2.0, -high, high, 0.01)
-            if channel.unit == "V" and all(record.supply is not None for record in self.records):
+            if (channel.unit == "V" and all(record.supply is not None for record in self.records)) or (
+                channel.name == "i_out" and sum(other.unit == "A" for other in self.channels) > 1
+            ):
                 yield Term("gains", channel.name, 1.0, share, 3.0, -10, 10, unnoticed)
-        if self._across is not None and all(record.load is None for record in self.records):
-            yield Term("load_exponent", "", 0.0, 1.0, 1.0, -0.5, 2.0, 1e-3)
+        if self._across is not None and captures and all(record.conductance is None for record in captures):
+            start, unnoticed = (1.0, None) if self.follows else (0.0, 1e-3)
+            yield Term("load_exponent", "", start, 1.0, 1.0 - start / 2, -0.5 - start, 2.0 - start, unnoticed)
 
     def _starts(self) -> Iterator[Term]:
         by_unit = {c.unit: size for c, size in zip(self.channels, self.sizes, strict=True)}
         volts = max(by_unit.get("V", 0.0), self.circuit.v_in)
         sizes = {"V": volts, "A": by_unit.get("A", volts / self.circuit.load)}
-        for index in range(len(self.records)):
-            for channel in self.circuit.states:
+        for index, record in enumerate(self.records):
+            for channel in () if record.steady else self.circuit.states:
                 yield Term("state", channel.name, 0.0, sizes.get(channel.unit, 1.0), 2.0, index=index)
 
     def where(self, *kinds: Kind) -> Array:
@@ -150,53 +219,72 @@ class Problem:
         single = {kind: named[kind].get("", 0.0) for kind in ("delay", "duty_offset", "load_exponent")}
         by_channel = {kind: named[kind] for kind in ("offsets", "gains", "delays")}
         return Guess(
-            self.circuit.unchecked(named["value"]),
-            Sensing(self.sampling, **single, **by_channel),  # type: ignore[arg-type]
+            self.circuit.unchecked(named["value"] | named["effect"]),
+            replace(self.sampling, **single, **by_channel),  # type: ignore[arg-type]
             {term.index: value for term, value in found["load"]},
-            np.split(np.array([value for _, value in found["state"]]), len(self.records)),
+            [np.array([x for term, x in found["state"] if term.index == i]) for i in range(len(self.records))],
         )
 
-    def _make_family(self, values: tuple[tuple[str, float], ...], varying: bool) -> Family:
+    def _make_family(self, values: tuple[tuple[str, Any], ...], varying: bool) -> Family:
         return family(self.circuit.unchecked(dict(values)), ["load"] * varying)
 
     def _setting(self, guess: Guess, record: Recording) -> tuple[Family, Circuit]:
         """The circuit for that record, and its family."""
-        load = guess.loads.get(record.capture, self.circuit.load) if record.load is None else np.median(record.load)
-        values = {**guess.circuit.component_values(), "load": float(load)}
-        varying = record.load is not None or bool(guess.sensing.load_exponent)
-        return self._family(tuple(values.items()), varying), guess.circuit.unchecked(values)
+        load = guess.loads.get(record.capture, self.circuit.load)
+        if record.conductance is not None and not self.ranges:
+            load = 1 / (np.median(np.abs(record.conductance)) or 1 / load)
+        values = {**guess.circuit.component_values(), **effects_of(guess.circuit), "load": float(load)}
+        varying = record.conductance is not None or self.ranges or bool(guess.sensing.load_exponent)
+        return self._family((*values.items(), ("pwm", guess.circuit.pwm)), varying), guess.circuit.unchecked(values)
 
-    def law(self, sensing: Sensing) -> LoadLaw:
+    def _law(self, exponent: float) -> LoadLaw:
         """A load that is no resistor has its stated resistance at the voltage that is usual in the captures."""
-        if self._across is None or not sensing.load_exponent:
-            return RESISTOR
-        name = self.circuit.outputs[self._across].name
-        usual = np.nanmedian(self.measured[:, self.names.index(name)]) if name in self.names else self.circuit.v_in
-        return LoadLaw(sensing.load_exponent, abs(float(usual)) or self.circuit.v_in, self._across)
+        return RESISTOR if self._across is None else LoadLaw(exponent, self._voltage, self._across)
 
-    def _response(self, guess: Guess, index: int) -> Array:
-        record = self.records[index]
+    def response(self, guess: Guess, index: int, names: Sequence[str], limit: float = np.inf) -> Array:
+        """What those channels would have read in that record."""
+        record, law = self.records[index], self._law(guess.sensing.load_exponent)
         try:
             made, circuit = self._setting(guess, record)
-            return respond(
-                made, circuit, guess.sensing, record, guess.states[index], self.names, self.law(guess.sensing)
-            )
+            return respond(made, circuit, guess.sensing, record, guess.states[index], names, law, limit)
         except StreamflowError:  # these values are absurd, and the search is sent back from them
-            return np.full((len(record.rows), len(self.names)), np.nan)
+            return np.full((len(record.rows), len(names)), np.nan)
 
-    def simulate(self, x: Array, record: Recording, names: Sequence[str]) -> Array:
-        """What the outputs `names` would read under a synthetic record's drive, from the steady state."""
-        guess = self.guess(x)
+    def move_to(self, x: Array) -> None:
+        """From now on, seek each table's steady states from those at x. That takes two steps in place of twenty."""
+        for record in (record for record in self.records if record.steady):
+            with suppress(StreamflowError):
+                guess = self.guess(x)
+                found = steady_points(*self._setting(guess, record), guess.sensing, record)
+                record.near[:] = [found] * bool(np.isfinite(found.states).all())
+
+    def find_steps(self, x: Array) -> None:
+        """Mark anew where each followed load steps. The noise is from the median of the second differences."""
+        for index, record in enumerate(self.records):
+            if record.ages is not None and self._across is not None:
+                read = record.measured[self.circuit.outputs[self._across].name]
+                changes = np.abs(np.diff(read[np.isfinite(read)], 2))
+                noise = max(np.median(changes) / 1.652, np.quantile(changes, 0.9) / 4, 1e-5 * self._voltage)
+                self.response(self.guess(x), index, self.names, STEP * noise)
+
+    def loading(self, x: Array, index: int) -> tuple[Array, Array]:
+        """The voltage across the load and its current in that record, without their first rows and their noise."""
+        assert self._across is not None
+        found = self.response(self.guess(x), index, [self.circuit.outputs[self._across].name, "i_out"])
+        if not self.records[index].steady:
+            found = uniform_filter1d(found, OLDEST, axis=0)[min(2 * OLDEST, len(found) // 2) :]
+        return found[:, 0], found[:, 1]
+
+    def simulate(self, x: Array, record: Recording, names: Sequence[str], sink: bool) -> Array:
+        """What the outputs `names` would read under a synthetic record's drive, from the steady state. With `sink`, its
+        conductances are the load's currents instead."""
+        guess, law = self.guess(x), self._law(float(sink))
         made, circuit = self._setting(guess, record)
+        if sink and record.conductance is not None:
+            record = replace(record, conductance=record.conductance / law.voltage)
         supply = circuit.v_in if record.supply is None else record.supply[0]
-        return respond(
-            made,
-            circuit,
-            guess.sensing,
-            record,
-            steady_state(made, _first_duty(record), supply, circuit.at_rest()),
-            names,
-        )
+        states = steady_state(made, _first_duty(record), supply, circuit.at_rest())
+        return respond(made, circuit, guess.sensing, record, states, names, law)
 
     def errors(self, x: Array, only: Sequence[int] | None = None) -> Array:
         """Simulated less measured, a column a channel; 0 where nothing was measured, or for records not in `only`."""
@@ -204,7 +292,7 @@ class Problem:
         for index, record in enumerate(self.records):
             rows = slice(start, start := start + len(record.rows))
             if only is None or index in only:
-                errors[rows] = self._response(guess, index) - self.measured[rows]
+                errors[rows] = self.response(guess, index, self.names) - self.measured[rows]
         limit = 1e3 * self.sizes
         return np.where(self.present, np.where(np.isnan(errors), limit, np.clip(errors, -limit, limit)), 0.0)
 
@@ -217,7 +305,7 @@ class Problem:
     def with_likely_states(self, x: Array) -> Array:
         """x with each record starting at rest, from nothing, or in the steady state, as its first rows suggest."""
         x, guess = x.copy(), self.guess(x)
-        for index, record in enumerate(self.records):
+        for index, record in ((index, record) for index, record in enumerate(self.records) if not record.steady):
             made, circuit = self._setting(guess, record)
             places = [i for i, term in enumerate(self.terms) if term.kind == "state" and term.index == index]
             circuit = circuit.unchecked({} if record.supply is None else {"v_in": float(record.supply[0])})
@@ -229,7 +317,7 @@ class Problem:
         return x
 
     def _first_error(self, made: Family, circuit: Circuit, record: Recording, states: Array) -> float:
-        outputs = [channel.name for channel in circuit.outputs]
+        outputs = [channel.name for channel in channels_of(circuit)]
         try:
             values = run(made, states, periods(made, np.array([_first_duty(record)]), circuit.v_in))[:, 1]
         except Chatter:
@@ -239,7 +327,7 @@ class Problem:
             for n, s in zip(self.names, self.sizes, strict=True)
             if n in record.measured
         ]
-        return float(np.nansum(np.square(first)))
+        return float(np.nansum(np.square(first))) if np.isfinite(values).all() else np.inf
 
 
 def _first_duty(record: Recording) -> float:

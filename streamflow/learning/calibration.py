@@ -1,7 +1,7 @@
 """A circuit's filter on its own training captures: its settings, and the bounds on the errors that it makes there."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +10,11 @@ from scipy.special import ndtri
 from streamflow.arrays import Array, HeldOut, Mapper
 from streamflow.captures import unbroken, with_lost_rows
 from streamflow.circuits.sensing import Sensing
-from streamflow.circuits.switched import Circuit, output_numbers
+from streamflow.circuits.switched import Circuit, effects_of
+from streamflow.circuits.tables import output_numbers
 from streamflow.engine import Block, Channel, StreamflowError
 from streamflow.engine.block import stack
+from streamflow.engine.lost_rows import USUAL_GAP
 from streamflow.fitting.fit import Posterior
 from streamflow.fitting.result import Fit
 from streamflow.kernels.converter.tuning import TUNING
@@ -21,16 +23,16 @@ from streamflow.learning.cones import LipschitzBounds, calibration_level
 from streamflow.learning.dataset import FEWEST_ROWS, Dataset
 from streamflow.learning.machines import OnCircuit
 from streamflow.learning.parts import Head
-from streamflow.learning.report import TargetReport
+from streamflow.learning.report import CIRCUIT, TargetReport
 from streamflow.learning.scores import score
 from streamflow.learning.selection import BaselineSearch, fold_errors
 from streamflow.observer.bounds import Filtered, Physics, Readout, movement
-from streamflow.observer.design import Design, Tracker
+from streamflow.observer.design import DUTY_NOISE, NIS_LIMIT, Design, Tracker
 from streamflow.observer.uncertainty import Swept, sweep
 
-DUTY_NOISES = (2e-4, 1e-3, 3e-3, 1e-2)
-NIS_LIMITS = (3.0, 4.5, 7.0)
-MOST_ROWS, LAGS, BRIDGED = 40_000, 4, 1000
+DUTY_NOISES = (DUTY_NOISE, 1e-3, 3e-3, 1e-2)
+NIS_LIMITS = (NIS_LIMIT, 4.5, 7.0)
+MOST_ROWS, LAGS = 40_000, 4
 
 Designer = Callable[[Circuit, Sensing], Design]
 
@@ -46,6 +48,32 @@ def _correction(data: Dataset, residual: Array, mapper: Mapper) -> tuple[Baselin
     return Baseline.linear(whole.centre, np.zeros(len(whole.centre)), float(residual.mean())), level
 
 
+def refitted(fit: Fit, posterior: Posterior, left_out: Array) -> tuple[Circuit, Sensing]:
+    """As the fit would have found them without those of its rows."""
+    guess = posterior.problem.guess(posterior.without(left_out))
+    values = guess.circuit.component_values() | effects_of(guess.circuit)
+    return fit.circuit.unchecked(values | {"load": guess.loads.get(0, fit.circuit.load)}), guess.sensing
+
+
+def bounded(
+    target: Channel, output: int, sensing: Sensing, swept: Swept, usual: float, least: float, coverage: float
+) -> tuple[LipschitzBounds, Readout]:
+    """The half-width epsilon is the `least` that held the filter's errors in training, or what holds its own in the
+    sweep. `usual` is its standard deviation."""
+    level = calibration_level(coverage)
+    sigmas = float(ndtri((1 + level) / 2))
+    stated = sigmas**2 * np.maximum(np.nan_to_num(swept.filtered.std) ** 2 - usual**2, 0.0)
+    epsilon = float(np.sqrt(max(least**2, np.quantile(swept.own**2 - stated, level, method="higher"))))
+    probe = sensing.gains.get(target.name, 1.0), sensing.offsets.get(target.name, 0.0)
+    reading = Readout(output, *probe, usual, swept.covariances((epsilon / sigmas) ** 2), sigmas)
+    return LipschitzBounds.constant(2 * LAGS, epsilon), reading
+
+
+def report_of(head: Head, truth: Array, held: HeldOut, time: Array, capture: Array) -> TargetReport:
+    scores, chosen = score(truth, *held), (CIRCUIT, 0, 0.0, head.cones.epsilon)
+    return TargetReport(head.target, scores, scores, *chosen, {}, truth, held, time, capture, 0.0)
+
+
 @dataclass(frozen=True)
 class _Target:
     """One target's part of the model, and the rows on which it was calibrated."""
@@ -58,14 +86,15 @@ class _Target:
 
 
 class Calibration:
-    """`designer` makes the filter for a circuit and a bench. `reads` are the filter's inputs, in its order."""
+    """`designer` makes the filter for a circuit and a bench. `reads` are the filter's inputs, in its order.
+    `captures` go by their numbers in the fit."""
 
     def __init__(
         self,
         fit: Fit,
         posterior: Posterior,
         designer: Designer,
-        captures: Sequence[Block],
+        captures: Mapping[int, Block],
         reads: Sequence[Channel],
         targets: Sequence[Channel],
     ) -> None:
@@ -80,7 +109,7 @@ class Calibration:
             output_numbers(fit.circuit, [target.name for target in targets]),
             MOST_ROWS // len(captures),
         )
-        owned = [(n, with_lost_rows(s)) for n, c in enumerate(captures) for s in unbroken(c[:most], BRIDGED)]
+        owned = [(n, with_lost_rows(s)) for n, c in captures.items() for s in unbroken(c[:most], USUAL_GAP)]
         self._stretches = [stack(stretch, [channel.name for channel in reads]) for _, stretch in owned]
         self.u = np.vstack(self._stretches)
         self._truth = np.vstack([stack(stretch, [target.name for target in targets]) for _, stretch in owned])
@@ -149,43 +178,32 @@ class Calibration:
                 else np.zeros(len(r.rows), bool)
                 for r, own in ((r, self._capture == r.capture) for r in problem.records)
             ]
-            guess = problem.guess(self._posterior.without(np.concatenate(left_out)))
-            circuit = self._fit.circuit.unchecked(
-                guess.circuit.component_values() | {"load": guess.loads.get(0, self._fit.circuit.load)}
-            )
+            circuit, sensing = refitted(self._fit, self._posterior, np.concatenate(left_out))
             tuned = {name: self.design.settings[name][0] for name in ("duty_noise", "timing", "nis_limit")}
-            filtered = self._run(self._designer(circuit, guess.sensing).with_settings(**tuned))[number]
-            found[fold.held] = self._as_recorded(guess.sensing, number, filtered)[rows[fold.held]]
+            filtered = self._run(self._designer(circuit, sensing).with_settings(**tuned))[number]
+            found[fold.held] = self._as_recorded(sensing, number, filtered)[rows[fold.held]]
         return found
 
     def _bounded(self, number: int, filtered: Filtered, swept: Swept, coverage: float, mapper: Mapper) -> _Target:
-        """The half-width epsilon holds the filter's errors in training, and those of its own in the sweep."""
-        target, sensing, level = self._targets[number], self._fit.sensing, calibration_level(coverage)
-        data, rows = self._dataset(number, filtered)
-        residual, sigmas = np.ascontiguousarray(data.targets[:, 0]), float(ndtri((1 + level) / 2))
+        target, (data, rows) = self._targets[number], self._dataset(number, filtered)
+        residual = np.ascontiguousarray(data.targets[:, 0])
         baseline, correction = _correction(data, residual, mapper)
+        least = float(np.quantile(np.abs(residual - correction), calibration_level(coverage), method="higher"))
         usual = float(np.median(filtered.std[rows]))
-        stated = sigmas**2 * np.maximum(np.nan_to_num(swept.filtered.std) ** 2 - usual**2, 0.0)
-        squares = (residual - correction) ** 2, swept.own**2 - stated
-        epsilon = float(np.sqrt(max(np.quantile(x, level, method="higher") for x in squares)))
-        probe = sensing.gains.get(target.name, 1.0), sensing.offsets.get(target.name, 0.0)
-        reading = Readout(self.outputs[number], *probe, usual, swept.covariances((epsilon / sigmas) ** 2), sigmas)
-        return _Target(
-            Head(target, baseline, LipschitzBounds.constant(2 * LAGS, epsilon)), reading, data, rows, correction
-        )
+        cones, reading = bounded(target, self.outputs[number], self._fit.sensing, swept, usual, least, coverage)
+        return _Target(Head(target, baseline, cones), reading, data, rows, correction)
 
     def _report(self, number: int, made: _Target, y: Array) -> TargetReport:
         """`y` are the model's estimate and bounds on every row. They are moved to the held-out estimate."""
         truth, data = self._truth[made.rows, number], made.data
         estimate = self._held_out(number, data, made.rows) + made.correction
         held = HeldOut(*(y[made.rows, :3] + (estimate - y[made.rows, 0])[:, None]).T)
-        scores, chosen = score(truth, *held), ("the circuit's filter", 0, 0.0, made.head.cones.epsilon)
-        return TargetReport(made.head.target, scores, scores, *chosen, {}, truth, held, data.time, data.capture, 0.0)
+        return report_of(made.head, truth, held, data.time, data.capture)
 
     def parts(
         self, coverage: float, duty_resolution: float, mapper: Mapper
-    ) -> tuple[list[Head], Physics, list[TargetReport], Dataset]:
-        """The filter's inputs are in its own order."""
+    ) -> tuple[list[Head], Physics, list[TargetReport], str]:
+        """The filter's inputs are in its own order. Last come the rows that were held out, in words."""
         envelope, swept = sweep(self._fit, self._posterior, self.design, self.u, self.outputs, duty_resolution, mapper)
         pairs = enumerate(zip(self._run(self.design), swept, strict=True))
         made = [self._bounded(number, *pair, coverage, mapper) for number, pair in pairs]
@@ -197,4 +215,4 @@ class Calibration:
             machine.reset()
             machine.step(u, rows)
         reports = [self._report(number, each, y[:, 4 * number :]) for number, each in enumerate(made)]
-        return heads, physics, reports, made[-1].data
+        return heads, physics, reports, made[-1].data.held_out

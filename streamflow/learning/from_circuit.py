@@ -8,12 +8,14 @@ import numpy as np
 from streamflow.captures import bench_of, gate_levels
 from streamflow.circuits.runs import has_phases
 from streamflow.circuits.sensing import Sensing
-from streamflow.circuits.switched import Circuit, output_numbers
+from streamflow.circuits.switched import Circuit
+from streamflow.circuits.tables import output_numbers
 from streamflow.engine import Block, Channel, Source, StreamflowError
 from streamflow.fitting.fit import Posterior, fit_bench
 from streamflow.fitting.result import Fit, quantity
 from streamflow.learning.calibration import Calibration, Designer
 from streamflow.learning.from_data import Builder, Settings, choose_memory, fit_head, side_by_side
+from streamflow.learning.from_tables import TableCalibration
 from streamflow.learning.parts import Head
 from streamflow.learning.report import POOR_RRSE, TargetReport, TrainingReport, useless_bounds
 from streamflow.observer.bounds import Physics
@@ -23,6 +25,9 @@ from streamflow.observer.uncertainty import sensitivities, trained_loads
 ADVISABLE_ROWS = 400
 # A limit on the filter's NIS that no innovation passes.
 NEVER_FITS = 0.0
+# A board's load may be a battery, whose current follows every move of the converter's. So it may change by this share
+# in a period, rms. The filter then rests on the inductor's equation, and sees less of a circuit that has changed.
+BOARD_SLEW = 0.04
 
 
 def _flaw(fit: Fit, reports: Sequence[TargetReport]) -> str | None:
@@ -55,6 +60,7 @@ def _row_timing(
     """The average and the rate that make the model's rows. By default a fast capture gives one mean a period."""
     frequency = circuit.frequency
     fast = any((source.schema.rate or np.inf) > 1.001 * frequency for source in sources)
+    rate = rate if sources else rate or frequency
     if average and not rate and (spanned := np.ceil(average * frequency - 0.01)) > 1:
         rate = frequency / spanned  # the filter takes no row to overlap the one before
     rate = rate or (frequency if fast else None)
@@ -68,7 +74,8 @@ def _row_timing(
 
 
 class CircuitTraining:
-    """Checks its settings and reads the captures as it is made. `average` and `rate` then give the model's rows."""
+    """Checks its settings and reads the captures as it is made. `average` and `rate` then give the model's rows.
+    The `fast` sources are those that are no tables of steady points."""
 
     def __init__(
         self,
@@ -80,18 +87,22 @@ class CircuitTraining:
         fix: Sequence[str],
         average: float | None,
         rate: float | None,
+        steady: bool,
     ) -> None:
         (self._reads, self._measured), self._track, self._fix = _filter_inputs(inputs), track, fix
         output_numbers(circuit, [*self._measured, *targets])
         tracked_names(circuit.unchecked(dict.fromkeys(circuit.component_values(), 1.0)), track)
-        self._bench = bench_of(circuit, sources, [*inputs, *targets])
-        self._slowest, frequency = min(s.schema.rate or np.inf for s in sources), self._bench.circuit.frequency
+        self._bench = bench_of(circuit, sources, [*inputs, *targets], steady)
+        self.fast = sources = [source for source, table in zip(sources, self._bench.steady, strict=True) if not table]
+        self._slowest = min((source.schema.rate or np.inf for source in sources), default=np.inf)
+        frequency = self._bench.circuit.frequency
         if "gate" in inputs and not all((source.schema.rate or 0) >= 10 * frequency for source in sources):
             raise StreamflowError("a gate needs ten even samples a period: make a duty of it with `convert --gate`")
         self.average, self.rate = _row_timing(self._bench.circuit, sources, average, rate)
 
-    def _designer(self, fit: Fit, rate: float) -> Designer:
-        """What makes the filter for rows at this rate."""
+    def _designer(self, fit: Fit, rate: float, ranges: bool) -> Designer:
+        """What makes the filter for rows at this rate. A load that `ranges` in training is taken for a current, which
+        lies half-way between a resistor and constant power."""
         gate = self._reads[0] == "gate"
         low, high = gate_levels(capture["gate"] for capture in self._bench.captures) if gate else (0.0, 1.0)
         # The fit had a row for every period. In slower ones, a change of the duty acts later than they say.
@@ -102,17 +113,20 @@ class CircuitTraining:
         track = tracked_names(fit.circuit.unchecked(small), self._track)
 
         def designer(circuit: Circuit, sensing: Sensing) -> Design:
-            sensing = replace(sensing, delay=sensing.delay + unseen)
+            sensing = replace(
+                sensing, delay=sensing.delay + unseen, load_exponent=1.0 if ranges else sensing.load_exponent
+            )
             made = design(circuit.unchecked(small), sensing, self._measured, track, rate, "v_in" in self._reads)
+            made = made.with_settings(load_slew=BOARD_SLEW * frequency) if ranges else made
             return made.with_settings(duty_gain=1 / (high - low), duty_offset=sensing.duty_offset - low / (high - low))
 
         return designer
 
     def _warnings(self, fit: Fit, posterior: Posterior, made: Design, rows: int) -> Iterator[str]:
         loads = trained_loads(fit, posterior)
-        if not made.settings["tracks_load"] and loads.max() > 1.05 * loads.min():
+        if not made.settings["tracks_load"] and (loads.max() > 1.05 * loads.min() or posterior.problem.ranges):
             yield "the load is not the same throughout the captures, and is not tracked: give --track load."
-        if rows < ADVISABLE_ROWS:
+        if rows < ADVISABLE_ROWS and self.fast:
             yield (
                 f"the capture is too short for bounds that hold: {rows:,} rows are of use, where {ADVISABLE_ROWS} or "
                 "more are advisable. Record for longer."
@@ -132,33 +146,41 @@ class CircuitTraining:
         settings: Settings,
         progress: Callable[[str, float], None],
     ) -> tuple[list[Head], Physics, TrainingReport]:
-        """`captures` have the model's rows, and `build` makes the data for a model with no circuit."""
+        """`captures` are the fast ones in the model's rows, and `build` makes the data for a model with no circuit."""
         progress("Fitting the circuit", 0.0)
         fit, posterior = fit_bench(self._bench, self._fix, instants=self.average is None)
         progress("Calibrating the filter", 0.4)
         reads = np.array([[channel.name for channel in inputs].index(name) for name in self._reads], np.int64)
-        designer = self._designer(fit, captures[0].schema.require_rate())
+        rate = captures[0].schema.require_rate() if captures else self.rate or fit.circuit.frequency
+        numbers = [number for number, table in enumerate(self._bench.steady) if not table]
+        given = dict(zip(numbers, captures, strict=True)) or dict(enumerate(self._bench.captures))
+        kind, designer = (
+            Calibration if captures else TableCalibration,
+            self._designer(fit, rate, posterior.problem.ranges),
+        )
         with side_by_side() as mapper:
             try:
-                calibration = Calibration(fit, posterior, designer, captures, [inputs[k] for k in reads], targets)
-                heads, physics, reports, data = calibration.parts(
+                calibration = kind(fit, posterior, designer, given, [inputs[k] for k in reads], targets)
+                heads, physics, reports, held_out = calibration.parts(
                     settings.coverage, self._bench.duty_resolution, mapper
                 )
             except StreamflowError as error:
                 raise error if fit.explains else StreamflowError(f"{error}, and {fit.warnings[0]}") from None
-            progress("Learning with no circuit, to compare", 0.7)
-            plain, depths = choose_memory(build, settings, mapper)
-            learned = [fit_head(plain, i, depths[i], c, inputs, settings, mapper)[1] for i, c in enumerate(targets)]
-        reports = [
-            replace(report, linear_scores=rival.linear_scores, learned_scores=rival.scores)
-            for report, rival in zip(reports, learned, strict=True)
-        ]
-        made, failures = physics.design, list(useless_bounds(reports))
+            if captures:
+                progress("Learning with no circuit, to compare", 0.7)
+                plain, depths = choose_memory(build, settings, mapper)
+                for i, (report, target) in enumerate(zip(reports, targets, strict=True)):
+                    rival = fit_head(plain, i, depths[i], target, inputs, settings, mapper)[1]
+                    reports[i] = replace(report, linear_scores=rival.linear_scores, learned_scores=rival.scores)
+        made, failures, rows = physics.design, list(useless_bounds(reports)), len(reports[-1].truth)
         notes = list(sensitivities(made, calibration.u, calibration.outputs))
+        # In service the duty is the controller's own, without the error of the gate's sampling.
+        sampled = np.clip(fit.sensing.duty_offset, -self._bench.duty_bias, self._bench.duty_bias)
+        made = made.with_settings(duty_offset=made.settings["duty_offset"][0] - sampled)
         if flaw := _flaw(fit, reports):
             made = made.with_settings(nis_limit=NEVER_FITS)
             failures = [f"no estimate of this model will be trusted, since {flaw}."]
-        warnings = [*self._warnings(fit, posterior, made, len(data.targets)), *failures]
-        report = TrainingReport(len(data.targets), data.held_out, reports, warnings, notes, fit)
+        warnings = [*self._warnings(fit, posterior, made, rows), *failures]
+        report = TrainingReport(rows, held_out, reports, warnings, notes, fit)
         report = replace(report, envelope=physics.envelope.words(made), failures=failures)
         return heads, replace(physics, design=made, reads=reads), report

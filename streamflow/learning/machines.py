@@ -27,6 +27,7 @@ from streamflow.learning.parts import Head
 from streamflow.learning.support import Support, nearest
 from streamflow.observer.bounds import Physics
 from streamflow.observer.design import Tracker
+from streamflow.observer.steady import settled
 
 PARTS = {"estimate": "est", "lower": "lower", "upper": "upper", "trusted": "trusted"}
 CAUSES = {
@@ -121,7 +122,7 @@ class ModelMachine(Machine):
             self._rows[:] = self._causes[:] = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_halves"}
+        return {name: value for name, value in super().__getstate__().items() if name not in ("_halves", "_unfiltered")}
 
 
 class Learned(ModelMachine):
@@ -194,13 +195,16 @@ class OnCircuit(ModelMachine):
         backend: Backend,
         threads: int | None,
     ) -> None:
-        super().__init__(heads, inputs, physics.design.tracked, counts)
+        derived = physics.design.settings["senses_load"] and all(head.target.name != "i_out" for head in heads)
+        super().__init__(heads, inputs, [*physics.design.tracked, *[Channel("i_out", "A")] * bool(derived)], counts)
+        self._physics, across = physics, int(physics.design.prior.measured[0])
         self._tracker = tracker = Tracker(physics.design, counts)
         u, in_order = new_row([("sample", len(inputs))]), Fields(values=np.empty(len(physics.reads)), row=tracker.u)
         self._before += [Step(estimates.sort_inputs, Fields(reads=physics.reads), NOTHING, u, in_order), *tracker.steps]
         design, envelope = physics.design.settings[0], physics.envelope
         duty = {name: design[name] for name in ("duty_gain", "duty_offset")}
-        limits = Fields(**vars(envelope), **duty, steepness=envelope.steepness, tracks_load=design["tracks_load"])
+        load = dict(tracks_load=design["tracks_load"], across=across)
+        limits = Fields(**vars(envelope), **duty, **load, steepness=envelope.steepness)
         self._place = Fields(duty=np.nan, outside=0.0, widened=0, refused=0)
         known = Fields(inputs=in_order, filtered=tracker.y, place=self._place)
         self._before.append(Step(estimates.locate, limits, self._place, known, NOTHING))
@@ -220,9 +224,26 @@ class OnCircuit(ModelMachine):
             )
             self._after.append(Step(estimates.conclude_circuit, own, NOTHING, Fields(**rows, seen=seen), self._y))
         self._settling = Fields(withheld=0)
-        self._carried += cells(tracker.y, "tracked")
-        self._after.append(Step(estimates.settle, NOTHING, self._settling, tracker.y, self._y))
+        self._carried += [*cells(tracker.y, "tracked"), Cell(tracker.y, "estimate", across)]
+        self._after.append(Step(estimates.settle, Fields(across=across), self._settling, tracker.y, self._y))
         self._assemble(u)
+
+    @cached_property
+    def _unfiltered(self) -> Machine:
+        """All but the filter, whose outputs come after the inputs."""
+        before = [step for step in self._before if step not in self._tracker.steps]
+        steps = [*before, *(search.step for search in self._searches), *self._after]
+        return Machine(steps, [*self.inputs, *self._tracker.outputs], self.outputs)
+
+    def steady(self, u: Array) -> Array:
+        """A row of `writes` for each steady operating point, which is held until the bounds have settled too."""
+        given = np.hstack([u, settled(self._physics.design, u[:, self._physics.reads])])
+        found, held = np.empty((len(u), len(self.writes))), np.empty((TUNING.hold_off, len(self.writes)))
+        for row, point in zip(found, given, strict=True):
+            self.reset()
+            self._unfiltered.step(np.tile(point, (len(held), 1)), held)
+            row[:] = held[-1]
+        return found
 
     def reset(self) -> None:
         for history in self._histories:

@@ -85,7 +85,9 @@ class Model:
             return OnCircuit(self._heads, self._basis, self.inputs, self.lags, counts, backend, threads)
         return Learned(self._heads, self._basis, self.inputs, self.lags, self._memory, counts, backend, threads)
 
-    def predict(self, data: Any, *, rate: float | None = None, averaged: bool | None = None) -> Block:
+    def predict(
+        self, data: Any, *, rate: float | None = None, averaged: bool | None = None, steady: bool = False
+    ) -> Block:
         """Estimate over a whole capture, after averaging and resampling it as training did.
 
         Returns its channels at the model's rate, with `x_est`, `x_lower`, `x_upper` and `x_trusted` for each target.
@@ -94,10 +96,12 @@ class Model:
             data: A path, block, frame, table or finite source that holds the inputs.
             rate: Samples a second, for data with no time. Default: from its time.
             averaged: Whether its samples are means already. Default: as `Estimator.prepared` decides.
+            steady: Whether each row is a steady operating point of its own, which needs no time, and gets one row of
+                estimates. Only for a model with a circuit. Default: False.
         """
         from streamflow.workflows.predicting import predict
 
-        return predict(self, data, rate, averaged)
+        return predict(self, data, rate, averaged, steady)
 
     def _repr_html_(self) -> str:
         facts = {

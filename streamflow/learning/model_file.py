@@ -43,7 +43,7 @@ SHAPES: dict[type, dict[str, str]] = {
         **{"low": "d", "high": "d", "centre": "d", "axes": "kd", "points": "nk", "radius": ""},
         **{"watched": "w", "usual": "w", "limits": "3w", "memory": "", "slow_memory": "", "widening": ""},
     },
-    Envelope: {"limits": "23", "modes": "2"},
+    Envelope: {"limits": "23", "modes": "2", "in_amps": ""},
     Memory: {"poles": "s", "usual": "d", "carry": "d", "calm": "d"},
 }
 
@@ -135,7 +135,7 @@ def _physics(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Physics:
     if any(r.output >= len(design.outputs) or r.covariances.shape[1] != count + 2 for r in readings):
         raise ValueError("the circuit's targets are malformed")
     envelope = _part(Envelope, "envelope", arrays, 0) if header["version"] > 3 else Envelope.assumed(design)
-    if not (envelope.limits[0] < envelope.limits[1]).all() or envelope.limits[0].min() < 0 or not envelope.limits[0, 1]:
+    if not (envelope.limits[0] < envelope.limits[1]).all() or min(envelope.limits[0, 1], *envelope.limits[1]) <= 0:
         raise ValueError("envelope.limits is malformed")
     return Physics(design, reads, readings, envelope)
 

@@ -16,6 +16,7 @@ from streamflow.learning.scores import Scores
 
 ROWS_A_COEFFICIENT = 15
 POOR_RRSE = 40.0
+CIRCUIT = "the circuit's filter"
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class TargetReport:
         every = {
             "this model": self.scores,
             "with no circuit": self.learned_scores,
-            "linear baseline": self.linear_scores,
+            "linear baseline": None if self.baseline == CIRCUIT and not self.learned_scores else self.linear_scores,
         }
         return {name: scores for name, scores in every.items() if scores}
 
@@ -116,12 +117,16 @@ class TrainingReport:
             cones = (
                 f", direct filter in {entry.dimension} dimensions, gamma {entry.gamma:.3g}" if entry.dimension else ""
             )
+            rms, peak = np.sqrt(np.nanmean((entry.held_out[0] - entry.truth) ** 2)), np.abs(entry.truth).max()
             lines += [
+                f"  rms error {rms:.3g}{unit}, or {100 * rms / (peak or np.nan):.1f} % of the peak, {peak:.3g}{unit}",
                 f"  bounds: coverage {s.coverage:.1f} %, mean half-width {s.half_width:.3g}{unit}",
                 f"  chosen: baseline {entry.baseline}{cones}, epsilon {entry.epsilon:.3g}{unit}",
             ]
             if entry.dimension and entry.baseline != "none" and not entry._blend:
                 lines.append("  the estimate is the baseline's; the direct filter supplies the bounds")
+            if entry.learned_scores is None and entry.baseline == CIRCUIT:
+                continue
             if entry.learned_scores is None:
                 lines.append(
                     "  inputs that matter: " + ", ".join(f"{name} {100 * share:.0f} %" for name, share in ranked)

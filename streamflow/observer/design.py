@@ -9,15 +9,17 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.circuits.family import HEAVIEST, family
-from streamflow.circuits.runs import periods, run, steady_state
+from streamflow.circuits.runs import periods, run
 from streamflow.circuits.sensing import Sensing
-from streamflow.circuits.switched import Circuit, output_numbers
-from streamflow.circuits.tables import Chatter, build, recover
+from streamflow.circuits.steady import steady_state
+from streamflow.circuits.switched import Circuit, effects_of
+from streamflow.circuits.tables import Chatter, build, channels_of, load_voltage, output_numbers, recover
 from streamflow.engine import Channel, StreamflowError
 from streamflow.engine.checks import integer
 from streamflow.engine.errors import unknown
+from streamflow.kernels.converter.effects import MEAN, SAMPLE, TAP
 from streamflow.kernels.converter.family import Ratios
-from streamflow.kernels.converter.switching import MEAN, SAMPLE, Net, new_work
+from streamflow.kernels.converter.switching import Net, new_work
 from streamflow.kernels.converter.tracking import HISTORY, SETTINGS, Prior, new_state, track
 from streamflow.kernels.converter.tuning import TUNING
 from streamflow.kernels.stepping.fields import Fields
@@ -32,6 +34,8 @@ REACTIVE_STD, LOSS_STD, VALUE_NOISE = 0.2, 0.7, 3e-4
 # Of an error, in a row. A circuit with no losses has none.
 SLOWEST_DECAY = 0.9995
 DUTY_NOISE, NIS_LIMIT = 2e-4, 3.0
+# The least of the load's relative conductance: behind a diode, and where the current may flow back.
+LIGHTEST, FEEDING = 1e-3, -4.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,17 @@ class Design:
         for name, value in values.items():
             settings[name] = value
         return replace(self, settings=settings)
+
+    @property
+    def tapped(self) -> list[int]:
+        """The outputs that are an ADC's samples."""
+        return [n for n in self.prior.measured.tolist() if self.settings["tapped"] and self.outputs[n].unit == "V"]
+
+    def new_work(self) -> Fields:
+        kinds = [SAMPLE if self.instants else TAP if n in self.tapped else MEAN for n in range(len(self.outputs))]
+        work = new_work(self.net.rows.shape[2], np.array(list(enumerate(kinds)), np.int64))
+        work.phase, work.lead = self.settings["phase"][0], self.settings["lead"][0]
+        return work
 
     @property
     def columns(self) -> list[Channel]:
@@ -83,6 +98,8 @@ def tracked_names(circuit: Circuit, track: str | Sequence[str]) -> list[str]:
     values = circuit.component_values()
     names = [] if names == ["none"] else sorted(names, key=lambda name: name != "load")
     for name in (name for name in names if name != "load"):
+        if name in effects_of(circuit):
+            raise StreamflowError(f"{name} can be fitted, but not tracked: only a resistance, L, C or a drop can")
         if name not in values:
             raise unknown("value to track called", name, ["load", *values])
         if not values[name]:
@@ -147,8 +164,9 @@ def design(
     typical = [np.searchsorted(DUTIES, duty) for duty in (0.3, 0.5)]
     usual = steady[typical, 0]
     means = [run(made, steady[at, 0], periods(made, DUTIES[[at]], circuit.v_in))[:, 1] for at in typical]
-    outputs = _sizes(np.array(means), circuit.outputs)
-    named = {channel.name: size for channel, size in zip(circuit.outputs, outputs, strict=True)}
+    channels, own = channels_of(circuit), len(circuit.outputs)
+    outputs = np.append(_sizes(np.array(means)[:, :own], circuit.outputs), _sizes(np.array(means), channels)[own:])
+    named = {channel.name: size for channel, size in zip(channels, outputs, strict=True)}
     states = np.maximum(_sizes(usual, circuit.states), [named.get(channel.name, 0.0) for channel in circuit.states])
 
     units = [circuit.unit_of(name) for name in track]
@@ -160,12 +178,15 @@ def design(
     )
     is_load = np.array([name == "load" for name in track], bool)
     values = {"load": circuit.load, **circuit.component_values()}
+    guards = made.tables.edge_rows.start - 2 * len(made.tables.size)
     prior = Prior(
         steady,
         np.append(rest, made.tables.outputs(0)[numbers[0]] @ made.tables.point(rest, circuit.v_in)) / circuit.v_in,
         np.concatenate([states, stds, outputs]),
         count * np.where(is_load, LOAD_NOISE, VALUE_NOISE * stds) ** 2,
-        np.array([np.where(is_load, 1e-3, 0.15) - 1, np.where(is_load, HEAVIEST, 20 * stds) - 1]),
+        np.array(
+            [np.where(is_load, LIGHTEST if guards else FEEDING, 0.15) - 1, np.where(is_load, HEAVIEST, 20 * stds) - 1]
+        ),
         np.array([values[name] for name in track], float),
         np.array(numbers, np.int64),
         np.array([sensing.gains.get(name, 1.0) for name in measured]),
@@ -174,10 +195,13 @@ def design(
     delay = np.clip((sensing.delay + sensing.delays.get(measured[0], 0.0)) * rate, 0, HISTORY - 2)
     timing = (1 - 1 / count**2) / 12 + (sensing.delay_std * rate) ** 2
     duty = count, delay, 1.0, sensing.duty_offset, DUTY_NOISE, timing
-    row = *duty, circuit.v_in, supply, "load" in track, NIS_LIMIT
+    senses_load = "load" in track and numbers[0] == load_voltage(circuit)
+    load = senses_load, senses_load * sensing.load_exponent, TUNING.load_slew
+    row = *duty, circuit.v_in, supply, "load" in track, NIS_LIMIT, *load, sensing.sampling == "adc"
+    row += sensing.phase, sensing.lead
     tracked = [Channel(name, unit) for name, unit in zip(track, units, strict=True)]
     instants = sensing.sampling == "instant"
-    return Design(made.tables.net, made.ratios, prior, np.array([row], SETTINGS), instants, circuit.outputs, tracked)
+    return Design(made.tables.net, made.ratios, prior, np.array([row], SETTINGS), instants, channels, tracked)
 
 
 class Tracker(Machine):
@@ -190,14 +214,13 @@ class Tracker(Machine):
             len(made.prior.measured),
             len(made.tracked),
         )
-        probes = np.array([(output, SAMPLE if made.instants else MEAN) for output in range(outputs)], np.int64)
         values = {name: made.settings[name][0] for name in made.settings.dtype.names or ()}
         self._counts, self._state = (
             Counter[str](),
             Fields(
                 **new_state(n - 2 + tracked, outputs, sensors, len(made.ratios.denominators)),
                 net=made.net._replace(rows=made.net.rows.copy()),  # its rows follow the tracked values
-                work=new_work(n, probes),
+                work=made.new_work(),
             ),
         )
         self.u = new_row(["duty", ("supply", int(values["measures_supply"])), ("measured", sensors)])

@@ -11,7 +11,12 @@ from streamflow.engine import Channel
 from streamflow.kernels.converter.family import Ratios
 from streamflow.kernels.converter.switching import Net
 from streamflow.kernels.converter.tracking import HISTORY, SETTINGS, Prior
+from streamflow.kernels.converter.tuning import TUNING
 from streamflow.observer.design import MOST_PERIODS, MOST_TRACKED, Design
+
+# Earlier versions lack these settings and these fields of the net, which are then as for none.
+SINCE_4 = ("senses_load", "load_exponent", "tapped", "phase", "lead")
+EFFECTS = Net._field_defaults
 
 
 def design_header(design: Design) -> dict[str, Any]:
@@ -32,7 +37,9 @@ def read_design(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Desig
     """Raises ValueError if it is malformed. The kernels check no index, so every shape and link is checked here."""
     outputs, tracked = ([Channel(*pair) for pair in header[key]] for key in ("outputs", "tracked"))
     stated = {name.replace("misfit_", "nis_"): x for name, x in header["settings"].items()}  # as before version 4
+    stated = dict.fromkeys(SINCE_4, 0) | {"load_slew": TUNING.load_slew} | stated
     settings = np.array([tuple(stated[name] for name in SETTINGS.names or ())], SETTINGS)
+    arrays = {f"circuit.{name}": np.asarray(x) for name, x in EFFECTS.items()} | dict(arrays)
     found = {
         name: np.array(
             arrays[f"circuit.{name}"], np.int64 if name in ("links", "measured", "layers") else float, order="C"
@@ -51,6 +58,7 @@ def read_design(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Desig
             "limits": (2, p),
             "rest": (n - 1,),
         },
+        **{name: (n * bool(found[name].size),) if np.ndim(x) else () for name, x in EFFECTS.items()},
         **dict.fromkeys(("process_noise", "anchors"), (p,)),
         **dict.fromkeys(("measured", "gains", "offsets"), (sensors,)),
     }
@@ -63,11 +71,13 @@ def read_design(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Desig
         and row["tracks_load"] <= p <= MOST_TRACKED
         and found["layers"] in (1, 3),
         found["links"].max() < modes and 0 <= found["measured"].min() <= found["measured"].max() < len(outputs),
+        all(found[name].min(initial=0) >= 0 for name in EFFECTS) and row["senses_load"] <= row["tracks_load"],
         0 < period < 10 * STIFFEST * found["steps"].min(),
         1 <= row["periods"] <= MOST_PERIODS and 0 <= row["delay"] <= HISTORY - 2,
     )
     if not all(sound):
         raise ValueError("the circuit is malformed")
     net = Net(found["rows"], found["links"], found["steps"], found["gates"], period, int(found["layers"]))
+    net = net._replace(**{name: found[name] if np.ndim(x) else type(x)(found[name]) for name, x in EFFECTS.items()})
     ratios, prior = Ratios(*(found[name] for name in Ratios._fields)), Prior(*(found[name] for name in Prior._fields))
     return Design(net, ratios, prior, settings, bool(header["instants"]), outputs, tracked)

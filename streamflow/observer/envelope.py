@@ -21,7 +21,9 @@ class Envelope:
     limits: Array
     """The least, and then the most, of the duty's running mean, the supply in V and the load's conductance in S."""
     modes: Array
-    """1 for each of CCM and DCM that is inside."""
+    """1 for each of CCM and DCM that is inside. With a dead time, the second is for a current that reverses."""
+    in_amps: float = 0.0
+    """1 if the load is given by its current instead, in A, as for a model that was trained at many."""
 
     @classmethod
     def assumed(cls, design: Design) -> "Envelope":
@@ -41,10 +43,12 @@ class Envelope:
             return " to ".join(quantity(float(f"{x:.3g}"), unit) for x in values)
 
         (duty, supply, conductance), settings = self.limits.T, design.settings[0]
+        load = f"load {span(conductance, 'A')}" if self.in_amps else ""
+        second = "a current that reverses" if design.net.dead_time else "DCM"
         parts = [
             f"duty {duty[0]:.2f} to {duty[1]:.2f}",
             f"supply {span(supply, 'V')}" if settings["measures_supply"] else "the supply of training",
-            "the load of training" if not settings["tracks_load"] else "any load" if not conductance[0] else "",
-            " and ".join(name for name, inside in zip(("CCM", "DCM"), self.modes, strict=True) if inside),
+            "the load of training" if not settings["tracks_load"] else load or "any load" * (not conductance[0]),
+            " and ".join(name for name, inside in zip(("CCM", second), self.modes, strict=True) if inside),
         ]
         return ", ".join(part or f"load {span(1 / conductance[::-1], 'ohm')}" for part in parts)

@@ -12,9 +12,12 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from streamflow.arrays import Array, Mapper
+from streamflow.circuits.tables import build, load_voltage
 from streamflow.fitting.fit import Posterior
 from streamflow.fitting.records import Recording
 from streamflow.fitting.result import Fit, quantity
+from streamflow.fitting.unknowns import Problem
+from streamflow.observer import steady
 from streamflow.observer.bounds import Filtered
 from streamflow.observer.design import DUTY_NOISE, Design, Tracker
 from streamflow.observer.envelope import SUPPLY_MARGIN, Envelope
@@ -23,8 +26,15 @@ from streamflow.observer.envelope import SUPPLY_MARGIN, Envelope
 POINTS, DWELL = 32, 400
 # The load's conductance is swept between these multiples of the lightest and the heaviest in training.
 LIGHTER, HEAVIER = 1 / 16, 4.0
+# Training that spans this ratio of loads has shown the board's own range. The load's current is then swept up to this
+# many times the heaviest, and where it can, back to this share of that.
+RANGE, BEYOND, BACK = 1.5, 1.25, 0.7
+# A point is held for this many of the time constants in which an error of the current builds up, if that is longer.
+SETTLING, LONGEST_DWELL = 4, 1600
 # From one day to the next, a voltage sensor's gain and the losses are taken to move by these shares, rms.
 GAIN_DRIFT, LOSS_DRIFT = 2e-4, 0.01
+# A stiff load, such as a battery, takes some of the ripple from the capacitor. That lowers its ESR by this share, rms.
+SHUNTED = 0.08
 # At one load the losses show only in transients, and they are not linear. So for the
 # current beyond that of a trained load, they may be off by this share, rms.
 OTHER_LOAD = 0.025
@@ -34,6 +44,8 @@ DIODE_BEND = 0.015
 HIDDEN = 2.0
 # A term that the fit left out may be there all the same. This share of its effect counts as a standard deviation.
 LEFT_OUT = 0.5
+# A table does not show its board's ADC, whose noise is then taken as this share of the largest reading, rms.
+ADC_NOISE = 3e-4
 # No unknown is moved further than this, so that the response stays in proportion.
 LARGEST_MOVE = 0.3
 
@@ -45,8 +57,32 @@ def mean_duty(design: Design, u: Array) -> Array:
     return np.asarray(uniform_filter1d(np.nan_to_num(duty, nan=np.nanmedian(duty)), DWELL // 8))
 
 
-def _limits(loads: Array, design: Design, u: Array) -> Array:
-    """`Envelope.limits`, somewhat beyond what training saw."""
+def _trained_currents(posterior: Posterior, design: Design) -> Array | None:
+    """The least and the most of the load's current, if training spanned a range of them."""
+    problem = posterior.problem
+    if not (problem.ranges and design.settings["senses_load"]):
+        return None
+    pairs = [problem.loading(posterior.x, index) for index in range(len(problem.records))]
+    currents = np.concatenate([current * np.sign(voltage) for voltage, current in pairs])
+    return (
+        np.array([np.nanmin(currents), np.nanmax(np.abs(currents))])
+        if problem.only_tables or np.nanmax(np.abs(currents)) > RANGE * np.nanmin(currents)
+        else None
+    )
+
+
+def _about_range(currents: Array, problem: Problem, design: Design) -> Array:
+    """`Envelope.limits` for a regulated board: as far beyond training as the supply's margin takes the duty."""
+    margins, records = np.array([1 - SUPPLY_MARGIN, 1 + SUPPLY_MARGIN]), problem.records
+    duty = np.concatenate([r.drive if r.steady else uniform_filter1d(r.drive, DWELL // 8) for r in records])
+    supply = np.concatenate([[problem.circuit.v_in] if r.supply is None else r.supply for r in records])
+    duty = np.minimum(margins * [max(duty.min(), 0.0), duty.max()], [1.0, max(duty.max(), 0.9)])
+    least = min(-BACK * currents[1], BEYOND * currents[0]) if design.prior.limits[0, 0] < -1 else currents[1] / 50
+    return np.column_stack([duty, margins * [supply.min(), supply.max()], [least, BEYOND * currents[1]]])
+
+
+def _about_point(loads: Array, design: Design, u: Array) -> Array:
+    """`Envelope.limits` for a model that must extrapolate from one load."""
     settings, (low, high) = design.settings[0], np.quantile(mean_duty(design, u), [0.1, 0.9])
     supply = np.nanquantile(u[:, 1], [0.01, 0.99]) if settings["measures_supply"] else np.full(2, settings["supply"])
     conductance = [LIGHTER / loads.max(), HEAVIER / loads.min()] if settings["tracks_load"] else [0.0, 1.0]
@@ -54,16 +90,17 @@ def _limits(loads: Array, design: Design, u: Array) -> Array:
     return np.column_stack([duty, supply * [1 - SUPPLY_MARGIN, 1 + SUPPLY_MARGIN], conductance])
 
 
-def _sweep(limits: Array, capture: int, design: Design, rate: float) -> Recording:
-    """A Latin hypercube, in which the load steps by up to about four times. The first point is held twice."""
+def _sweep(limits: Array, in_amps: bool, dwell: int, capture: int, design: Design, rate: float) -> Recording:
+    """A Latin hypercube, in which the load steps by up to about a third of its range. The first point is held twice."""
     random, settings, (low, high) = np.random.default_rng(0), design.settings[0], limits
 
     def held(levels: Array, shuffle: float, ramp: int) -> Array:
         levels = levels[np.argsort(np.arange(POINTS) + random.uniform(0, shuffle * POINTS, POINTS))]
-        return uniform_filter1d(np.repeat(np.append(levels[0], levels), DWELL), ramp, mode="nearest")
+        return uniform_filter1d(np.repeat(np.append(levels[0], levels), dwell), ramp, mode="nearest")
 
-    duty, supply = (held(np.linspace(low[k], high[k], POINTS), POINTS, DWELL // 4) for k in (0, 1))
-    load = 1 / held(np.geomspace(high[2], low[2], POINTS), 1 / 3, 1) if settings["tracks_load"] else None
+    duty, supply = (held(np.linspace(low[k], high[k], POINTS), POINTS, dwell // 4) for k in (0, 1))
+    spaced = np.linspace if in_amps else np.geomspace
+    load = held(spaced(high[2], low[2], POINTS), 1 / 3, 1) if settings["tracks_load"] else None
     rows = np.arange(len(duty))
     return Recording(capture, rows / rate, duty, None, supply if settings["measures_supply"] else None, load, rows, {})
 
@@ -83,6 +120,7 @@ def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolu
 
     yield LEFT_OUT * posterior.bias * ~problem.where("state", "load_exponent")
     yield LOSS_DRIFT * _losses(posterior)
+    yield SHUNTED * _losses(posterior) * _in_series_with_load(problem)
     # A duty that was measured from a sampled gate may be off from the one that the controller knows.
     yield of("duty_offset", "", duty_resolution / np.sqrt(12))
     errors = np.nan_to_num(np.vstack([trace.simulated - trace.measured for trace in fit.traces]))
@@ -94,7 +132,8 @@ def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolu
         if (name := residual.channel.name) in measured:
             yield of("gains", name, GAIN_DRIFT)
             # A residual that lasts acts like a wandering offset of the sensor.
-            yield of("offsets", name, HIDDEN * np.sqrt(max(power - residual.white**2 / window, 0.0)))
+            lasting = HIDDEN * np.sqrt(max(power - residual.white**2 / window, 0.0))
+            yield of("offsets", name, residual.rms / HIDDEN if problem.only_tables else lasting)
 
 
 def _losses(posterior: Posterior) -> Array:
@@ -103,6 +142,19 @@ def _losses(posterior: Posterior) -> Array:
     return np.array(
         [t.at(x) / t.derivative(x) * (t.kind == "value" and circuit.unit_of(t.name) == "ohm") for t, x in pairs]
     )
+
+
+def _in_series_with_load(problem: Problem) -> Array:
+    """Which unknowns are the output's ESR, for a board whose load is not known: its voltage depends on them at once."""
+    circuit, across = problem.circuit, load_voltage(problem.circuit)
+    if not problem.ranges or across is None:
+        return np.zeros(len(problem.terms))
+
+    def voltage(values: dict[str, float]) -> Array:
+        return build(circuit.unchecked(values), circuit.load, constant=True).outputs(0)[across]
+
+    raised = [{t.name: t.start + circuit.load} if t.kind == "value" and t.scale else {} for t in problem.terms]
+    return np.array([np.abs(voltage(values) - voltage({})).max() > 0.1 for values in raised])
 
 
 def _drops(posterior: Posterior) -> Array:
@@ -114,7 +166,8 @@ def _drops(posterior: Posterior) -> Array:
 
 def trained_loads(fit: Fit, posterior: Posterior) -> Array:
     """The resistances that were fitted or recorded."""
-    recorded = [record.load for record in posterior.problem.records if record.load is not None]
+    problem = posterior.problem
+    recorded = [1 / r.conductance for r in problem.records if r.conductance is not None and not problem.ranges]
     return np.concatenate([[load.value for load in fit.loads], *recorded])
 
 
@@ -169,12 +222,15 @@ def sweep(
 ) -> tuple[Envelope, list[Swept]]:
     """`u` are the filter's inputs in training, and `targets` the numbers of outputs."""
     problem, settings = posterior.problem, design.settings[0]
-    loads = trained_loads(fit, posterior)
-    limits, rate = _limits(loads, design, u), fit.circuit.frequency / settings["periods"]
-    record = _sweep(limits, problem.records[0].capture, design, rate)
+    loads, currents = trained_loads(fit, posterior), _trained_currents(posterior, design)
+    limits = _about_point(loads, design, u) if currents is None else _about_range(currents, problem, design)
+    lasting = 0.0 if currents is None else SETTLING / (1 - Tracker(design, Counter()).decay)
+    dwell, rate = int(np.clip(lasting, DWELL, LONGEST_DWELL)), fit.circuit.frequency / settings["periods"]
+    record = _sweep(limits, currents is not None, dwell, problem.records[0].capture, design, rate)
     names, sensors = [design.outputs[n].name for n in (*design.prior.measured, *targets)], len(design.prior.measured)
     # The second difference of white noise has the median size 0.6745 sqrt(6) sigma.
     whites = np.nanmedian(np.abs(np.diff(u[:, 1:], 2, axis=0)), axis=0) / 1.652
+    whites = ADC_NOISE * np.abs(u[:, 1:]).max(axis=0) if problem.only_tables else whites
     noise = np.random.default_rng(1).normal(size=(len(record.time), len(whites))) * whites
     duty = (record.drive + fit.sensing.duty_offset - settings["duty_offset"]) / settings["duty_gain"]
 
@@ -182,7 +238,7 @@ def sweep(
     misled = design.with_settings(duty_noise=DUTY_NOISE) if settings["tracks_load"] else design
 
     def trial(change: Array) -> tuple[Array, list[Filtered], Array]:
-        recorded = problem.simulate(posterior.x + change, record, names)
+        recorded = problem.simulate(posterior.x + change, record, names, sink=currents is not None)
         supply = [] if record.supply is None else [record.supply]
         inputs = np.column_stack([duty, np.column_stack([*supply, recorded[:, :sensors]]) + noise])
         y = Tracker(misled, Counter())(inputs)
@@ -196,22 +252,26 @@ def sweep(
     shares = [LARGEST_MOVE / max(np.abs(change).max(), LARGEST_MOVE) for change in changes]
     trials = mapper(trial, [share * change for share, change in zip(shares, changes, strict=True)])
     errors = np.stack([error - own for _, _, error in trials], axis=2) / shares
-    if record.load is not None:
-        errors[:, :, 0] *= (1 - record.load / np.clip(record.load, loads.min(), loads.max()))[:, None]
-    else:
+    if (load := record.conductance) is None:
         errors[:, :, 0] = 0.0
-    counted = (record.rows >= DWELL) & np.isfinite(errors).all(axis=(1, 2))
+    elif currents is None:
+        errors[:, :, 0] *= (1 - 1 / (load * np.clip(1 / load, loads.min(), loads.max())))[:, None]
+    else:
+        errors[:, :, 0] *= np.minimum(np.abs(load - np.clip(load, *currents)) / (np.abs(load) + 1e-30), 1.0)[:, None]
+    counted = (record.rows >= dwell) & np.isfinite(errors).all(axis=(1, 2))
     # Just after a step of the load the filter knows that it is unsure, and says so itself.
-    settled = counted & (record.rows % DWELL > DWELL // 4)
+    settled = counted & (record.rows % dwell > dwell // 4)
     settled &= usual[0].trusted if (settled & usual[0].trusted).sum() > DWELL else True
     by_mode, swept = [settled & (usual[0].discontinuous == mode) for mode in (False, True)], []
-    trained = np.nanmedian(np.abs(Tracker(design, Counter())(u)[:, targets]), axis=0)
+    seen = steady.settled(design, u) if problem.only_tables else Tracker(design, Counter())(u)
+    trained = np.nanmedian(np.abs(seen[:, targets]), axis=0)
     for number, filtered in enumerate(usual):
         errors[:, number, 1] *= np.maximum(1 - np.abs(filtered.estimate) / (trained[number] or np.inf), 0.0)
         points = np.column_stack([np.ones(len(duty)), filtered.estimate, inputs])
         left = np.where(counted & filtered.trusted, own[:, number], 0.0)
         swept.append(Swept(filtered, points, left, errors[:, number], by_mode))
-    return Envelope(limits, np.array([rows.sum() > DWELL // 2 for rows in by_mode], float)), swept
+    modes = np.array([rows.sum() > DWELL // 2 for rows in by_mode], float)
+    return Envelope(limits, modes, float(currents is not None)), swept
 
 
 def as_output(fit: Fit, name: str, recorded: Array) -> Array:

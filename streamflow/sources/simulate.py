@@ -12,7 +12,7 @@ from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
 from streamflow.circuits.sensor import pack_sensors
 from streamflow.circuits.spice.netlist import Netlist
 from streamflow.circuits.switched import check_supply
-from streamflow.circuits.tables import initial_state, recover, tables
+from streamflow.circuits.tables import channels_of, initial_state, recover, tables
 from streamflow.engine import Block, Channel, Schema, StreamflowError
 from streamflow.engine.checks import integer
 from streamflow.kernels.converter.plant import sense_all
@@ -27,7 +27,8 @@ MOST_A_PERIOD = 1 << 22
 
 
 class Simulate(PacedSource):
-    """A switched converter in open loop, as a scope sees it: `duty`, `v_in`, the circuit's outputs and `load`.
+    """A switched converter in open loop, as a scope sees it: `duty`, `v_in`, the circuit's outputs, `load`, and
+    the currents `i_in` of the supply and `i_out` of the load.
 
     Switching instants are exact, whatever the rate. The duty, supply and load are each a number or a function of time,
     such as `Steps`, and are read at the start of each switching period.
@@ -81,14 +82,15 @@ class Simulate(PacedSource):
         }
         supply = [Channel("v_in", "V")] if circuit.dc_supply else []
         resistance = [] if isinstance(circuit, Netlist) and circuit.draws_current else [Channel("load", "ohm")]
-        self.schema = Schema([Channel("duty"), *supply, *circuit.outputs, *resistance], rate)
+        terminals = channels_of(circuit)[len(circuit.outputs) :]
+        self.schema = Schema([Channel("duty"), *supply, *circuit.outputs, *resistance, *terminals], rate)
         self._sensors = {name: pack_sensors([sensor]) for name, sensor in (sensors or {}).items()}
         self.schema.require(*self._sensors)
 
     def _generate(self) -> Iterator[tuple[Block, float]]:
         frequency, state = self._circuit.frequency, self._initial.copy()
         noises = {name: np.random.default_rng([self._seed, self.schema.names.index(name)]) for name in self._sensors}
-        a_period, names = self._rate / frequency, [*self._drives, *(c.name for c in self._circuit.outputs)]
+        a_period, names = self._rate / frequency, [*self._drives, *(c.name for c in channels_of(self._circuit))]
         total, stride = math.floor((self._count - 1) / a_period + 1e-6) + 1, min(4096, math.ceil(BLOCK / a_period))
         for start in range(0, total, stride):
             periods = np.arange(start, min(start + stride, total) + 1)

@@ -10,6 +10,8 @@ import numpy as np
 from streamflow.captures import as_names, as_sources, blocks_of, example_of, label, prepare
 from streamflow.choices import Backend, Method
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
+from streamflow.circuits.switched import as_fitted
+from streamflow.circuits.tables import channels_of
 from streamflow.engine import Block, Channel, Schema, Source, StreamflowError
 from streamflow.engine.block import stack
 from streamflow.engine.checks import integer, one_of, positive
@@ -57,6 +59,7 @@ def train(
     circuit: CircuitLike | Fit | None = None,
     track: str | Sequence[str] = "load",
     fix: str | Sequence[str] = (),
+    steady: bool = False,
     lags: int | None = None,
     average: float | None = None,
     rate: float | None = None,
@@ -80,6 +83,9 @@ def train(
             Default: none, and the model is learned from the data alone.
         track: With a circuit, the values to follow: "load" (the default), components by name, or "none".
         fix: With a circuit, the values that are not fitted. Default: none.
+        steady: With a circuit, whether the captures are tables in which each row is a steady operating point, as in an
+            efficiency sweep. Fast captures may be among them. Default: only a log whose rows are over 1,000 periods
+            apart is such a table.
         lags: The samples of each input that a model with no circuit looks at. Default: 20, and a memory of what came
             before them, whose length is chosen on held-out data. The paper's method has no such memory.
         average: First average over this many seconds. Default: none, or with a circuit one period of a fast capture.
@@ -108,33 +114,37 @@ def train(
     average = None if average is None else positive("average", average)
     rate = None if rate is None else positive("rate", rate)
 
-    sources, prepared = as_sources(captures), list[Block]()
+    sources, prepared = as_sources(captures, steady), list[Block]()
     _check_distinct([sources[0].schema.find(name) or name for name in names])
     physical = None
     if circuit is not None:
         if method != "auto":
             raise StreamflowError(f"with a circuit, the filter is the baseline: leave out the method {method}")
-        start = circuit_and_sensing(circuit)[0].with_resistive_load()
-        known = ["duty", "gate", "v_in", "load", *(output.name for output in start.outputs)]
+        start = as_fitted(circuit_and_sensing(circuit)[0])
+        known = ["duty", "gate", "v_in", "load", *(output.name for output in channels_of(start))]
         names = [_as_in_circuit(name, known, sources[0].schema) for name in names]
         input_names, target_names = names[: len(input_names)], names[len(input_names) :]
-        physical = CircuitTraining(start, sources, input_names, target_names, track, as_names(fix), average, rate)
+        physical = CircuitTraining(
+            start, sources, input_names, target_names, track, as_names(fix), average, rate, steady
+        )
         average, rate = physical.average, physical.rate
-    elif as_names(track) != ["load"] or fix:
-        raise StreamflowError("track and fix name values of a circuit: give one with --circuit")
-    for source in sources:
+    elif as_names(track) != ["load"] or fix or steady:
+        raise StreamflowError("track, fix and steady need a circuit: give one with --circuit")
+    fast = physical.fast if physical else sources
+    for source in fast:
         progress(f"Reading {label(source)}", 0.2 * len(prepared) / len(sources))
         prepared.append(prepare(source, names, average, rate))
         if len(prepared[-1]) < lags:
             raise StreamflowError(
                 f"{label(source)} is too short: {len(prepared[-1])} samples, fewer than the window of {lags} lags"
             )
-    rates = [capture.schema.require_rate() for capture in prepared]
+    rates = [capture.schema.require_rate() for capture in prepared] or [rate or 0.0]
     if not same_rate(max(rates), min(rates)):
         raise StreamflowError(f"the captures differ in rate ({min(rates):g} to {max(rates):g} Sa/s): give --rate")
     channels = [_shared_channel(name, sources) for name in names]
     build = partial(build_dataset, prepared, input_names, target_names, lags)
-    build(FEWEST_ROWS, 0)  # so that captures that cannot be learned from are refused before a circuit is fitted
+    if fast:  # so that captures that cannot be learned from are refused before a circuit is fitted
+        build(FEWEST_ROWS, 0)
     most = integer("max_regressors", max_regressors, FEWEST_ROWS)
 
     epsilons = [epsilon] * len(target_names)
@@ -142,7 +152,7 @@ def train(
         epsilons = [ripple(sources, name, average) or None for name in target_names]
     settings = Settings(method, coverage or 0.99, pca, epsilons, integer("seed", seed, 0), backend, most, remembers)
     given, wanted = channels[: len(input_names)], channels[len(input_names) :]
-    slowest, model_rate = min(source.schema.rate or np.inf for source in sources), rate or rates[0]
+    slowest, model_rate = min((source.schema.rate or np.inf for source in fast), default=np.inf), rate or rates[0]
 
     def learning(task: str, done: float) -> None:
         progress(task, 0.2 + 0.8 * done)
@@ -157,7 +167,7 @@ def train(
     # Rows of means can be made from any faster capture, but single samples are tied to their place in the period.
     window = None if physics.design.instants else average or physics.design.net.period
     model = Model("circuit", given, LAGS, model_rate, window, window is not None, heads, physics, report, slowest)
-    return with_parts(model, example=stack(example_of(prepared, names, EXAMPLE_ROWS), names))
+    return with_parts(model, example=stack(example_of(prepared, names, EXAMPLE_ROWS), names) if fast else None)
 
 
 def _check_distinct(names: Sequence[str]) -> None:

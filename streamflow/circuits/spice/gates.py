@@ -33,6 +33,10 @@ class Drive:
 
     period: float
     gates: Sequence[GateDrive]
+    pairs: Sequence[tuple[GateDrive, GateDrive]] = ()
+    """Main gates with their complements, which are taken to leave no gap."""
+    advance: float = 0.0
+    """The share of a period by which each of those main gates is lengthened, for a dead time to take off again."""
 
     @property
     def duty(self) -> float:
@@ -40,14 +44,15 @@ class Drive:
 
     def table(self) -> np.ndarray:
         """As `kernels.converter.switching` takes it. Every edge keeps its distance from the edge that it follows."""
-        d = self.duty
-        return np.array(
-            [(g.rise - d, 1, g.width + d, -1) if g.complement else (g.rise, 0, g.width - d, 1) for g in self.gates],
-            float,
-        )
+        d, closed = self.duty, {}
+        for main, other in self.pairs:
+            rise, width = main.rise - self.advance, main.width + self.advance
+            closed |= {id(main): (rise, width), id(other): (rise + width, 1 - width)}
+        timed = [(*closed.get(id(gate), (gate.rise, gate.width)), gate.complement) for gate in self.gates]
+        return np.array([(r - d, 1, w + d, -1) if falls else (r, 0, w - d, 1) for r, w, falls in timed], float)
 
 
-def _dead_times(main: GateDrive, other: GateDrive) -> tuple[float, float]:
+def dead_times(main: GateDrive, other: GateDrive) -> tuple[float, float]:
     """From the main gate's fall to the other's rise, and from the other's fall to the main gate's rise."""
     gaps = other.rise - main.rise - main.width, main.rise - other.rise - other.width
     before, after = ((gap + 0.5) % 1 - 0.5 for gap in gaps)
@@ -56,7 +61,7 @@ def _dead_times(main: GateDrive, other: GateDrive) -> tuple[float, float]:
 
 def _complement(main: GateDrive, other: GateDrive, rails: set[str]) -> GateDrive | None:
     """`other` as the complement of `main`, with no overlap, if it is that and not a second phase at half duty."""
-    before, after = _dead_times(main, other)
+    before, after = dead_times(main, other)
     if not (
         -OVERLAP < before < DEAD
         and -OVERLAP < after < DEAD

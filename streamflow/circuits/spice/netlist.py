@@ -9,11 +9,12 @@ import numpy as np
 
 from streamflow.arrays import Array
 from streamflow.circuits.family import family
-from streamflow.circuits.runs import periods, run, steady_state
+from streamflow.circuits.runs import periods, run
 from streamflow.circuits.spice.cards import Deck, add_text, read_deck
 from streamflow.circuits.spice.nodal import NO_SOLUTION, Network, NodalEquations
 from streamflow.circuits.spice.reading import stage_of
 from streamflow.circuits.spice.stage import LARGEST_OFF, PowerStage, channel_name
+from streamflow.circuits.steady import steady_state
 from streamflow.circuits.switched import Circuit, GatedMode, Mode
 from streamflow.circuits.tables import load_voltage
 from streamflow.engine import Channel, StreamflowError
@@ -21,6 +22,8 @@ from streamflow.engine.checks import one_of, positive
 from streamflow.engine.errors import unknown
 
 ROLES = ("supply", "load", "output")
+# Among the settings, where no parameter can have this name: the brief events are values.
+LUMPED = "brief events"
 MOST_MODES = 2000
 
 
@@ -46,7 +49,9 @@ class Netlist(Circuit):
         for name in ("v_in", "load", "frequency"):
             positive(name, getattr(self, name))
         for name, value in self.values.items():
-            positive(name, abs(value) if self.is_signed(name) else value, zero=self.unit_of(name) not in ("H", "F"))
+            zero = self.unit_of(name) not in ("H", "F") or name in self.stage.effects
+            positive(name, abs(value) if self.is_signed(name) else value, zero=zero)
+        self._check_edges()
         if self.stage.couplings and not self._network(self.load).is_passive:
             raise StreamflowError(f"{self.stage.name}: no real windings have these couplings: couple every pair alike")
 
@@ -65,14 +70,43 @@ class Netlist(Circuit):
 
     @property
     def load_channel(self) -> str:  # type: ignore[override]
-        return self.stage.load_channel
+        return self.outputs[0].name if self.currents else self.stage.load_channel
 
     def component_values(self) -> dict[str, float]:
         """Those that can be fitted or tracked. Parasitics, bleeders and couplings can only be set."""
-        return {name: self.values[name] for name in self.stage.fitted}
+        return {name: self.values[name] for name in self.stage.fitted} | {n: x for n, x in self._effects().items() if x}
+
+    def _effects(self) -> dict[str, float]:
+        return {name: self.values[name] for name in self.stage.effects}
+
+    def _coils(self) -> dict[str, tuple[str, str]]:
+        coils = (branch.name for branch in self.stage.stores if f"{branch.name}_Isat" in self.stage.effects)
+        return {channel_name("i", name): (name, f"{name}_Isat") for name in coils}
+
+    @property
+    def _synchronous(self) -> bool:  # type: ignore[override]
+        return bool(self.stage.drive.pairs)
+
+    def _for_fitting(self) -> Self:
+        return self._lumped().with_resistive_load()
+
+    def _lumped(self) -> Self:
+        """With its dead time and node capacitance as values, and with the values that have been changed."""
+        if LUMPED in self.settings or "C_node" not in self.stage.effects:
+            return self
+        drawn, made = (from_deck(self.deck, self.stage.name, {**self.settings, **more}) for more in ({}, {LUMPED: 1}))
+        changed = {name: value for name, value in self.values.items() if value != drawn.values[name]}
+        kept = {name: getattr(self, name) for name in ("v_in", "load", "frequency", "pwm")}
+        gone = {branch.value for branch in drawn.stage.stores} - {branch.value for branch in made.stage.stores}
+        if before := sum(drawn.values[name] for name in gone):
+            changed["C_node"] = made.values["C_node"] * sum(self.values[name] for name in gone) / before
+        return replace(made.unchecked(changed | kept))  # type: ignore[return-value]
+
+    def is_lumped(self, name: str) -> bool:
+        return name in self.stage.idle
 
     def is_signed(self, name: str) -> bool:
-        return name not in self.stage.fitted and self.unit_of(name) in ("", "V", "A")
+        return name not in (*self.stage.fitted, *self.stage.effects) and self.unit_of(name) in ("", "V", "A")
 
     def unit_of(self, name: str) -> str:
         return self.stage.units[name] if name in self.stage.units else super().unit_of(name)
@@ -98,8 +132,12 @@ class Netlist(Circuit):
             rest = {name: value for name, value in values.items() if name.lower() not in again}
             return from_deck(self.deck, stage.name, {**self.settings, **again}).with_values(**rest)  # type: ignore[return-value]
         for name in (name for name in values if name.lower() not in names):
-            raise unknown("component", name, [*stage.fitted, "v_in", "load", "frequency", *stage.parameters])
+            raise unknown(
+                "component", name, [*stage.fitted, *stage.effects, "v_in", "load", "frequency", *stage.parameters]
+            )
         given = {names[name.lower()]: value for name, value in values.items()}
+        if any(given.get(name) for name in {"dead_time", "C_node"} & {*stage.effects}) and LUMPED not in self.settings:
+            return self._lumped().with_values(**given)
         if "load" in given and self.draws_current and given["load"] != self.load:
             given.setdefault(stage.load, 0.0)  # the resistor takes the source's place
         return replace(self.unchecked(given), met=dict.fromkeys(self.met))
@@ -167,12 +205,12 @@ class Netlist(Circuit):
             found, flips = self._solved[load, key], [str(key ^ 1 << d) for d in range(count)]
             by_gates = [str(pattern << count | diodes) for pattern in range(2 ** len(self.stage.drive.gates))]
             if outputs is not None:
-                return GatedMode(False, "start", list(found.rates), list(outputs), by_gates=by_gates)
+                rates = list(found.rates)
+                return GatedMode(False, "start", rates, list(outputs[:-1]), by_gates=by_gates, i_in=-outputs[-1])
             self.met[key] = self.met[key] or found.slow
             guards, edge = dict(zip(flips, found.guards, strict=True)), [*found.at_once, *found.at_swing]
-            return GatedMode(
-                False, str(key), list(found.rates), list(found.outputs), guards, list(found.entry), by_gates, edge
-            )
+            parts = list(found.rates), list(found.outputs[:-1]), guards, list(found.entry), by_gates, edge
+            return GatedMode(False, str(key), *parts, i_in=-found.outputs[-1])
 
         modes["start"] = mode(0, network.outputs_at_once())
         return modes | {str(key): mode(key) for key in list(self.met)}
@@ -195,6 +233,7 @@ def _with_diodes_at_their_currents(circuit: Netlist) -> Netlist:
     states = steady_state(made, circuit.duty, circuit.v_in, circuit.at_rest())
     times = (1 + (np.arange(500) + 0.5) / 500) / circuit.frequency
     currents = run(made, states, periods(made, np.full(2, circuit.duty), circuit.v_in), times=times).clip(0)
+    currents = currents[: len(stage.diodes)]
     usual = float(currents.max()) or 1.0
     for diode, flow in zip(stage.diodes, currents, strict=True):
         if diode.junction is not None:
@@ -211,7 +250,8 @@ def _with_diodes_at_their_currents(circuit: Netlist) -> Netlist:
 
 def from_deck(deck: Deck, name: str, settings: Mapping[str, Any]) -> Netlist:
     roles = {key: value for key, value in settings.items() if is_role(key, value)}
-    stage, supply, load = stage_of(deck, name, {k: v for k, v in settings.items() if k not in roles}, roles)
+    parameters = {key: value for key, value in settings.items() if key not in (*roles, LUMPED)}
+    stage, supply, load = stage_of(deck, name, parameters, roles, LUMPED in settings)
     if load == LARGEST_OFF:
         stage.notes.append(
             f"the load {stage.load} is a current source; --load, a fit or a filter puts a resistor in its place"

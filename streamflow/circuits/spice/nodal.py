@@ -43,7 +43,7 @@ class Network:
     """A stage at one set of values. The unknowns are the node voltages, and then every branch's current."""
 
     def __init__(self, stage: PowerStage, values: Mapping[str, float], period: float, currents: bool = False) -> None:
-        """With `currents`, the outputs are the diodes' currents."""
+        """With `currents`, the outputs are the diodes' currents. Last comes the current into the supply."""
         self._stage, self._values, self._period = stage, {"": 0.0, **values}, period
         self._nodes = {
             node: i for i, node in enumerate(dict.fromkeys(n for b in stage.branches for n in b.nodes if n != GROUND))
@@ -63,6 +63,7 @@ class Network:
             roots = np.sqrt(self._sizes[places])
             self._inductance[np.ix_(places, places)] += values[value] * (np.outer(roots, roots) - np.diag(roots**2))
         self._probes = [(diode.name,) for diode in stage.diodes] if currents else list(stage.probes.values())
+        self._probes.append((stage.supply,))
 
     @property
     def is_passive(self) -> bool:

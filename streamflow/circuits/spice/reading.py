@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from streamflow.circuits.spice.brief import add_effects, lump
 from streamflow.circuits.spice.cards import Deck, brief
 from streamflow.circuits.spice.controls import controls, drive_network, rails, terminals, timing
 from streamflow.circuits.spice.elements import GROUND, Element, Flattener
@@ -207,7 +208,7 @@ def _check_size(stage: PowerStage) -> None:
 
 
 def stage_of(
-    deck: Deck, name: str, parameters: Mapping[str, float], choices: Mapping[str, str]
+    deck: Deck, name: str, parameters: Mapping[str, float], choices: Mapping[str, str], lumped: bool
 ) -> tuple[PowerStage, float, float]:
     """The stage, its supply's voltage and its load's resistance. `choices` name the supply, the load or the output."""
     flat = Flattener(deck, parameters)
@@ -241,4 +242,7 @@ def stage_of(
     _check_size(stage)
     stage.notes = list(dict.fromkeys(stage.notes))
     _outputs(stage, power, supply, load, choices)
+    add_effects(stage)
+    if lumped:
+        lump(stage, {GROUND, *_nodes_at(supply, power, load), *_nodes_at(load, power, load)})
     return stage, abs(supply.value), load.value if load.kind == "r" else LARGEST_OFF

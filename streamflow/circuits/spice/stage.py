@@ -60,6 +60,10 @@ class PowerStage:
     seconds: float | None = None
     from_zero: bool = False
     parameters: Sequence[str] = ()
+    effects: list[str] = field(default_factory=list)
+    """The values that no mode holds, such as `C_node`."""
+    idle: list[str] = field(default_factory=list)
+    """Those of `fitted` whose elements have been taken into the effects."""
     drive: Drive = field(init=False)
     supply: str = field(init=False)
     load: str = field(init=False)

@@ -36,6 +36,7 @@ def _map(
     for j in range(states):
         work.series[0, j] = point[j]
     work.series[0, states], work.series[0, states + 1], work.trace, work.idle = 1.0, supply, 0, 0.0
+    work.reverses = False
     enter(size, net, work, mode)
     for left in range(periods - 1, -1, -1):
         duty = _duty_of(state, settings.delay + (left + 1) / periods, settings.delay + left / periods)
@@ -57,7 +58,7 @@ def _has_moved(design: Fields, state: Fields, supply: float) -> bool:
     limit, states = design.tuning.relinearise, len(design.size) - 2
     supplied, moved = supply / design.settings.supply, state.work.trace != state.trace or not state.age
     for j in range(known):
-        moved |= abs(point[j] - last[j]) > limit * (design.prior.sizes[j] if j < states else 1 + last[j])
+        moved |= abs(point[j] - last[j]) > limit * (design.prior.sizes[j] if j < states else abs(1 + last[j]))
     moved |= max(abs(supplied - last[known]), abs(state.duties[0] - last[known + 1])) > limit
     for j in range(known + 2 if moved else 0):
         last[j] = point[j] if j < known else supplied if j == known else state.duties[0]
@@ -78,7 +79,7 @@ def linearise(design: Fields, state: Fields, supply: float) -> int:
     mode = _map(size, net, work, settings, state, point, supply, space.joint)
     moved, trace, assembled = _has_moved(design, state, supply), work.trace, True
     # Nearer to the boundary, the converter itself may well be in CCM.
-    state.discontinuous = work.idle > design.tuning.boundary * net.period
+    state.discontinuous = work.idle > design.tuning.boundary * net.period or work.reverses
     for j in range(known + 2):
         if not (moved or states + settings.tracks_load <= j < known):
             continue

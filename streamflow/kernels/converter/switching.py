@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamflow.arrays import Floats, Integers
+from streamflow.kernels.converter.effects import DELAY, GROWTH, LEAD, MEAN, RMS, SIGN, TAP, WIDTH, commutate, soften
 from streamflow.kernels.jit import REORDER, Size, fill, inline, kernel, routine
 from streamflow.kernels.stepping.fields import Fields
 from streamflow.kernels.vectors import Vector, columns, load, magnitude, none_above, product, splat, store, total
@@ -23,15 +24,11 @@ _nodes, _weights = np.polynomial.legendre.leggauss(len(BATCH))
 NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2
 TOLERANCE = 1e-9
 MOST_EVENTS = 200
-# What a probe reads of an output.
-SAMPLE, MEAN, RMS, SIGN = range(4)
 # In place of a mode: the guards lead round and round. A lower number stands for a mode that is not yet in the tables.
 CHATTERS = -1
 # After this many events within this share of a period, a diode is resting on its knee. The guards are then set aside
 # for as long again, and for twice as long each time that it recurs.
 STUCK, GRACE, LONGEST_GRACE = 12, 5e-4, 8e-3
-# The columns of `gates`: a gate turns on at DELAY + LEAD*duty, for WIDTH + GROWTH*duty, in periods.
-DELAY, LEAD, WIDTH, GROWTH = range(4)
 # Edges closer than this many periods are one.
 SIMULTANEOUS = 1e-12
 NO_PROBES, NO_TIMES, NO_SAMPLES = np.empty((0, 2), np.int64), np.empty(0), np.empty((0, 0))
@@ -51,6 +48,15 @@ class Net(NamedTuple):
     period: float
     layers: int
     """1; or 3 where the guards are followed by two more sets, which settle the diodes at a gate's edge."""
+    inductances: Floats = np.empty(0)
+    """For each entry of z, in H; or empty if every edge is on time."""
+    softening: Floats = np.empty(0)
+    """For each entry of z, in 1/A^2; or empty if nothing saturates."""
+    synchronous: bool = False
+    dead_time: float = 0.0
+    C_node: float = 0.0
+    on_delay: float = 0.0
+    off_delay: float = 0.0
 
 
 def new_work(n: int, probes: Integers = NO_PROBES, times: Floats = NO_TIMES, samples: Floats = NO_SAMPLES) -> Fields:
@@ -60,6 +66,10 @@ def new_work(n: int, probes: Integers = NO_PROBES, times: Floats = NO_TIMES, sam
         series=np.zeros((TERMS, n)),  # row 0 is z, and the others hold the Taylor terms
         by_state=np.zeros((n, TERMS + len(BATCH))),  # the same transposed, with room for a last batch
         poly=np.empty(TERMS + len(BATCH)),
+        spans=np.zeros(n),  # workspace of `effects`
+        phase=0.0,  # a TAP is read at phase + lead*duty of the period,
+        lead=0.0,
+        tap=0.0,  # which is so many seconds into this one
         probes=probes,
         totals=np.zeros(len(probes)),  # each probe's integral so far
         times=times,
@@ -68,6 +78,7 @@ def new_work(n: int, probes: Integers = NO_PROBES, times: Floats = NO_TIMES, sam
         last_sample=0,  # the end of those that are still to be written
         trace=0,  # a checksum of the modes that guards have led to
         idle=0.0,  # the longest time from such a mode's start to the next edge, in seconds
+        reverses=False,  # in a dead time, the current has flowed the other way
     )
 
 
@@ -92,7 +103,11 @@ def _expand(size: Size, net: Fields, work: Fields, mode: int, h: float) -> tuple
 
     Returns the number of terms, and a bound on how far each entry of z moves in the step.
     """
-    hM = columns(size, net.rows, mode * net.rows.shape[1] * len(size), splat(size, h))
+    spans = splat(size, h)
+    if len(net.softening):
+        soften(size, net, work, mode, h)
+        spans = load(size, work.spans, 0)
+    hM = columns(size, net.rows, mode * net.rows.shape[1] * len(size), spans)
     power = load(size, work.series, 0)
     negligible, swing, terms = splat(size, 1e-16 * total(magnitude(power))), splat(size, 0.0), 1
     while True:
@@ -221,8 +236,8 @@ def _sample(size: Size, net: Fields, work: Fields, mode: int, terms: int, start:
 
 
 @inline
-def _integrate(size: Size, net: Fields, work: Fields, mode: int, terms: int, s: float, h: float) -> None:
-    """Add to each probe's total its integral over the first share s of this step."""
+def _integrate(size: Size, net: Fields, work: Fields, mode: int, terms: int, s: float, h: float, tap: float) -> None:
+    """Add to each probe's total its integral over the first share s of this step. `tap` is a share of it too."""
     mean = splat(size, 0.0)
     for k in range(terms - 1, -1, -1):
         mean = mean * splat(size, s) + load(size, work.series, k * len(size)) * splat(size, RECIPROCALS[k + 1])
@@ -230,6 +245,8 @@ def _integrate(size: Size, net: Fields, work: Fields, mode: int, terms: int, s: 
         row = first_output(len(size), net) + work.probes[p, 0]
         if work.probes[p, 1] == MEAN:
             work.totals[p] += s * h * total(_row(size, net, mode, row) * mean)
+        elif work.probes[p, 1] == TAP and -TOLERANCE <= tap < s:
+            work.totals[p] = net.period * total(_row(size, net, mode, row) * _sum(size, work.series, terms, tap))
         elif work.probes[p, 1] == RMS:
             _follow(size, net, work, mode, row, terms)
             values = _values(work.poly, terms, load(BATCH, NODES, 0) * splat(BATCH, s))
@@ -250,7 +267,7 @@ def interval(size: Size, net: Fields, work: Fields, mode: int, start: float, sto
         end = stop if s == 1.0 and h == stop - start else start + s * h
         _sample(size, net, work, mode, terms, start, h, end)
         if len(work.probes):
-            _integrate(size, net, work, mode, terms, s, h)
+            _integrate(size, net, work, mode, terms, s, h, (work.tap - start) / h)
         store(work.series, 0, _sum(size, work.series, terms, s))
         start = end
         if following != mode:
@@ -291,6 +308,8 @@ def gated(size: Size, net: Fields, work: Fields, mode: int, pattern: int, start:
     if following < 0:
         return following
     if following != mode:
+        if len(net.inductances):
+            commutate(size, net, work, mode, following, pattern, first_output(len(size), net), stop - start)
         enter(size, net, work, following)
     return interval(size, net, work, following, start, stop)
 
@@ -312,7 +331,8 @@ def _gates_at(gates: Floats, duty: float, now: float) -> tuple[int, float]:
 @routine
 def period(size: Size, net: Fields, work: Fields, mode: int, duty: float) -> int:
     """One period of PWM."""
-    now = 0.0
+    now, tap = 0.0, work.phase + work.lead * duty
+    work.tap = (tap - np.floor(tap)) * net.period
     while now < 1 and mode >= 0:
         pattern, change = _gates_at(net.gates, duty, now)
         mode = gated(size, net, work, mode, pattern, now * net.period, change * net.period)
@@ -330,7 +350,7 @@ def clear_totals(work: Fields) -> None:
 def reading(size: Size, net: Fields, work: Fields, mode: int, probe: int, span: float) -> float:
     """A probe's value now, after `span` seconds of integrating. With no span, a mean is the present value."""
     output, kind = work.probes[probe, 0], work.probes[probe, 1]
-    if span and kind == MEAN:
+    if span and kind in (MEAN, TAP):
         return work.totals[probe] / span
     if span and kind == RMS:
         return np.sqrt(max(work.totals[probe], 0.0) / span)

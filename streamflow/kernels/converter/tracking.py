@@ -32,6 +32,12 @@ SETTINGS = np.dtype(
         ("measures_supply", bool),
         ("tracks_load", bool),
         ("nis_limit", float),  # of the NIS over the short window
+        ("senses_load", bool),  # the first sensor is the voltage across the load
+        ("load_exponent", float),  # between its changes, the load's conductance goes as that voltage to minus this
+        ("load_slew", float),  # see `Tuning`
+        ("tapped", bool),  # the measured voltages are single samples,
+        ("phase", float),  # at phase + lead*duty of the period
+        ("lead", float),
     ],
     align=True,
 )
@@ -92,6 +98,7 @@ def new_state(known: int, outputs: int, sensors: int, products: int) -> dict[str
         mode=0,
         unsettled=0.0,  # the error that a start or a misfit may have left, rms, as a share
         first=0.0,  # the reading at the start
+        voltage=0.0,  # the first sensor's output, as predicted for the last row
         trace=0,  # a checksum of the modes in the last row
         discontinuous=False,
         age=0,  # rows since the start
@@ -230,17 +237,19 @@ def _load_variance(design: Fields, state: Fields, step: float, z: float) -> floa
     as far as `load_slew` allows, and dies away again.
     """
     tuning, load = design.tuning, len(design.size) - 2
-    size = max(1 + state.x[load], 0.5)
+    size = max(abs(1 + state.x[load]), 0.5)
     if np.isnan(z):
         return (tuning.unseen_load * size) ** 2 if state.D[load] < size**2 else 0.0
     state.bias += (min(max(z, -tuning.gate), tuning.gate) - state.bias) / tuning.bias_window
     wanted = 2 * max(_bias(tuning, state) - 1, 0.0)
     state.load_noise = min(state.load_noise + (wanted - state.load_noise) / tuning.noise_window, 1.0)
     if abs(z) <= tuning.gate:
-        return state.load_noise * (tuning.load_slew * size * design.settings.periods * state.net.period) ** 2
+        return state.load_noise * (design.settings.load_slew * size * design.settings.periods * state.net.period) ** 2
     # Steps to and fro are how a load explains ringing that the circuit gets wrong, so they count once more.
     if z * state.last_step < 0:
         state.long_nis += max(state.short_nis - 1, 0.0) * tuning.short_window / tuning.long_window
+    elif state.stepping:  # the step goes on, so it is a ramp
+        state.load_noise = 1.0
     state.last_step, state.counts.steps = z, state.counts.steps + 1
     state.stepping = state.stepping or tuning.step_rows
     return min(step**2, size**2)
@@ -300,6 +309,16 @@ def _correct(design: Fields, state: Fields, a: int, reading: float) -> float:
 
 
 @inline
+def _obey_law(design: Fields, state: Fields, voltage: float) -> None:
+    """A sink keeps its current as the voltage moves, so its conductance g changes by -exponent g dv/v."""
+    joint, load = state.workspace.joint, len(design.size) - 2
+    least = design.tuning.brown_out * design.prior.sizes[len(state.x) + design.prior.measured[0]]
+    if design.settings.load_exponent and state.age and min(abs(voltage), abs(state.voltage)) > least:
+        joint[load] -= design.settings.load_exponent * (1 + joint[load]) * (1 - state.voltage / voltage)
+    state.voltage = voltage
+
+
+@inline
 def _close_row(design: Fields, state: Fields) -> bool:
     """Take x' and its covariance as the new belief. False if that is no longer finite."""
     prior, space, states, known = design.prior, state.workspace, len(design.size) - 2, len(state.x)
@@ -319,7 +338,8 @@ def _close_row(design: Fields, state: Fields) -> bool:
                 share = np.sqrt(space.weights[columns + j]) / prior.sizes[j]
                 state.unsettled = max(state.unsettled, min(share, design.tuning.gate))
         else:  # a conductance that overshot to nothing would read as a huge resistance, so no value halves in one row
-            least = max(0.5 * (state.x[j] - 1), prior.limits[0, j - states])
+            least = prior.limits[0, j - states]
+            least = max(0.5 * (state.x[j] - 1), least) if least > -1 else least  # unless it may pass through nothing
             state.x[j] = min(max(space.joint[j], least), prior.limits[1, j - states])
             space.weights[columns + j] = prior.process_noise[j - states]
     orthogonalise((), space.W, space.weights, state.U, state.D)
@@ -351,7 +371,7 @@ def _write(design: Fields, state: Fields, trusted: bool, y: Fields) -> None:
     for j in range(len(y.tracked)):
         share, is_load = 1 + state.x[states + j], design.settings.tracks_load and j == 0
         y.tracked[j] = prior.anchors[j] / share if is_load else prior.anchors[j] * share
-        y.tracked_std[j] = abs(y.tracked[j]) * np.sqrt(variance_of(known, state.U, state.D, states + j)) / share
+        y.tracked_std[j] = abs(y.tracked[j] / share) * np.sqrt(variance_of(known, state.U, state.D, states + j))
     for p in range(len(y.estimate)):
         y.estimate[p], y.trusted[p] = state.workspace.joint[known + p], trusted
         y.std[p] = np.sqrt(y.std[p] + (state.unsettled * prior.sizes[known + p]) ** 2)
@@ -380,8 +400,10 @@ def _advance(design: Fields, state: Fields, duty: float, supply: float, u: Field
         return
     _open_row(design, state, supply)
     _ignore_stillness(design, state)
+    voltage = state.workspace.joint[len(state.x) + design.prior.measured[0]]
     for a in range(len(u.measured)):
         y.innovation[a] = _correct(design, state, a, u.measured[a])
+    _obey_law(design, state, voltage)
     for p in range(len(y.std)):
         y.std[p] = _variance(state, len(state.x) + p, state.workspace.cross)
     state.mode, state.supply, state.age = mode, supply, state.age + 1

@@ -33,6 +33,8 @@ class Tuning(NamedTuple):
     """The share by which the load may change in a row with no reading, rms."""
     misfit_error: float = 0.3
     """The share by which an estimate may be off as the NIS reaches its limit, rms. None is trusted beyond it."""
+    brown_out: float = 0.2
+    """Below this share of its voltage, any load is taken for a resistor."""
     boundary: float = 0.02
     """A row is in DCM if a diode turned by itself this share of a period before the next edge."""
     at_rest: float = 0.03

@@ -69,6 +69,7 @@ def locate(envelope: Fields, place: Fields, u: Fields, _: Fields) -> None:
         place.duty = duty if np.isnan(place.duty) else place.duty + (duty - place.duty) / DUTY_WINDOW
     supply = u.inputs.row.supply[0] if len(u.inputs.row.supply) else envelope.limits[0, 1]
     conductance = 1 / u.filtered.tracked[0] if envelope.tracks_load else 0.0
+    conductance *= abs(u.filtered.estimate[envelope.across]) if envelope.in_amps else 1.0
     place.outside = 1 - envelope.modes[int(u.filtered.discontinuous != 0)]
     for k, x in enumerate((min(max(place.duty, 0.0), 1.0), supply, conductance)):
         for side, beyond in enumerate((envelope.limits[0, k] - x, x - envelope.limits[1, k])):
@@ -105,9 +106,12 @@ def conclude_circuit(head: Fields, _: Fields, u: Fields, y: Fields) -> None:
 
 
 @routine
-def settle(_: Fields, state: Fields, filtered: Fields, y: Fields) -> None:
-    """The filter's first estimates are little more than guesses, and are withheld."""
-    copy(filtered.tracked, y.tracked)
+def settle(settings: Fields, state: Fields, filtered: Fields, y: Fields) -> None:
+    """The filter's first estimates are little more than guesses, and are withheld. After the tracked values may come
+    the load's current."""
+    for j in range(len(y.tracked)):
+        is_current = j == len(filtered.tracked)
+        y.tracked[j] = filtered.estimate[settings.across] / filtered.tracked[0] if is_current else filtered.tracked[j]
     if state.withheld:
         state.withheld -= 1
         for values in (y.estimate, y.lower, y.upper, y.tracked):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Literal
 
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
-from streamflow.circuits.switched import output_numbers
+from streamflow.circuits.tables import output_numbers
 from streamflow.engine import CompiledOperator, Schema, StreamflowError
 from streamflow.engine.checks import one_of, positive
 from streamflow.engine.lost_rows import Bridging

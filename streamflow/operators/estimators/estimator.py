@@ -104,6 +104,8 @@ class Estimator(CompiledOperator):
             raise StreamflowError(
                 f"the model was trained at a rate of {model.rate:g} Sa/s but the data has {rate:g} Sa/s: "
                 f"record at the model's rate, or train with --rate {min(rate, model.rate):g}"
+                + ". If each row is a steady operating point, give --steady"
+                * (model.envelope is not None)
             )
         return Chain([self._across_gaps(Resample(model.rate, window), rate)])
 

@@ -9,17 +9,18 @@ import numpy as np
 from streamflow.arrays import Array
 from streamflow.circuits import Sensor
 from streamflow.circuits.catalogue import CircuitLike, circuit_and_sensing
+from streamflow.circuits.continuous import warn_of_effects
 from streamflow.circuits.sensor import pack_sensors
 from streamflow.circuits.switched import check_supply
-from streamflow.circuits.tables import initial_state, recover, tables
+from streamflow.circuits.tables import channels_of, initial_state, recover, tables
 from streamflow.engine import Channel, CompiledOperator, Schema, StreamflowError
 from streamflow.engine.checks import integer
 from streamflow.engine.errors import unknown
-from streamflow.kernels.converter import switching
+from streamflow.kernels.converter import effects, switching
 from streamflow.kernels.converter.plant import BAD_INPUT, NEW_LOAD, NO_MODE, step_plant
 from streamflow.kernels.stepping.machine import restore
 
-KINDS = {None: switching.SAMPLE, "mean": switching.MEAN, "rms": switching.RMS, "sign": switching.SIGN}
+KINDS = {None: effects.SAMPLE, "mean": effects.MEAN, "rms": effects.RMS, "sign": effects.SIGN}
 # The sensors' noise is drawn for this many rows at a time.
 NOISE_ROWS = 2048
 
@@ -66,17 +67,19 @@ class Plant(CompiledOperator):
         check_supply(circuit, v_in)
         self.circuit, self._averaged, self._seed = circuit, averaged, integer("seed", seed, 0)
         self._initial = initial_state(circuit, initial)
+        if averaged:
+            warn_of_effects(circuit)
         self.reads = [name for name in (duty, v_in, load) if name is not None]
         self.input_fields = ["duty", ("supply", int(v_in is not None)), ("load", int(load is not None))]
 
-        outputs, channels, codes = [channel.name for channel in circuit.outputs], [], []
+        outputs, channels, codes = [channel.name for channel in channels_of(circuit)], [], []
         for name, probe in {**circuit.probes(), **(probes or {})}.items():
             parts = re.fullmatch(r"(mean|rms|sign)\((.*)\)", probe)
             kind, output = parts.groups() if parts else (None, probe)
             if output not in outputs:
                 raise unknown("output", output, outputs)
             codes.append((outputs.index(output), KINDS[kind]))
-            channels.append(Channel(name, "" if kind == "sign" else circuit.outputs[codes[-1][0]].unit))
+            channels.append(Channel(name, "" if kind == "sign" else channels_of(circuit)[codes[-1][0]].unit))
         self.writes, self._probes, sensors = channels, np.array(codes, np.int64), sensors or {}
         Schema(channels).require(*sensors)
         self._sensors = pack_sensors(sensors.get(channel.name, Sensor()) for channel in channels)
