@@ -208,7 +208,7 @@ def _check_size(stage: PowerStage) -> None:
 
 
 def stage_of(
-    deck: Deck, name: str, parameters: Mapping[str, float], choices: Mapping[str, str], lumped: bool
+    deck: Deck, name: str, parameters: Mapping[str, float], choices: Mapping[str, str], lumped: bool = False
 ) -> tuple[PowerStage, float, float]:
     """The stage, its supply's voltage and its load's resistance. `choices` name the supply, the load or the output."""
     flat = Flattener(deck, parameters)
