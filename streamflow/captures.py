@@ -229,7 +229,7 @@ def _duty_resolution(capture: Block, frequency: float) -> float:
 def _duty_bias(capture: Block, frequency: float, resolution: float) -> float:
     """Free clocks drift, which averages a gate's errors out. With one clock, its edges fall on only q places between
     the samples, and may lie anywhere within 1/q of a sample."""
-    turns = frequency * capture.time[np.flatnonzero(np.diff(capture["duty"])) + 1]
+    turns = frequency * capture.time[np.flatnonzero(np.abs(np.diff(capture["duty"])) > 0) + 1]
     places = np.unique(np.round(((turns - turns[0] + 0.5) % 1 - 0.5) / resolution, 2))
     return resolution / (2 * len(places)) if np.ptp(places) < 1 else 0.0
 

@@ -13,7 +13,7 @@ from streamflow.circuits.catalogue import BUILT_IN
 from streamflow.circuits.tables import channels_of
 from streamflow.engine import Block, StreamflowError
 from streamflow.fitting.output_error import Search, Solution, residual_sizes
-from streamflow.fitting.records import records_of
+from streamflow.fitting.records import can_follow, records_of
 from streamflow.fitting.result import quantity
 from streamflow.fitting.unknowns import Guess, Problem
 
@@ -177,10 +177,10 @@ def diagnose(
     parts = [(c := bench.captures[n])[(c.time >= first) & (c.time <= last)] for n, first, last in spans]
     bench = replace(bench, captures=parts, labels=[bench.labels[n] for n, _, _ in spans], steady=[False] * len(parts))
 
-    def attempt(mistake: Mistake) -> tuple[float, bool, str]:
+    def attempt(mistake: Mistake, following: bool = problem.follows) -> tuple[float, bool, str]:
         """The cost, whether the circuit then explains the data, and the words."""
         try:
-            records = records_of(mistake.bench, following=problem.follows)[0]
+            records = records_of(mistake.bench, following=following)[0]
             trial = Problem(mistake.bench.circuit, records, fixed, mistake.uncalibrated)
         except StreamflowError:
             return np.inf, False, ""
@@ -191,10 +191,14 @@ def diagnose(
 
     limit = attempt(Mistake(bench, _said("")))[0] - CLEARLY_BETTER
 
-    def believed(mistakes: Iterable[Mistake]) -> Iterator[tuple[float, str]]:
-        return ((cost, words) for cost, explains, words in map(attempt, mistakes) if explains and cost < limit)
+    def believed(mistakes: Iterable[Mistake], following: bool = problem.follows) -> Iterator[tuple[float, str]]:
+        tried = (attempt(mistake, following) for mistake in mistakes)
+        return ((cost, words) for cost, explains, words in tried if explains and cost < limit)
 
     # A gross mistake rules out the others, but one subtle mistake can stand in for another.
     best = next(believed(_gross(bench, problem)), None) if poor else None
     best = best or min(believed(_subtle(bench, problem)), default=None)
+    if poor and not best and not problem.follows and all(can_follow(bench)) and "load" not in fixed:
+        # The load may have moved as well. It would explain a wrong scale, so those are not tried.
+        best = next(believed((m for m in _gross(bench, problem) if not m.uncalibrated), True), None)
     return best[1] if best else shown

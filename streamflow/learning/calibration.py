@@ -205,6 +205,7 @@ class Calibration:
     ) -> tuple[list[Head], Physics, list[TargetReport], str]:
         """The filter's inputs are in its own order. Last come the rows that were held out, in words."""
         envelope, swept = sweep(self._fit, self._posterior, self.design, self.u, self.outputs, duty_resolution, mapper)
+        self.unsettled = [each.unsettled for each in swept]
         pairs = enumerate(zip(self._run(self.design), swept, strict=True))
         made = [self._bounded(number, *pair, coverage, mapper) for number, pair in pairs]
         heads, reads = [each.head for each in made], np.arange(len(self._reads))

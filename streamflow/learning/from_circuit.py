@@ -23,6 +23,8 @@ from streamflow.observer.design import Design, design, periods_a_row, tracked_na
 from streamflow.observer.uncertainty import sensitivities, trained_loads
 
 ADVISABLE_ROWS = 400
+# More data is advised where the fit's uncertainty alone is this share of the target's peak, rms.
+UNSETTLED = 0.01
 # A limit on the filter's NIS that no innovation passes.
 NEVER_FITS = 0.0
 # A board's load may be a battery, whose current follows every move of the converter's. So it may change by this share
@@ -174,6 +176,13 @@ class CircuitTraining:
                     reports[i] = replace(report, linear_scores=rival.linear_scores, learned_scores=rival.scores)
         made, failures, rows = physics.design, list(useless_bounds(reports)), len(reports[-1].truth)
         notes = list(sensitivities(made, calibration.u, calibration.outputs))
+        for report, output, (error, where) in zip(reports, calibration.outputs, calibration.unsettled, strict=True):
+            if error > UNSETTLED * np.abs(report.truth).max():
+                size = quantity(float(f"{error:.2g}"), made.outputs[output].unit)
+                notes.append(
+                    f"the data leaves {report.target.name} least certain, by {size}, at {where}: record there to "
+                    "narrow the bounds."
+                )
         # In service the duty is the controller's own, without the error of the gate's sampling.
         sampled = np.clip(fit.sensing.duty_offset, -self._bench.duty_bias, self._bench.duty_bias)
         made = made.with_settings(duty_offset=made.settings["duty_offset"][0] - sampled)

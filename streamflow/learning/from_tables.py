@@ -54,6 +54,7 @@ class TableCalibration:
         self, coverage: float, duty_resolution: float, mapper: Mapper
     ) -> tuple[list[Head], Physics, list[TargetReport], str]:
         envelope, swept = sweep(self._fit, self._posterior, self.design, self.u, self.outputs, duty_resolution, mapper)
+        self.unsettled = [each.unsettled for each in swept]
         widths = stdtrit(len(self.u) - 1, (1 + coverage) / 2) * np.sqrt(((self._held_out - self._truth) ** 2).mean(0))
         heads, readings, nothing = [], [], np.zeros(2 * LAGS)
         for target, output, each, width in zip(self._targets, self.outputs, swept, widths, strict=True):

@@ -105,15 +105,36 @@ def _sweep(limits: Array, in_amps: bool, dwell: int, capture: int, design: Desig
     return Recording(capture, rows / rate, duty, None, supply if settings["measures_supply"] else None, load, rows, {})
 
 
-def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolution: float) -> Iterator[Array]:
-    """Changes of the unknowns, one standard deviation each, whose effects add in squares."""
-    problem, x = posterior.problem, posterior.x
-    shared = np.flatnonzero(~problem.where("state", "load_exponent"))
+def _principal_changes(posterior: Posterior) -> Iterator[Array]:
+    """Those of the unknowns, one standard deviation each."""
+    shared = np.flatnonzero(~posterior.problem.where("state", "load_exponent"))
     variances, axes = np.linalg.eigh(posterior.covariance[np.ix_(shared, shared)])
     for axis in (axes * np.sqrt(np.maximum(variances, 0.0))).T:
-        change = np.zeros(len(x))
+        change = np.zeros(len(posterior.x))
         change[shared] = axis
         yield change
+
+
+def _least_known(record: Recording, errors: Array) -> tuple[float, str]:
+    """Of the lowest and the highest third of each thing that is swept, that with the largest rms of `errors`."""
+    feeds = record.conductance is not None and record.conductance.min() < 0
+    swept = [
+        (record.conductance, "loads that feed back" if feeds else "the lightest loads", "the heaviest loads"),
+        (record.supply, "a low supply", "a high supply"),
+        (record.drive, "a low duty", "a high duty"),
+    ]
+    thirds = [
+        (errors[np.isfinite(errors) & (way * x >= np.quantile(way * x, 2 / 3))], where)
+        for x, *places in swept
+        if x is not None
+        for way, where in zip((-1, 1), places, strict=True)
+    ]
+    return max((float(np.sqrt(np.mean(some**2))) if len(some) else 0.0, where) for some, where in thirds)
+
+
+def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolution: float) -> Iterator[Array]:
+    """Further changes of the unknowns, one standard deviation each, whose effects add in squares."""
+    problem = posterior.problem
 
     def of(kind: str, name: str, size: float) -> Array:
         return np.array([size / t.derivative(0) * ((t.kind, t.name) == (kind, name)) for t in problem.terms])
@@ -134,6 +155,14 @@ def _causes(fit: Fit, posterior: Posterior, measured: Sequence[str], duty_resolu
             # A residual that lasts acts like a wandering offset of the sensor.
             lasting = HIDDEN * np.sqrt(max(power - residual.white**2 / window, 0.0))
             yield of("offsets", name, residual.rms / HIDDEN if problem.only_tables else lasting)
+
+
+def _share(change: Array, posterior: Posterior) -> float:
+    """How much of a change to try. It goes the way that keeps the values physical: a negative resistance can unsettle
+    a circuit out of all proportion."""
+    size = LARGEST_MOVE / max(np.abs(change).max(), LARGEST_MOVE)
+    below = [np.maximum(posterior.problem.low - posterior.x - way * size * change, 0.0).sum() for way in (1, -1)]
+    return float(size if below[0] <= below[1] else -size)
 
 
 def _losses(posterior: Posterior) -> Array:
@@ -204,6 +233,8 @@ class Swept:
     """What each cause adds to that."""
     by_mode: Sequence[Array]
     """The rows that count, in CCM and in DCM."""
+    unsettled: tuple[float, str]
+    """The rms error that the fit's own uncertainty leaves where that is largest, and where that is, in words."""
 
     def covariances(self, floor: float) -> Array:
         either = self.by_mode[0] | self.by_mode[1]
@@ -247,9 +278,10 @@ def sweep(
         return inputs, filtered, np.column_stack([f.estimate for f in filtered]) - np.column_stack(truth)
 
     inputs, usual, own = trial(np.zeros(len(posterior.x)))
-    changes = [OTHER_LOAD * _losses(posterior), DIODE_BEND * _drops(posterior)]
+    uncertain = [change for change in _principal_changes(posterior) if change.any()]
+    changes = [OTHER_LOAD * _losses(posterior), DIODE_BEND * _drops(posterior), *uncertain]
     changes += [change for change in _causes(fit, posterior, names[:sensors], duty_resolution) if change.any()]
-    shares = [LARGEST_MOVE / max(np.abs(change).max(), LARGEST_MOVE) for change in changes]
+    shares = [_share(change, posterior) for change in changes]
     trials = mapper(trial, [share * change for share, change in zip(shares, changes, strict=True)])
     errors = np.stack([error - own for _, _, error in trials], axis=2) / shares
     if (load := record.conductance) is None:
@@ -269,7 +301,8 @@ def sweep(
         errors[:, number, 1] *= np.maximum(1 - np.abs(filtered.estimate) / (trained[number] or np.inf), 0.0)
         points = np.column_stack([np.ones(len(duty)), filtered.estimate, inputs])
         left = np.where(counted & filtered.trusted, own[:, number], 0.0)
-        swept.append(Swept(filtered, points, left, errors[:, number], by_mode))
+        of_fit = np.where(settled, np.linalg.norm(errors[:, number, 2 : 2 + len(uncertain)], axis=1), np.nan)
+        swept.append(Swept(filtered, points, left, errors[:, number], by_mode, _least_known(record, of_fit)))
     modes = np.array([rows.sum() > DWELL // 2 for rows in by_mode], float)
     return Envelope(limits, modes, float(currents is not None)), swept
 

@@ -19,6 +19,7 @@ from streamflow.engine import StreamflowError
 FAST_DECAY, FAST_RING = 60.0, 200.0
 # In periods: the step that G is for, and one that is too short for any state to move.
 STEP, INSTANT = 0.1, 1e-6
+# Added, and not put in the place of a zero: a fit's derivative by a resistance that starts at zero would be wrong.
 LEAST_RESISTANCE = 1e-6
 NO_SOLUTION = "its equations have no solution: look for a loop of sources, or a current source with no path"
 
@@ -81,7 +82,7 @@ class Network:
         self._fixed[:, row] += self._across(branch.nodes)
         equation = self._unit[row] if kind in "ifg" else self._across(branch.nodes)
         resistance = self._values[branch.series] + (value if kind == "r" else 0.0)
-        equation = equation - (resistance or LEAST_RESISTANCE * (kind in "sdl")) * self._unit[row]
+        equation = equation - (resistance + LEAST_RESISTANCE * (kind in "sdl")) * self._unit[row]
         if kind in "eg":
             equation -= value * self._across(branch.control)
         elif kind in "fh":

@@ -309,11 +309,15 @@ def _correct(design: Fields, state: Fields, a: int, reading: float) -> float:
 
 
 @inline
+def _is_up(design: Fields, state: Fields, voltage: float) -> bool:
+    return bool(abs(voltage) > design.tuning.brown_out * design.prior.sizes[len(state.x) + design.prior.measured[0]])
+
+
+@inline
 def _obey_law(design: Fields, state: Fields, voltage: float) -> None:
     """A sink keeps its current as the voltage moves, so its conductance g changes by -exponent g dv/v."""
     joint, load = state.workspace.joint, len(design.size) - 2
-    least = design.tuning.brown_out * design.prior.sizes[len(state.x) + design.prior.measured[0]]
-    if design.settings.load_exponent and state.age and min(abs(voltage), abs(state.voltage)) > least:
+    if design.settings.load_exponent and state.age and _is_up(design, state, min(abs(voltage), abs(state.voltage))):
         joint[load] -= design.settings.load_exponent * (1 + joint[load]) * (1 - state.voltage / voltage)
     state.voltage = voltage
 
@@ -339,7 +343,8 @@ def _close_row(design: Fields, state: Fields) -> bool:
                 state.unsettled = max(state.unsettled, min(share, design.tuning.gate))
         else:  # a conductance that overshot to nothing would read as a huge resistance, so no value halves in one row
             least = prior.limits[0, j - states]
-            least = max(0.5 * (state.x[j] - 1), least) if least > -1 else least  # unless it may pass through nothing
+            if least > -1 or not _is_up(design, state, state.voltage):  # a load may feed back into a live output
+                least = max(0.5 * (state.x[j] - 1), least)
             state.x[j] = min(max(space.joint[j], least), prior.limits[1, j - states])
             space.weights[columns + j] = prior.process_noise[j - states]
     orthogonalise((), space.W, space.weights, state.U, state.D)
