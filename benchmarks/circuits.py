@@ -1,5 +1,6 @@
 """fitting a circuit, and its filter against filterpy"""
 
+from functools import partial
 from time import perf_counter
 from unittest import SkipTest
 
@@ -10,13 +11,13 @@ from filterpy.kalman import ExtendedKalmanFilter
 from benchmarks.measure import best_times, faster, show
 from rigs import fitting as cases
 from streamflow.arrays import Array
-from streamflow.circuits import DiodeBuck
+from streamflow.circuits import Buck, DiodeBuck
 from streamflow.circuits.family import family
 from streamflow.kernels.converter.effects import MEAN
 from streamflow.kernels.converter.family import assemble
 from streamflow.kernels.converter.switching import clear_totals, new_work, period, reading
 from streamflow.kernels.stepping.fields import Fields
-from streamflow.operators import CircuitFilter
+from streamflow.operators import CircuitFilter, Plant, Select
 from streamflow.workflows import fit
 
 BUCK = DiodeBuck(v_in=24, load=6, frequency=200e3, L=33e-6, C=100e-6, RL=0.1, RC=0.03, diode_drop=0.45)
@@ -41,6 +42,23 @@ def linearised(net: Fields, work: Fields, ratios: Fields, x: Array, duty: float,
 class Peer(ExtendedKalmanFilter):
     def predict_x(self, u: tuple[float, float]) -> None:
         self.x = linearised(*self.parts, self.x, u[0], u[1], self.F)
+
+
+def effects() -> None:
+    """A dead time and a node's capacitance, against the plain circuit."""
+    random, rows = np.random.default_rng(0), 100_000
+    sync = Buck(**{name: getattr(BUCK, name) for name in ("v_in", "load", "frequency", "L", "C", "RL", "RC")})
+    stages = {"synchronous": (sync, {"dead_time": 80e-9}), "in DCM": (BUCK.with_values(load=100), {})}
+    for name, (plain, more) in stages.items():
+        pair = plain, plain.with_values(C_node=2e-9, **more)
+        runs = [cases.bench(circuit, 0.5 + random.normal(0, 0.002, rows)) for circuit in pair]
+        duty = Select("duty")(runs[0])
+        for job, made, given in (("filter", CircuitFilter, runs), ("simulator", Plant, [duty, duty])):
+            operators = [made(circuit) for circuit in pair]
+            for operator, block in zip(operators, given, strict=True):
+                operator.start(block.schema)
+            without, with_them = best_times(*(partial(o.process, b) for o, b in zip(operators, given, strict=True)))
+            show(f"{job}, {name}: the switch node's slewing takes", with_them / without, "x the time", at_most=2)
 
 
 def speed() -> None:
@@ -82,7 +100,7 @@ def published() -> None:
 
 
 def main() -> None:
-    for part in (speed, published):
+    for part in (speed, effects, published):
         try:
             part()
         except SkipTest as absent:

@@ -10,11 +10,13 @@ from itertools import combinations, product
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 
-from rigs import fitting, netlists
+from rigs import boards, fitting, netlists
 from rigs.learning import BUCK, BUCK_RUNS, FEW_TRUSTED, INPUTS, TARGET, buck, judge, prepared, sepic, sepic_model
 from rigs.measured import SETS
 from rigs.support import shared
+from streamflow.circuits import load_circuit
 from streamflow.operators import Estimator
 from streamflow.sources import Replay
 from streamflow.workflows import reference, train
@@ -24,6 +26,7 @@ CASES = {}
 LONG = ("circuit/boost ?*", "circuit/buck ?*", "sepic/DS[12]", "sepic/DS[234] with no noise", "sepic/DS4")
 LONG += ("sepic/DS3 with steps", "measured/buck ripple", "measured/MPPT boost", "measured/induction motor")
 LONG += ("measured/battery charge", "measured/Wiener-Hammerstein")
+LONG += ("board/ngspice *", "board/boost24 ?*", "board/Alves")
 
 
 def case(name, *arguments):
@@ -89,6 +92,70 @@ for name in netlists.STAGES:
 def cpeplat_from_one_start_up(track):
     model = train(fitting.cpeplat("13v_ol"), fitting.INPUTS, "i_l", circuit=fitting.CPEPLAT, track=track)
     return {run: on_circuit(model, fitting.cpeplat(run)) for run in BUCK_RUNS[1:]}
+
+
+# With a circuit: a regulated board, learned in closed loop or from steady points.
+
+
+def on_board(run, rated, target="i_l"):
+    x, estimate, lower, upper, trusted = (run[target + end] for end in ("", "_est", "_lower", "_upper", "_trusted"))
+    error, inside = np.sqrt(np.nanmean((estimate - x) ** 2)), ((lower <= x) & (x <= upper))[trusted]
+    figures = {"amperes": error, "of_rated": 100 * error / rated, "trusted": 100 * trusted.mean()}
+    if not trusted.any():
+        return figures
+    width = np.mean((upper - lower)[trusted]) / 2
+    return figures | {"inside": 100 * inside.mean(), "half_width_of_rated": 100 * width / rated}
+
+
+def board_model(learn, circuit):
+    """From the three inputs and a current probe alone."""
+    return train(learn[["time", *fitting.INPUTS, "i_l"]], fitting.INPUTS, "i_l", circuit=circuit)
+
+
+@case("board/buck48", "buck48", 20, "buck", dict(frequency=200e3, L=15e-6, C=470e-6))
+@case("board/boost24", "boost24", 12, "sync-boost", dict(frequency=100e3, L=47e-6, C=220e-6))
+@case("board/boost24 from its netlist", "boost24", 12, None, {})
+def recorded_board(name, rated, circuit, values):
+    def read(part):
+        return pd.read_parquet(shared(f"boards/{name}_{part}.parquet"))
+
+    if circuit:
+        model, target = board_model(read("learn"), load_circuit(circuit, **values)), "i_l"
+    else:
+        learn, target = read("learn")[["time", *fitting.INPUTS, "i_l"]].rename(columns={"i_l": "i_l1"}), "i_l1"
+        model = train(learn, fitting.INPUTS, target, circuit=shared(f"boards/{name}.cir"))
+    uses = {use: read(f"use_{use}").rename(columns={"i_l": target}) for use in ("cold", "power")}
+    return {use: on_board(model.predict(capture), rated, target) for use, capture in uses.items()}
+
+
+@case("board/ngspice buck", "buck", "buck")
+@case("board/ngspice boost", "boost", "sync-boost")
+def spiced_board(name, circuit):
+    board = boards.BOARDS[name]
+    model = board_model(board.run("learn"), load_circuit(circuit, frequency=board.frequency, L=board.L, C=board.C))
+    return {kind: on_board(model.predict(board.run(kind)), board.rated) for kind in boards.KINDS[1:]}
+
+
+@case("board/TWIST from both sweeps", (24, 48))
+@case("board/TWIST from 48 V", (48,))
+def twist(supplies):
+    """Every other duty is left out where both sweeps are learned from."""
+    sweeps = {volts: pd.read_csv(shared(f"measured/twist_buck/sweep_{volts}V.csv")) for volts in (24, 48)}
+    every = pd.concat(sweeps.values(), ignore_index=True)
+    kept = np.round(20 * every.duty) % 2 == 1 if len(supplies) > 1 else every.v_in > 36
+    drawing = load_circuit("buck", frequency=200e3, L=33e-6, C=61e-6)
+    model = train(every[kept].reset_index(drop=True), fitting.INPUTS, "i_l", circuit=drawing, steady=True)
+    return on_board(model.predict(every[~kept].reset_index(drop=True), steady=True), 5.5)
+
+
+@case("board/Alves")
+def alves():
+    def read(name):
+        return Replay(shared(f"measured/alves_load_steps/{name}.parquet"), rename={"i_l": "i_l1"})
+
+    circuit = shared("measured/alves_load_steps/buckboost.cir")
+    model = train([read("start_con1"), read("start_dis0")], ["duty", "v_out"], "i_l1", circuit=circuit)
+    return {name: on_board(model.predict(read(name)), 6, "i_l1") for name in ("load_con1", "load_dis")}
 
 
 # With no circuit.

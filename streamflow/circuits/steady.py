@@ -54,7 +54,7 @@ def solve(mapped: PeriodMap, drives: Array, guess: Array, held: tuple[int, Array
         reach = np.where(turned, np.abs(last[moving]).max(axis=1, keepdims=True) / 2, np.minimum(reach, most[moving]))
         most[moving] = np.where(turned, reach, 1.3 * most[moving])
         last[moving] = steps * reach / np.maximum(sizes, reach)
-        points[np.ix_(moving, unknowns)] += last[moving]
+        points[moving[:, None], unknowns] += last[moving]
         left = np.maximum(sizes, np.abs(errors[0]).max(axis=1, keepdims=True))
         if not len(moving := moving[(left > 1e-6 * supply[moving])[:, 0]]):
             break

@@ -141,7 +141,7 @@ def build(circuit: Circuit, load: float, *, constant: bool = False, averaged: bo
     for matrix, link, mode in zip(rows, links, modes.values(), strict=True):
         tests = [*mode.guards.values(), *(mode.edge if isinstance(mode, GatedMode) else ())]
         matrix[n : 2 * n] = np.eye(n)
-        currents = [mode.i_in if c.name == "i_in" else mode.outputs[across or 0] / load for c in terminals]
+        currents: list[Any] = [mode.i_in if c.name == "i_in" else mode.outputs[across or 0] / load for c in terminals]
         parts = {0: mode.rates, n: mode.entry, 2 * n: tests, 2 * n + guards * layers: [*mode.outputs, *currents]}
         for first, part in parts.items():
             if part is not None:

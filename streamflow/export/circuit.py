@@ -133,8 +133,11 @@ def _state(known: int, sensors: int, history: int, targets: int, lags: int) -> l
         Field("float", "innovation", "its last normalised innovation", each),
         Field("float", "reading", "its last reading", each),
         Field("float", "change", "and the change that led to that", each),
+        Field("float", "bend", "and by how much that differed from the one before", each),
         Field("float", "resolution", "its least change so far", each),
-        Field("float", "jitter", "the share of the steps in which it turned back by more than that", each),
+        Field(
+            "float", "jitter", "the share of the steps in which its bend turned by more than a flicker of that", each
+        ),
         Field("float", "duties", "newest first", (history,)),
         Field("float", "moves", "the last changes of the duty and of each estimate", (targets, 2 * lags)),
         Field("float", "last", "and their last values", (targets, 2)),

@@ -90,7 +90,7 @@ def _bench_notes(problem: Problem, found: Solution, stds: Array) -> Iterator[str
     if problem.follows and all(record.conductance is None for record in problem.records):
         yield "the load moves, and was found from the voltage across it"
     if problem.only_tables:
-        yield "steady points hardly show L and C, so those are the drawing's: add a capture of a load step to fit them"
+        yield "steady points hardly show L and C, so those rest on the drawing: add a capture of a load step to fit them"
     for term, x, std, free in zip(problem.terms, found.x, stds, found.free, strict=True):
         value, error = term.at(x), std * term.derivative(x)
         if not free or (term.unnoticed is None and abs(value) < max(3 * std, 0.02) * term.derivative(x)):
@@ -109,7 +109,7 @@ def _bench_notes(problem: Problem, found: Solution, stds: Array) -> Iterator[str
             case "delays":
                 yield f"{term.name} trails {problem.names[0]} by {quantity(value, 's', error)}"
             case "load_exponent" if not problem.follows:
-                yield f"the load is no resistor: its current goes as the voltage to the power of {1 - value:.2f}"
+                yield f"the load is no resistor: its current goes as the voltage to the power of {1 - value:z.2f}"
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -119,7 +119,7 @@ def _listed(names: Sequence[str]) -> str:
 def _to_record(problem: Problem, name: str) -> str:
     """What would show a value."""
     if not problem.ranges:
-        return "step the duty more widely"
+        return "step the reference or the duty more widely"
     unit = problem.circuit.unit_of(name)
     if name in effects_of(problem.circuit):
         return "record at the heaviest load" if unit == "A" else "record at no load too, and at another supply"

@@ -11,7 +11,6 @@ from scipy.optimize import least_squares
 from streamflow.arrays import Array
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.switched import Circuit, effects_of, is_synchronous
-from streamflow.fitting.records import TABLE
 from streamflow.fitting.sampling import fixed_phases, middles
 from streamflow.fitting.unknowns import Problem
 
@@ -48,7 +47,10 @@ class Search:
     def __init__(self, problem: Problem, pool: ThreadPoolExecutor) -> None:
         self.problem, self._pool = problem, pool
         self._counts = problem.present.sum(axis=0)
-        self.stds = np.maximum(np.nanstd(problem.measured, axis=0), 1e-3 * problem.sizes)
+        # A regulated table's voltage hardly moves, so it is judged against its size.
+        self.stds = np.maximum(
+            np.nanstd(problem.measured, axis=0), np.where(problem.tabled, 0.03, 1e-3) * problem.sizes
+        )
         self.basic = np.array([t.unnoticed is None or (t.kind == "value" and t.unnoticed >= 1) for t in problem.terms])
         """The terms that a rough fit frees."""
         if problem.follows or problem.skips:
@@ -57,19 +59,20 @@ class Search:
             self.basic &= [not (term.name.endswith("_drop") and not term.start) for term in problem.terms]
             self.basic |= [term.name in ("dead_time", "C_node") for term in problem.terms]
             # An offset of the duty passes for a dead time, unless that is given or a table reaches light loads.
-            if problem.only_tables or effects_of(problem.circuit)["dead_time"]:
-                self.basic |= problem.where("duty_offset", *["offsets"] * problem.only_tables)
+            if any(record.steady for record in problem.records) or effects_of(problem.circuit)["dead_time"]:
+                self.basic |= problem.where("duty_offset") | (problem.where("offsets") & problem.only_tables)
         # Errors that follow one another say less than their number suggests, and must not drown the prior or a table.
         counts = np.where(problem.ranges, self._counts, len(problem.measured))
-        lasting = [
-            problem.follows and channel.unit == "A" and TABLE not in channel.name for channel in problem.channels
-        ]
+        lasting = ~problem.tabled & [problem.follows and channel.unit == "A" for channel in problem.channels]
         self._shares = np.minimum(1.0, np.sqrt(INDEPENDENT / counts))
         self._weights = np.minimum(self._shares, np.where(lasting, np.sqrt(LEVELS / counts), 1.0))
 
     def _judged(self, x: Array, free: Array) -> Solution:
         noise = np.maximum(residual_sizes(self.problem, x)[0], FLOOR * self.stds)
-        return Solution(x, free, noise, float(np.average(np.log(noise / self.stds), weights=self._counts)))
+        cost = float(np.average(np.log(noise / self.stds), weights=self._counts))
+        # Meters are as good as the captures' sensor. A table that was weighed by its own errors would be given up.
+        meters = self.problem.tabled & [channel.unit == "V" for channel in self.problem.channels]
+        return Solution(x, free, np.where(meters, np.minimum(noise, noise[0]), noise), cost)
 
     def jacobian(self, x: Array, free: Array, fine: bool = False) -> Array:
         """d(errors)/dx as (rows, channels, free terms), by differences: of the second order if `fine`."""
@@ -215,7 +218,7 @@ class Search:
 
     def _wanted(self, found: Solution, refused: set[int]) -> int | None:
         """The further term that held-out data asks for most. Of those that do about as well, the likeliest."""
-        problem, error, least = self.problem, self._held_out(found), 8 / self._counts.sum()
+        problem, error, least = self.problem, self._held_out(found), min(8 / self._counts.sum(), 0.25)
         now, gains = error(found.free)[0], {}
         for i in sorted(set(np.flatnonzero(~found.free).tolist()) - refused):
             with_it, step = error(found.free | (np.arange(len(found.x)) == i))
@@ -248,7 +251,7 @@ class Search:
         J = (self.jacobian(found.x, free) * weights[..., None]).reshape(-1, free.sum())
         solver = np.linalg.solve(J.T @ J + np.diag(problem.prior_stds[free] ** -2.0), J.T)
         before, drawn = (problem.circuit, problem.sampling), problem.circuit
-        options = [(0, drawn, Sensing()), *((1, drawn, each) for each in middles(drawn))]
+        options = [(0.0, drawn, Sensing()), *((1, drawn, each) for each in middles(drawn))]
         options += [(2, drawn, each) for each in fixed_phases(drawn, problem.duty)]
         if problem.follows:  # a drawing seldom says where a row's period begins
             other = drawn.with_values(pwm="centred" if drawn.pwm == "trailing" else "trailing")
@@ -287,6 +290,8 @@ class Search:
             found = self._with_instants(found)
         # Losses that started at zero stay only if the data shows them; they may come back as the others do.
         needed = np.array([term.unnoticed is None for term in problem.terms])
+        if any(record.steady for record in problem.records):  # a table's rows are too few to be ten times as sure
+            needed |= self.basic & problem.where("effect") & [not term.inverse for term in problem.terms]
         kept = needed | (self._evident(found) & (problem.where("value", "effect", "load_exponent") | self.basic))
         found, delays = self.settle(self._judged(found.x * kept, kept), kept), problem.where("delays")
         if instants and problem.sampling.sampling != "instant" and problem.channels[0].unit == "V":
@@ -295,10 +300,10 @@ class Search:
 
 
 def residual_sizes(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Each channel's rms error, and the part of it that is new in every row."""
+    """Each channel's rms error, and the part of it that is new in every row. A table's rows are in no order."""
     errors = [e[present] for e, present in zip(problem.errors(x).T, problem.present.T, strict=True)]
     rms, white = (np.sqrt([np.mean(part(e) ** 2) for e in errors]) for part in (np.asarray, np.diff))
-    return rms, np.minimum(white / np.sqrt(2), rms)
+    return rms, np.minimum(white / np.sqrt(2), rms) * ~problem.tabled
 
 
 def new_pool() -> ThreadPoolExecutor:

@@ -78,7 +78,7 @@ def _conductance(block: Block, across: str | None) -> Array | None:
     """From the load's resistance, or its current. Near no voltage, that says nothing."""
     if "load" in block:
         return 1 / np.asarray(block["load"], float)
-    if "i_out" not in block or across not in block:
+    if "i_out" not in block or not across or across not in block:
         return None
     v = np.asarray(block[across], float)
     found = block["i_out"] * v / np.maximum(v**2, (0.02 * np.nanmax(np.abs(v), initial=0.0)) ** 2 + 1e-30)
@@ -90,7 +90,8 @@ def _table(bench: Bench, number: int, names: Sequence[str], across: str | None) 
     capture, units = bench.captures[number], {c.name: c.unit for c in channels_of(bench.circuit)}
     if "duty" not in capture:
         raise StreamflowError("a table of steady points needs the duty of each")
-    table = capture[np.all([np.isfinite(column) for column in capture.columns.values()], axis=0)]
+    whole: Array = np.all([np.isfinite(column) for column in capture.columns.values()], axis=0)
+    table: Block = capture[whole]
     if len(table) < FEWEST_POINTS:
         raise StreamflowError(f"it has {len(table)} whole rows, and a table of steady points needs {FEWEST_POINTS}")
     _check(table, "duty")

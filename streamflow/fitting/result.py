@@ -97,7 +97,8 @@ class Fit:
         left = {}
         for r in self.residuals:
             rms, white = (quantity(float(f"{x:.2g}"), r.channel.unit) for x in (r.rms, r.white))
-            left[r.channel.name] = f"{rms}, or {r.rrse:.1f} % of its standard deviation; {white} is white noise"
+            left[r.channel.name] = f"{rms}, or {r.rrse:.1f} % of its standard deviation"
+            left[r.channel.name] += f"; {white} is white noise" if r.white else ""
         heading = f"{type(self.circuit).__name__} at {quantity(self.circuit.frequency, 'Hz')}"
         return f"{heading}; +- is one standard deviation", {**self.values, **loads}, left
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -19,48 +19,11 @@ from streamflow.circuits.tables import Chatter, channels_of, load_voltage
 from streamflow.engine import Channel, StreamflowError
 from streamflow.fitting.records import TABLE, Recording
 from streamflow.fitting.response import respond, steady_points
+from streamflow.fitting.terms import REACH, Kind, Term, effect_term, value_term
 from streamflow.kernels.converter.family import OLDEST, LoadLaw
 
-Kind = Literal[
-    "value", "effect", "load", "state", "delay", "duty_offset", "load_exponent", "offsets", "gains", "delays"
-]
-# A value may end this many factors of e from its start.
-REACH = 5.0
-# No diode of a converter drops more, in V, unless the drawing says so.
-LARGEST_DROP = 3.0
-# A value that a table hardly shows is the drawing's to within this share, rms. So is a dead time that was given.
-DRAWN = 0.15
 # Of a followed load, an innovation beyond this many standard deviations is a step.
 STEP = 4.0
-
-
-@dataclass(frozen=True)
-class Term:
-    """One unknown x. It stands for start*exp(x) if `scale` is None, and else for start + scale*x."""
-
-    kind: Kind
-    name: str
-    start: float
-    scale: float | None
-    prior_std: float
-    """The standard deviation of x before any data."""
-    low: float = -np.inf
-    high: float = np.inf
-    unnoticed: float | None = None
-    """For a term that is fitted only if the data asks for it: how large x could be unnoticed, rms."""
-    index: int = 0
-    """Of the capture for a load, and of the record for a state."""
-    inverse: bool = False
-    """Whether it stands for 1/sqrt of that instead, or 0 for none: the circuit is linear in 1/I_sat^2."""
-
-    def at(self, x: float) -> float:
-        value = float(self.start * np.exp(x) if self.scale is None else self.start + self.scale * x)
-        return (value**-0.5 if value > 0 else 0.0) if self.inverse else value
-
-    def derivative(self, x: float) -> float:
-        if self.scale is None:
-            return self.at(x)
-        return -self.scale * self.at(x) ** 3 / 2 if self.inverse and self.at(x) else self.scale
 
 
 @dataclass(frozen=True)
@@ -71,34 +34,6 @@ class Guess:
     sensing: Sensing
     loads: dict[int, float]
     states: Sequence[Array]
-
-
-def _value_term(circuit: Circuit, name: str, start: float, ranges: bool, only_tables: bool) -> Term:
-    """A value that may vanish is fitted as it is, and any other by its logarithm."""
-    try:
-        circuit.with_values(**{name: 0.0})
-    except StreamflowError:
-        return Term("value", name, start, None, DRAWN if only_tables else 1.5, -REACH, REACH)
-    unit = circuit.unit_of(name)
-    scale = max(abs(start), {"ohm": 0.01 * circuit.load, "V": 0.5}.get(unit, 0.0 if start else 1.0))
-    scale = abs(start) / 2 if ranges and start else scale  # a load that may move hides an ESR, so the drawing's counts
-    low = -np.inf if circuit.is_signed(name) else -start / scale
-    high = max(LARGEST_DROP, 2 * start) / scale - start / scale if name.endswith("_drop") else np.inf
-    return Term(
-        "value", name, start, scale, 2.0, low, high, None if start else 1e-3 if circuit.is_lumped(name) else 1.0
-    )
-
-
-def _effect_term(circuit: Circuit, name: str, start: float, volts: float, amps: float) -> Term:
-    """Each is scaled by what is usual: an edge of half a per cent of the period, or a tenth less L at the peak."""
-    unit, edge = circuit.unit_of(name), 0.005 / circuit.frequency
-    scale = {"s": edge, "F": edge * amps / volts, "A": 0.25 / amps**2}[unit]
-    start = start**-2 if start and unit == "A" else start
-    if start:
-        prior = DRAWN if name == "dead_time" else 1.0
-        return Term("effect", name, start, start, prior, -0.999, 5.0, inverse=unit == "A")
-    unnoticed = 0.05 if name == "dead_time" else 1e-3
-    return Term("effect", name, 0.0, scale, 10.0 if "delay" in name else 2.0, 0.0, 40.0, unnoticed, inverse=unit == "A")
 
 
 class Problem:
@@ -131,6 +66,8 @@ class Problem:
             (c for c in known if c.name in found), key=lambda c: (c.name != "v_out", TABLE in c.name, c.unit != "V")
         )
         self.channels, self.names = channels, [channel.name for channel in channels]
+        self.tabled = np.array([self.only_tables or TABLE in name for name in self.names])
+        """Which channels are a table's."""
         self.measured = np.vstack(
             [np.column_stack([r.measured.get(n, np.full(len(r.rows), np.nan)) for n in self.names]) for r in records]
         )
@@ -166,10 +103,10 @@ class Problem:
         if any(record.supply is None for record in records):
             values["v_in"] = circuit.v_in
         for name in (name for name in values if name not in (*fixed, *effects)):
-            yield _value_term(circuit, name, values[name], self.ranges, self.only_tables and name != "v_in")
+            yield value_term(circuit, name, values[name], self.ranges, self.only_tables and name != "v_in")
         for name in sorted(effects, key=lambda name: name != "dead_time"):
             if name not in fixed and (effects[name] or self.skips or "delay" not in name):
-                yield _effect_term(circuit, name, effects[name], max(circuit.v_in, self._voltage), self.amps)
+                yield effect_term(circuit, name, effects[name], max(circuit.v_in, self._voltage), self.amps)
         constant = {r.capture for r in records if r.conductance is None and r.ages is None and not r.steady}
         for capture in sorted(constant if "load" not in fixed else ()):
             yield Term("load", "load", circuit.load, None, 2.0, -2 * REACH, 2 * REACH, index=capture)
@@ -189,7 +126,9 @@ class Problem:
             if TABLE in channel.name:  # meters are the reference
                 continue
             share, unnoticed = (0.09, None) if channel.name in uncalibrated else (0.01, 0.05)
-            yield Term("offsets", channel.name, 0.0, share * size, 5.0, unnoticed=unnoticed)
+            # Beside a table, the captures' sensors differ from its meters for sure.
+            differs = channel.unit == "V" and 0 < len(captures) < len(self.records)
+            yield Term("offsets", channel.name, 0.0, share * size, 5.0, unnoticed=None if differs else unnoticed)
             if number and captures:
                 yield Term("delays", channel.name, 0.0, row, 2.0, -high, high, 0.01)
             if (channel.unit == "V" and all(record.supply is not None for record in self.records)) or (

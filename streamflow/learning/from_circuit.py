@@ -20,7 +20,8 @@ from streamflow.learning.parts import Head
 from streamflow.learning.report import POOR_RRSE, TargetReport, TrainingReport, useless_bounds
 from streamflow.observer.bounds import Physics
 from streamflow.observer.design import Design, design, periods_a_row, tracked_names
-from streamflow.observer.uncertainty import sensitivities, trained_loads
+from streamflow.observer.limits import trained_loads
+from streamflow.observer.uncertainty import sensitivities
 
 ADVISABLE_ROWS = 400
 # More data is advised where the fit's uncertainty alone is this share of the target's peak, rms.
@@ -30,6 +31,8 @@ NEVER_FITS = 0.0
 # A board's load may be a battery, whose current follows every move of the converter's. So it may change by this share
 # in a period, rms. The filter then rests on the inductor's equation, and sees less of a circuit that has changed.
 BOARD_SLEW = 0.04
+# Nor does a still voltage show that such a board is steady when the filter joins it. It may be off by this share, rms.
+JOINING = 0.04
 
 
 def _flaw(fit: Fit, reports: Sequence[TargetReport]) -> str | None:
@@ -39,8 +42,20 @@ def _flaw(fit: Fit, reports: Sequence[TargetReport]) -> str | None:
         return f"the circuit does not explain the data, and predicts {poor[0]} poorly"
     # Losses in series are often open, at no cost: their sum is known, and the bounds allow for the rest.
     if poor and not all(value.determined or value.unit in ("ohm", "V") for value in fit.values.values()):
-        return f"the captures leave values open, and {poor[0]} is poorly predicted: step the duty while you record"
+        return f"the captures leave values open, and {poor[0]} is poorly predicted: step the reference or the duty while you record"
     return None
+
+
+def _advice(
+    reports: Sequence[TargetReport], units: Sequence[str], unsettled: Sequence[tuple[float, str]]
+) -> Iterator[str]:
+    for report, unit, (error, where) in zip(reports, units, unsettled, strict=True):
+        if error > UNSETTLED * np.abs(report.truth).max():
+            size = quantity(float(f"{error:.2g}"), unit)
+            yield (
+                f"the data leaves {report.target.name} least certain, by {size}, at {where}: record there to narrow "
+                "the bounds."
+            )
 
 
 def _filter_inputs(inputs: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -119,7 +134,7 @@ class CircuitTraining:
                 sensing, delay=sensing.delay + unseen, load_exponent=1.0 if ranges else sensing.load_exponent
             )
             made = design(circuit.unchecked(small), sensing, self._measured, track, rate, "v_in" in self._reads)
-            made = made.with_settings(load_slew=BOARD_SLEW * frequency) if ranges else made
+            made = made.with_settings(load_slew=BOARD_SLEW * frequency, joining=JOINING) if ranges else made
             return made.with_settings(duty_gain=1 / (high - low), duty_offset=sensing.duty_offset - low / (high - low))
 
         return designer
@@ -128,6 +143,8 @@ class CircuitTraining:
         loads = trained_loads(fit, posterior)
         if not made.settings["tracks_load"] and (loads.max() > 1.05 * loads.min() or posterior.problem.ranges):
             yield "the load is not the same throughout the captures, and is not tracked: give --track load."
+        if posterior.problem.follows and made.settings["periods"] > 1 and not self.average:
+            yield "one period's duty stands for a whole row, though a regulator's jitters: give --average as well."
         if rows < ADVISABLE_ROWS and self.fast:
             yield (
                 f"the capture is too short for bounds that hold: {rows:,} rows are of use, where {ADVISABLE_ROWS} or "
@@ -171,18 +188,12 @@ class CircuitTraining:
             if captures:
                 progress("Learning with no circuit, to compare", 0.7)
                 plain, depths = choose_memory(build, settings, mapper)
-                for i, (report, target) in enumerate(zip(reports, targets, strict=True)):
+                for i, target in enumerate(targets):
                     rival = fit_head(plain, i, depths[i], target, inputs, settings, mapper)[1]
-                    reports[i] = replace(report, linear_scores=rival.linear_scores, learned_scores=rival.scores)
+                    reports[i] = replace(reports[i], linear_scores=rival.linear_scores, learned_scores=rival.scores)
         made, failures, rows = physics.design, list(useless_bounds(reports)), len(reports[-1].truth)
         notes = list(sensitivities(made, calibration.u, calibration.outputs))
-        for report, output, (error, where) in zip(reports, calibration.outputs, calibration.unsettled, strict=True):
-            if error > UNSETTLED * np.abs(report.truth).max():
-                size = quantity(float(f"{error:.2g}"), made.outputs[output].unit)
-                notes.append(
-                    f"the data leaves {report.target.name} least certain, by {size}, at {where}: record there to "
-                    "narrow the bounds."
-                )
+        notes += _advice(reports, [made.outputs[n].unit for n in calibration.outputs], calibration.unsettled)
         # In service the duty is the controller's own, without the error of the gate's sampling.
         sampled = np.clip(fit.sensing.duty_offset, -self._bench.duty_bias, self._bench.duty_bias)
         made = made.with_settings(duty_offset=made.settings["duty_offset"][0] - sampled)

@@ -194,14 +194,18 @@ def design(
     )
     delay = np.clip((sensing.delay + sensing.delays.get(measured[0], 0.0)) * rate, 0, HISTORY - 2)
     timing = (1 - 1 / count**2) / 12 + (sensing.delay_std * rate) ** 2
-    duty = count, delay, 1.0, sensing.duty_offset, DUTY_NOISE, timing
-    senses_load = "load" in track and numbers[0] == load_voltage(circuit)
-    load = senses_load, senses_load * sensing.load_exponent, TUNING.load_slew
-    row = *duty, circuit.v_in, supply, "load" in track, NIS_LIMIT, *load, sensing.sampling == "adc"
-    row += sensing.phase, sensing.lead
+    senses_load, settings = "load" in track and numbers[0] == load_voltage(circuit), np.zeros(1, SETTINGS)
+    for name, value in {
+        **dict(periods=count, delay=delay, timing=timing, supply=circuit.v_in, measures_supply=supply),
+        **dict(duty_gain=1.0, duty_offset=sensing.duty_offset, duty_noise=DUTY_NOISE, nis_limit=NIS_LIMIT),
+        **dict(tracks_load="load" in track, senses_load=senses_load, load_slew=TUNING.load_slew),
+        **dict(load_exponent=senses_load * sensing.load_exponent),
+        **dict(tapped=sensing.sampling == "adc", phase=sensing.phase, lead=sensing.lead),
+    }.items():
+        settings[name] = value
     tracked = [Channel(name, unit) for name, unit in zip(track, units, strict=True)]
     instants = sensing.sampling == "instant"
-    return Design(made.tables.net, made.ratios, prior, np.array([row], SETTINGS), instants, channels, tracked)
+    return Design(made.tables.net, made.ratios, prior, settings, instants, channels, tracked)
 
 
 class Tracker(Machine):
@@ -245,14 +249,19 @@ class Tracker(Machine):
         blind = np.full((200, len(self.inputs)), np.nan)
         blind[:, 0] = (0.5 - settings["duty_offset"]) / settings["duty_gain"]
         blind[:, 1 : 1 + settings["measures_supply"]] = settings["supply"]
-        self.reset()
-        self(blind[:2])
-        state.x[states : states + settings["tracks_load"]] = 3.0
-        self(blind)
-        output = state.J[len(state.x) + made.prior.measured[0]]
-        held = state.J[:states, :states] - np.outer(state.J[:states, -1], output[:states]) / (output[-1] or 1.0)
-        zeros = np.linalg.eigvals(np.nan_to_num(held))
-        return min(float(np.abs(zeros[zeros.real > 0]).max(initial=0.0)), SLOWEST_DECAY)
+        slowest = 0.0
+        for change in (-0.5, 3.0):
+            self.reset()
+            self(blind[:2])
+            state.x[states : states + settings["tracks_load"]] = change
+            self(blind)
+            output = state.J[len(state.x) + made.prior.measured[0]]
+            held = state.J[:states, :states] - np.outer(state.J[:states, -1], output[:states]) / (output[-1] or 1.0)
+            zeros = np.linalg.eigvals(np.nan_to_num(held))
+            # Only saturation is slower at a light load. Otherwise that may be in DCM, whose zeros say nothing of CCM.
+            if change > 0 or (len(made.net.softening) and not state.discontinuous):
+                slowest = max(slowest, float(np.abs(zeros[zeros.real > 0]).max(initial=0.0)))
+        return min(slowest, SLOWEST_DECAY)
 
     def reset(self) -> None:
         state = self._state

@@ -15,7 +15,7 @@ from streamflow.kernels.converter.tuning import TUNING
 from streamflow.observer.design import MOST_PERIODS, MOST_TRACKED, Design
 
 # Earlier versions lack these settings and these fields of the net, which are then as for none.
-SINCE_4 = ("senses_load", "load_exponent", "tapped", "phase", "lead")
+SINCE_4 = ("senses_load", "load_exponent", "joining", "tapped", "phase", "lead")
 EFFECTS = Net._field_defaults
 
 
@@ -77,7 +77,7 @@ def read_design(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Desig
     )
     if not all(sound):
         raise ValueError("the circuit is malformed")
-    net = Net(found["rows"], found["links"], found["steps"], found["gates"], period, int(found["layers"]))
-    net = net._replace(**{name: found[name] if np.ndim(x) else type(x)(found[name]) for name, x in EFFECTS.items()})
+    effects: dict[str, Any] = {name: found[name] if np.ndim(x) else type(x)(found[name]) for name, x in EFFECTS.items()}
+    net = Net(found["rows"], found["links"], found["steps"], found["gates"], period, int(found["layers"]), **effects)
     ratios, prior = Ratios(*(found[name] for name in Ratios._fields)), Prior(*(found[name] for name in Prior._fields))
     return Design(net, ratios, prior, settings, bool(header["instants"]), outputs, tracked)

@@ -210,6 +210,11 @@ def test_a_stuck_sensor_is_seen_by_its_missing_noise(estimate, stage, name):
     assert not estimate(stage, lossy(stuck(capture, name, 1000), burst=0))["i_l_trusted"][1100:].any()
 
 
+def test_a_sensor_that_sticks_while_it_moves_fast_is_seen_as_soon(estimate):
+    capture = STAGES["buck"].run(0.3, 1 + 0.2 * np.sin(K / 70))[:1000]
+    assert not estimate("buck", stuck(capture, "v_in", 400))["i_l_trusted"][440:].any()
+
+
 @each_stage
 @pytest.mark.parametrize("name", ["v_out", "v_in"])
 def test_a_sensor_that_comes_back_is_trusted_once_its_error_has_died_away(estimate, stage, name):

@@ -12,14 +12,15 @@ from streamflow.circuits.spice.stage import PowerStage
 EDGES = {"C_node": "F", "on_delay": "s", "off_delay": "s"}
 
 
-def add_effects(stage: PowerStage) -> None:
-    """Each at 0, for none. Coupled windings share one flux and have no switch node of their own, so they get none."""
+def add_effects(stage: PowerStage, lumped: bool) -> None:
+    """Each at 0, for none. Coupled windings share one flux and have no switch node of their own, so they get none.
+    A parameter keeps its name until the stage is `lumped`."""
     coupled = {name for names, _ in stage.couplings for name in names}
     coils = [b.name for b in stage.stores if b.kind == "l" and b.value in stage.fitted and b.name not in coupled]
     units = {f"{name}_Isat": "A" for name in coils} | (EDGES if coils and not coupled else {})
     complements = [gate.complement for gate in stage.drive.gates]
     units |= {"dead_time": "s"} if "C_node" in units and 2 * sum(complements) == len(complements) else {}
-    taken = {name.lower() for name in stage.values}
+    taken = {name.lower() for name in (*stage.values, *(() if lumped else stage.parameters))}
     stage.effects = [stage.add_value(name, 0.0, unit) for name, unit in units.items() if name.lower() not in taken]
 
 

@@ -44,7 +44,7 @@ class Drive:
 
     def table(self) -> np.ndarray:
         """As `kernels.converter.switching` takes it. Every edge keeps its distance from the edge that it follows."""
-        d, closed = self.duty, {}
+        d, closed = self.duty, dict[int, tuple[float, float]]()
         for main, other in self.pairs:
             rise, width = main.rise - self.advance, main.width + self.advance
             closed |= {id(main): (rise, width), id(other): (rise + width, 1 - width)}

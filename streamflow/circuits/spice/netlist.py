@@ -92,7 +92,7 @@ class Netlist(Circuit):
 
     def _lumped(self) -> Self:
         """With its dead time and node capacitance as values, and with the values that have been changed."""
-        if LUMPED in self.settings or "C_node" not in self.stage.effects:
+        if LUMPED in self.settings or "on_delay" not in self.stage.effects:
             return self
         drawn, made = (from_deck(self.deck, self.stage.name, {**self.settings, **more}) for more in ({}, {LUMPED: 1}))
         changed = {name: value for name, value in self.values.items() if value != drawn.values[name]}

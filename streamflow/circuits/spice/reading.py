@@ -242,7 +242,7 @@ def stage_of(
     _check_size(stage)
     stage.notes = list(dict.fromkeys(stage.notes))
     _outputs(stage, power, supply, load, choices)
-    add_effects(stage)
+    add_effects(stage, lumped)
     if lumped:
         lump(stage, {GROUND, *_nodes_at(supply, power, load), *_nodes_at(load, power, load)})
     return stage, abs(supply.value), load.value if load.kind == "r" else LARGEST_OFF

@@ -35,6 +35,7 @@ SETTINGS = np.dtype(
         ("senses_load", bool),  # the first sensor is the voltage across the load
         ("load_exponent", float),  # between its changes, the load's conductance goes as that voltage to minus this
         ("load_slew", float),  # see `Tuning`
+        ("joining", float),  # the least error that joining a regulated board leaves, as a share; or 0
         ("tapped", bool),  # the measured voltages are single samples,
         ("phase", float),  # at phase + lead*duty of the period
         ("lead", float),
@@ -48,8 +49,9 @@ SENSOR = np.dtype(
         ("innovation", float),  # the last, normalised
         ("reading", float),  # the last
         ("change", float),  # that led to it
+        ("bend", float),  # by which that differed from the one before
         ("resolution", float),  # the least change so far
-        ("jitter", float),  # the share of the rows in which it turned back by more than that
+        ("jitter", float),  # the share of the rows in which its bend turned by more than a flicker of that
         ("repeats", int),  # rows for which it has not changed
         ("stuck", bool),
     ],
@@ -167,7 +169,8 @@ def _is_stuck(tuning: Fields, sensors: Floats, a: int, reading: float, should_mo
     change = reading - sensor.reading
     if abs(change) > 0:
         sensor.resolution = min(sensor.resolution, abs(change))
-    turned = change * sensor.change < -2.5 * sensor.resolution**2
+    bend = change - sensor.change  # noise shows in this however fast the signal moves
+    turned, sensor.bend = bend * sensor.bend < -8.5 * sensor.resolution**2, bend
     sensor.jitter += (turned - sensor.jitter) / tuning.noise_window
     sensor.reading, sensor.change, sensor.repeats = reading, change, sensor.repeats + 1 if change == 0 else 0
     is_sure = sensor.stuck or should_move or sensor.repeats * sensor.jitter > tuning.frozen
@@ -193,6 +196,16 @@ def _open_row(design: Fields, state: Fields, supply: float) -> None:
     for i in range(len(state.D)):
         for j in range(known, len(state.D)):
             state.U[i, j] = 0.0
+
+
+@inline
+def _join_board(design: Fields, state: Fields) -> None:
+    """The start took one row's duty for the steady one. A regulator's jitters, which shows in its jumps, and a current
+    that reverses moves it by the dead time. What that does to a state in a row adds up to 1/(1 - decay) times as much."""
+    duty = state.workspace.jumps[1] / 2 + state.discontinuous * state.net.dead_time / state.net.period
+    for j in range(len(design.size) - 2):
+        share = duty * abs(state.J[j, len(state.x) + 1]) / (design.prior.sizes[j] * (1 - design.decay))
+        state.unsettled = max(state.unsettled, min(max(share, design.settings.joining), design.tuning.gate))
 
 
 @inline
@@ -404,6 +417,8 @@ def _advance(design: Fields, state: Fields, duty: float, supply: float, u: Field
         _write_nothing(y)
         return
     _open_row(design, state, supply)
+    if design.settings.joining and state.joined and state.age < design.tuning.hold_off:
+        _join_board(design, state)
     _ignore_stillness(design, state)
     voltage = state.workspace.joint[len(state.x) + design.prior.measured[0]]
     for a in range(len(u.measured)):

@@ -19,8 +19,9 @@ class CircuitFilter(CompiledOperator):
 
     It reads `duty`, `v_in` if the stream has it, and the measured outputs, at a whole number of periods a row. For each
     output `x` of the circuit it adds `x_est`, `x_std` and `x_trusted`; for each tracked value `x_est` and `x_std`; the
-    flag `discontinuous`; and for each measured output `x_innovation`. Trust is lost while the innovations say that the
-    circuit does not fit, and for 20 rows after a start or a missing input. It takes up to 1,000 lost rows as missing.
+    flag `discontinuous` (DCM, or a current that reverses in a dead time); and for each measured output
+    `x_innovation`. Trust is lost while the innovations say that the circuit does not fit, and for 20 rows after a start
+    or a missing input. It takes up to 1,000 lost rows as missing. Its outputs include `i_in` and `i_out`.
 
     `x_std` takes the circuit's values as exact, so it is no bound. For bounds, train a model with this circuit.
 

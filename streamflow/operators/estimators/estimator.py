@@ -34,7 +34,7 @@ def check_units(inputs: Sequence[Channel], schema: Schema) -> None:
 
 class Estimator(CompiledOperator):
     """Run any model. For each target `x`, add `x_est`, `x_lower`, `x_upper` and `x_trusted`; and for each value that
-    it tracks, such as the load, `load_est`.
+    it tracks, such as the load, `load_est`; with the load comes its current, `i_out_est`.
 
     While the model's window fills, after the start, a gap or a non-finite input, estimates are NaN and not trusted.
     A model with a circuit predicts across a gap of up to 1,000 rows, as it does across rows of NaN.
