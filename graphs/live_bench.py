@@ -1,6 +1,6 @@
 """A board's serial stream to a recording, the browser and MQTT, with the current that a model estimates.
 
-With no hardware: `streamflow demo` makes the model, and `streamflow simulate sepic --serial` names a port. Then run
+With no hardware: make the model as in docs/live-bench.md. `streamflow simulate sepic --serial` names a port. Then run
 `BENCH_PORT=that_port streamflow run graphs/live_bench.py`. Set STREAMFLOW_MQTT_URL to publish too.
 """
 
@@ -18,7 +18,7 @@ graph = sf.Graph()
 port = os.environ.get("BENCH_PORT", "/dev/ttyUSB0")
 board = graph.source(Serial(port, baud=2_000_000, framing="cobs", channels=list(UNITS), units=UNITS, rate=5_000))
 # The board sends period means at the model's rate, so nothing is averaged or resampled here.
-estimates = board | Estimator.load(os.environ.get("BENCH_MODEL", "demo/sepic.model"))
+estimates = board | Estimator.load(os.environ.get("BENCH_MODEL", "sepic.model"))
 estimates.to(
     Parquet(time.strftime("bench-%Y%m%d-%H%M%S"), rotate=600), Live(port=int(os.environ.get("BENCH_PAGE", 5006)))
 )

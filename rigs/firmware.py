@@ -9,10 +9,10 @@ from rigs.fitting import DRAWINGS, INPUTS, TRUE, bench, held
 from streamflow.circuits import Sepic
 from streamflow.learning import score
 from streamflow.workflows import train
-from streamflow.workflows.regulated import AS_BUILT
 
 BOOST = DRAWINGS["boost"].with_values(L=190e-6, C=250e-6, RL=0.15, RC=0.05, R_on=0.06, diode_drop=0.5)
-CONVERTERS = {"buck": (TRUE, DRAWINGS["buck"]), "boost": (BOOST, DRAWINGS["boost"]), "sepic": (AS_BUILT, Sepic())}
+SEPIC = Sepic(L1=2.0e-3, L2=370e-6, C1=170e-6, C2=215e-6, R1=1.9, RC2=0.06, R_on=0.08, diode_drop=0.5)
+CONVERTERS = {"buck": (TRUE, DRAWINGS["buck"]), "boost": (BOOST, DRAWINGS["boost"]), "sepic": (SEPIC, Sepic())}
 INSTRUCTIONS = {"buck": 2300, "boost": 2300, "sepic": 8000, "learned": 20_000}
 
 

@@ -109,9 +109,9 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
         [sys.executable, "-c", program, "demo", "--out", "made"], env=environment, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
-    assert "received 1,250 rows" in result.stdout
-    assert float(re.search(r"RRSE ([\d.]+) %,", result.stdout)[1]) < 4
-    assert (Model.load("made/sepic.model").rate, len(Replay("made/estimates.parquet").read())) == (5000, 1250)
+    assert "received 4,000 rows" in result.stdout
+    assert float(re.search(r"A, which is ([\d.]+) % of the rated 10 A\.$", result.stdout)[1]) < 0.7
+    assert (Model.load("made/buck.model").rate, len(Replay("made/estimates.parquet").read())) == (100e3, 4000)
     assert Path("made/estimates.png").exists()
     assert Path("made/capture.parquet").exists()
 

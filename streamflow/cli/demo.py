@@ -24,7 +24,7 @@ def _count_rows(subscription: "Subscription") -> int:
 
 
 def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] = Path("demo")) -> None:
-    """Learn a SEPIC's current at one load, then follow it, regulated, through loads that it has never seen."""
+    """Learn a regulated buck's current on the bench, then estimate it in service with no current sensor."""
     from streamflow.sinks import Parquet
     from streamflow.sources import Replay
     from streamflow.sources.subscription import Subscription
@@ -32,17 +32,17 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
     from streamflow.wire.mqtt import Endpoint
     from streamflow.workflows import regulated, train
 
-    bench, capture, model_file = out / "bench.parquet", out / "capture.parquet", out / "sepic.model"
-    say("1/3 Simulating a SEPIC on the bench, and then in service (a first run also compiles)")
+    bench, capture, model_file = out / "bench.parquet", out / "capture.parquet", out / "buck.model"
+    say("1/3 Simulating a regulated 36 V to 12 V buck on the bench, and in service (a first run also compiles)")
     graph = Graph()
     regulated.on_the_bench(graph).to(Parquet(bench, journal=False))
     regulated.in_service(graph).to(Parquet(capture, journal=False))
     if run_graph(graph, "Simulating").interrupted:
         raise KeyboardInterrupt
 
-    say("2/3 Fitting its circuit to the bench's one load, to get its current from the duty and two voltages")
+    say("2/3 Fitting its circuit to the bench's capture, to get its current from the duty and two voltages")
     with progress_bar() as show:
-        model = train(bench, ["duty", "v_out", "v_in"], "i_l1", circuit="sepic", average=50e-6, rate=5e3, progress=show)
+        model = train(bench, ["duty", "v_out", "v_in"], "i_l", circuit=regulated.DRAWING, progress=show)
     model.save(model_file)
     tell(f"{model.report}\n")
 
@@ -50,7 +50,7 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
     with ExitStack() as stack:
         url, received = None, None
         if find_spec("amqtt"):
-            url, pool = f"{stack.enter_context(local_broker())}/demo/sepic", stack.enter_context(ThreadPoolExecutor(1))
+            url, pool = f"{stack.enter_context(local_broker())}/demo/buck", stack.enter_context(ThreadPoolExecutor(1))
             received = pool.submit(
                 _count_rows, stack.enter_context(closing(Subscription(Endpoint(url), 1, None, Counter())))
             )
@@ -62,3 +62,6 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
         else:
             tell('MQTT was left out: pip install ".[broker]" brings the embedded broker')
     tell(f"wrote {bench}, {capture}, {model_file}, {outputs.out} and {outputs.plot}")
+    run, rated = Replay(out / "estimates.parquet").read().to_pandas(), regulated.RATED
+    error = ((run["i_l_est"] - run["i_l"]) ** 2).mean() ** 0.5
+    tell(f"The rms error in service is {error:.3f} A, which is {100 * error / rated:.2f} % of the rated {rated:g} A.")
