@@ -1,7 +1,8 @@
 """Learn a buck's inductor current at one load, then follow it in service through loads that it has never seen.
 
 Run with `streamflow run graphs/unknown_load.py`. For your own converter, put Replay("your capture") in place of the
-two simulations, and your drawing's values in DRAWING.
+two simulations, and your drawing's values in DRAWING. This lossy stage is learned in open loop. Record an efficient
+one in closed loop, while its load steps, as in docs/tutorial.md.
 """
 
 import streamflow as sf
