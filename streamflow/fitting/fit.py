@@ -90,7 +90,7 @@ def _bench_notes(problem: Problem, found: Solution, stds: Array) -> Iterator[str
     if problem.follows and all(record.conductance is None for record in problem.records):
         yield "the load moves, and was found from the voltage across it"
     if problem.only_tables:
-        yield "steady points hardly show L and C, so those rest on the drawing: add a capture of a load step to fit them"
+        yield "steady points hardly show L and C, so those rest on the drawing: a capture of a step would fit them"
     for term, x, std, free in zip(problem.terms, found.x, stds, found.free, strict=True):
         value, error = term.at(x), std * term.derivative(x)
         if not free or (term.unnoticed is None and abs(value) < max(3 * std, 0.02) * term.derivative(x)):

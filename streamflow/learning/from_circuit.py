@@ -42,7 +42,7 @@ def _flaw(fit: Fit, reports: Sequence[TargetReport]) -> str | None:
         return f"the circuit does not explain the data, and predicts {poor[0]} poorly"
     # Losses in series are often open, at no cost: their sum is known, and the bounds allow for the rest.
     if poor and not all(value.determined or value.unit in ("ohm", "V") for value in fit.values.values()):
-        return f"the captures leave values open, and {poor[0]} is poorly predicted: step the reference or the duty while you record"
+        return f"the captures leave values open, and {poor[0]} is poorly predicted: step the duty or the reference"
     return None
 
 

@@ -70,6 +70,11 @@ class ScoreTally:
                 kept, self._share = kept[self._random.random(len(kept)) < 0.5], self._share / 2
             self._kept, self._size = [kept], len(kept)
 
+    @property
+    def rms(self) -> float:
+        """The error's, in the truth's unit."""
+        return float(np.sqrt(self._errors[1] / (self._samples or np.nan)))
+
     def scores(self) -> Scores:
         distances = np.abs(np.concatenate(self._kept) - self._mean).sum() * self._samples / max(self._size, 1)
         low, high = self._range

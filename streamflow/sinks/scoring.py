@@ -40,7 +40,7 @@ class Score(Scorer):
         return (
             f"{self.target}: RAE {s.rae:.1f} %, RRSE {s.rrse:.1f} %, RWCE {s.rwce:.1f} %; coverage {s.coverage:.1f} %, "
             f"mean half-width {s.half_width:.3g}{unit}; {100 - s.trusted:.1f} % untrusted; "
-            f"{s.trusted:.1f} % trusted{inside}"
+            f"{s.trusted:.1f} % trusted{inside}; rms error {self._tally.rms:.3g}{unit}"
         )
 
 

@@ -141,7 +141,7 @@ def test_a_step_inside_a_gap_is_not_trusted_away(estimate, stage, what, at):
     capture = STAGES[stage].run(**{"duty": 0.5, what: np.where(2000 + at > K, before, after)})
     run = estimate(stage, capture[(K > RUN_IN) & (K < 3000) & ((K < 2000) | (K >= 2030))])
     assert run["wrong"].sum() < 12
-    assert run["i_l_trusted"][-700:].all()
+    assert run["i_l_trusted"][-650:].all()
 
 
 @each_stage

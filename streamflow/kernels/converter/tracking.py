@@ -201,7 +201,7 @@ def _open_row(design: Fields, state: Fields, supply: float) -> None:
 @inline
 def _join_board(design: Fields, state: Fields) -> None:
     """The start took one row's duty for the steady one. A regulator's jitters, which shows in its jumps, and a current
-    that reverses moves it by the dead time. What that does to a state in a row adds up to 1/(1 - decay) times as much."""
+    that reverses moves it by the dead time. Its effect on a state adds up to 1/(1 - decay) times that in a row."""
     duty = state.workspace.jumps[1] / 2 + state.discontinuous * state.net.dead_time / state.net.period
     for j in range(len(design.size) - 2):
         share = duty * abs(state.J[j, len(state.x) + 1]) / (design.prior.sizes[j] * (1 - design.decay))
