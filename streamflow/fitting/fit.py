@@ -29,6 +29,8 @@ from streamflow.fitting.unknowns import Problem
 USUAL = 0.5
 # A load that was followed has moved if its conductance, by its own law, spans this share of its size.
 MOVED = 0.15
+# A constant load that leaves this share of a channel's standard deviation is not worth a closer fit.
+HOPELESS = 0.3
 _IF_IT_MOVES = " within a capture. One that moves needs its voltage, a current, and a duty in place of a gate"
 
 
@@ -166,22 +168,36 @@ def _has_moved(problem: Problem, x: Array) -> bool:
 
 def _search(
     bench: Bench, fixed: Sequence[str], instants: bool, pool: ThreadPoolExecutor
-) -> tuple[Search, Solution, list[str]]:
-    """A search, its first fit, and notes. Each capture's load is constant, unless one that moves explains far more."""
+) -> tuple[Search, Solution, str | None, list[str]]:
+    """A search, what it found, the likely mistake, and notes.
 
-    def begun(following: bool) -> tuple[Search, Solution, bool, list[str]]:
+    A load that may move explains much, some mistakes included. So each capture's load is constant, unless that fails.
+    """
+
+    def begun(following: bool) -> tuple[Search, Solution, list[str]]:
         records, notes = records_of(bench, following=following)
         search = Search(Problem(bench.circuit, records, fixed, biased=bench.duty_bias > 0), pool)
         if instants and search.problem.follows:  # as means, a boost's samples would make its ESR vanish
             search.problem.sampling = middles(bench.circuit)[0]
-        return search, *search.first(), notes
+        return search, search.first(), notes
 
-    search, found, poor, notes = begun(False)
-    if poor and any(can_follow(bench)) and "load" not in fixed and not search.problem.follows:
-        other, rough, _, remarks = begun(True)
-        if not other.unexplained(rough).any() and _has_moved(other.problem, rough.x):
-            return other, rough, remarks
-    return search, found, notes
+    def ended(search: Search, first: Solution, notes: list[str]) -> tuple[Search, Solution, str | None, list[str]]:
+        found = search.solve(first, instants and any(r.edges is None and not r.steady for r in search.problem.records))
+        poor = bool(search.unexplained(found).any())
+        return search, found, diagnose(bench, fixed, search.problem, found, poor, pool), notes
+
+    search, first, notes = begun(False)
+    if search.problem.follows or "load" in fixed or not any(can_follow(bench)):
+        return ended(search, first, notes)
+    constant = None
+    if not (search.unexplained(first) & (first.noise > HOPELESS * search.stds)).any():
+        _, found, cause, _ = constant = ended(search, first, notes)
+        if cause or not search.unexplained(found).any():
+            return constant
+    other, rough, remarks = begun(True)
+    if not other.unexplained(rough).any() and _has_moved(other.problem, rough.x):
+        return ended(other, rough, remarks)
+    return constant or ended(search, first, notes)
 
 
 def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tuple[Fit, Posterior]:
@@ -193,12 +209,8 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
     if isinstance(circuit, Netlist) and any("gate" in capture for capture in bench.captures):
         check_one_phase(circuit.gates())
     with threadpool_limits(1), new_pool() as pool:
-        search, first, notes = _search(bench, fixed, instants and not bench.averaged, pool)
-        problem, records = search.problem, search.problem.records
-        by_duty = any(record.edges is None and not record.steady for record in records)
-        found = search.solve(first, instants and not bench.averaged and by_duty)
-        poor = search.unexplained(found)
-        cause = diagnose(bench, fixed, problem, found, bool(poor.any()), pool)
+        search, found, cause, notes = _search(bench, fixed, instants and not bench.averaged, pool)
+        problem, records, poor = search.problem, search.problem.records, search.unexplained(found)
         errors = problem.errors(found.x) / found.noise
         jacobian = search.jacobian(found.x, np.ones(len(found.x), bool), fine=True) / found.noise[..., None]
         # A term that the data did not ask for may still be there, a little, and the others are no surer than that.

@@ -25,8 +25,9 @@ FOLDS, BLOCKS = 4, 32
 FLOOR = 1e-4
 # The circuit explains a channel if its residual, less the white noise, is below this share of the standard deviation.
 EXPLAINED = 0.1
-# An ADC's sample is believed if it takes this off the cost; at an unusual place, twice this.
-SAMPLED = 0.02
+# An ADC's sample is believed if it takes this off the cost; at an unusual place, twice this. At one load, a wrong place
+# would spoil the losses for all others, so there it must be clearly better.
+SAMPLED, CLEARLY = 0.005, 0.15
 # A channel counts as at most so many independent rows. Beside a load that is followed, a current's errors last as long
 # as each level of the load, and count as fewer.
 INDEPENDENT, LEVELS = 2000, 100
@@ -154,12 +155,11 @@ class Search:
         rms, white = residual_sizes(self.problem, found.x)
         return bool((rms**2 - white**2 > (POOR * self.stds) ** 2).any())
 
-    def first(self) -> tuple[Solution, bool]:
-        """A rough fit from the starting values, and whether it is poor."""
+    def first(self) -> Solution:
+        """A rough fit from the starting values."""
         # With no capacitance, the dead time's voltage is a step at no current, which has no slope to descend.
         sharp = self.basic & [term.name == "C_node" and not term.start for term in self.problem.terms]
-        found = self.rough_from(0.3 * sharp, self.basic, 30)
-        return found, self._is_poor(found)
+        return self.rough_from(0.3 * sharp, self.basic, 30)
 
     def _restarted(self, best: Solution) -> Solution:
         problem, free = self.problem, self.basic
@@ -236,9 +236,9 @@ class Search:
         means = self.descend(found, free, 4)
         problem.sampling = Sensing("instant")
         plain = self.descend(found, found.free, 8)
-        if plain.cost < min(means.cost + 0.03, found.cost - 0.15):
+        if plain.cost < min(means.cost + 0.03, found.cost - CLEARLY):
             return plain
-        if (instants := self.descend(plain, free, 4)).cost < means.cost - 0.15:
+        if (instants := self.descend(plain, free, 4)).cost < means.cost - CLEARLY:
             return instants
         problem.sampling = Sensing()
         return means
@@ -265,7 +265,7 @@ class Search:
             left = (errors - J @ step).reshape(-1, len(weights))
             early = min(problem.guess(x).sensing.delay * drawn.frequency, 0.0)  # no duty acts before it is set
             size = float(np.average(np.log((left**2).sum(axis=0) + FLOOR**2), weights=self._counts)) / 2
-            return size + 2 * early**2 + doubt * SAMPLED / (4 if problem.follows else 1)
+            return size + 2 * early**2 + doubt * (SAMPLED if problem.follows else CLEARLY)
 
         _, problem.circuit, problem.sampling = min(options, key=cost)
         return found if (problem.circuit, problem.sampling) == before else self.settle(found, found.free)

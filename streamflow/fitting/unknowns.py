@@ -126,9 +126,10 @@ class Problem:
             if TABLE in channel.name:  # meters are the reference
                 continue
             share, unnoticed = (0.09, None) if channel.name in uncalibrated else (0.01, 0.05)
+            most = 10.0 if self.only_tables else np.inf  # or a few points would fit any circuit
             # Beside a table, the captures' sensors differ from its meters for sure.
             differs = channel.unit == "V" and 0 < len(captures) < len(self.records)
-            yield Term("offsets", channel.name, 0.0, share * size, 5.0, unnoticed=None if differs else unnoticed)
+            yield Term("offsets", channel.name, 0.0, share * size, 5.0, -most, most, None if differs else unnoticed)
             if number and captures:
                 yield Term("delays", channel.name, 0.0, row, 2.0, -high, high, 0.01)
             if (channel.unit == "V" and all(record.supply is not None for record in self.records)) or (

@@ -87,7 +87,7 @@ def test_the_error_covariance_of_a_current_that_never_flows_is_finite():
 def test_the_file_gives_the_same_estimates_and_the_operator_keeps_the_contract(model):
     model.save("m")
     before, after = Estimator(model)(SERVICE), Estimator.load("m")(SERVICE)
-    assert list(after.columns)[-5:] == ["i_l_est", "i_l_lower", "i_l_upper", "i_l_trusted", "load_est"]
+    assert list(after.columns)[-6:] == ["i_l_est", "i_l_lower", "i_l_upper", "i_l_trusted", "load_est", "i_out_est"]
     for name in after.columns:
         np.testing.assert_array_equal(after[name], before[name])
     assert np.flatnonzero(np.isnan(after["i_l_est"])).tolist() == list(range(19))

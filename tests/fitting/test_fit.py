@@ -170,7 +170,7 @@ def test_the_file_holds_the_values_and_is_a_circuit(found):
     found.save("fit.json")
     facts = json.loads(Path("fit.json").read_text())
     assert (facts["version"], facts["loads"], facts["values"]["L"]["std"]) == (
-        1,
+        2,
         [found.circuit.load],
         found.values["L"].std,
     )
@@ -181,7 +181,7 @@ def test_the_file_holds_the_values_and_is_a_circuit(found):
     ("text", "cause"),
     [
         ("time,x", "is damaged, or is not the file of a fit"),
-        ('{"version": 2}', "upgrade"),
+        ('{"version": 3}', "upgrade"),
         ('{"version": 1, "circuit": "Mine"}', "of the class Mine"),
         ('{"version": 1, "circuit": "buck", "values": {"L": {"value": -1}}, "loads": [1]}', "L must be"),
     ],
