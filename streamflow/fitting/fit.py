@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from threadpoolctl import threadpool_limits
 
 from streamflow.arrays import Array
@@ -16,14 +17,16 @@ from streamflow.circuits.runs import check_one_phase
 from streamflow.circuits.sensing import Sensing
 from streamflow.circuits.spice.netlist import Netlist
 from streamflow.circuits.switched import Circuit, as_fitted, effects_of
+from streamflow.circuits.tables import channels_of
 from streamflow.engine.errors import unknown
 from streamflow.fitting.covariance import confounded, covariance
 from streamflow.fitting.diagnosis import diagnose
 from streamflow.fitting.output_error import Search, Solution, new_pool, residual_sizes
-from streamflow.fitting.records import can_follow, records_of
+from streamflow.fitting.records import Recording, can_follow, records_of
 from streamflow.fitting.result import Fit, Residual, Trace, Value, quantity
 from streamflow.fitting.sampling import in_words, middles
 from streamflow.fitting.unknowns import Problem
+from streamflow.kernels.converter.family import OLDEST
 
 # An ordinary bench's offsets, gains and duty are off by this many per cent, rms.
 USUAL = 0.5
@@ -31,7 +34,8 @@ USUAL = 0.5
 MOVED = 0.15
 # A constant load that leaves this share of a channel's standard deviation is not worth a closer fit.
 HOPELESS = 0.3
-_IF_IT_MOVES = " within a capture. One that moves needs its voltage, a current, and a duty in place of a gate"
+# A current rests if it changes by less than this share of its range within the follower's memory.
+RESTING = 0.03
 
 
 @dataclass(frozen=True)
@@ -166,6 +170,36 @@ def _has_moved(problem: Problem, x: Array) -> bool:
     return bool(max(spans, default=0.0) > MOVED)
 
 
+def _hidden_capacitor(bench: Bench, records: Sequence[Recording]) -> list[str]:
+    """The output's, if a followed load never rests. A larger one and a larger load would then explain the same."""
+
+    def rests(record: Recording) -> bool:
+        currents = [channel.name for channel in channels_of(bench.circuit) if channel.unit == "A"]
+        x = next(record.measured[name] for name in currents if name in record.measured)
+        x = uniform_filter1d(x[np.isfinite(x)], OLDEST)
+        return len(x) <= OLDEST or bool(np.quantile(np.abs(x[OLDEST:] - x[:-OLDEST]), 0.3) <= RESTING * np.ptp(x))
+
+    captures = [record for record in records if not record.steady]
+    if not captures or any(r.ages is None or r.conductance is not None or rests(r) for r in captures):
+        return []
+    values = {name: x for name, x in bench.circuit.component_values().items() if bench.circuit.unit_of(name) == "F"}
+    return sorted(values, key=values.__getitem__)[-1:]
+
+
+def _advice(bench: Bench, problem: Problem, errors: Array) -> str:
+    """For a fit that does not explain its data, where no mistake does."""
+    if problem.only_tables:
+        worst, rows = int(np.abs(errors[:, 0]).argmax()), problem.records
+        duty, read = np.concatenate([record.drive for record in rows])[worst], problem.measured[worst, 0]
+        return f"Check the topology, and the point that fits worst: duty {duty:g}, {problem.names[0]} {read:g}"
+    if any(can_follow(bench)):
+        return "Check the topology, and that the duty is the controller's own: a sampled gate may be too coarse"
+    return (
+        "Check the topology, and that the load stays the same within a capture. One that moves needs its voltage, a "
+        "current, and a duty in place of a gate"
+    )
+
+
 def _search(
     bench: Bench, fixed: Sequence[str], instants: bool, pool: ThreadPoolExecutor
 ) -> tuple[Search, Solution, str | None, list[str]]:
@@ -176,7 +210,9 @@ def _search(
 
     def begun(following: bool) -> tuple[Search, Solution, list[str]]:
         records, notes = records_of(bench, following=following)
-        search = Search(Problem(bench.circuit, records, fixed, biased=bench.duty_bias > 0), pool)
+        hidden = _hidden_capacitor(bench, records)
+        notes += [f"the load never rests, so {name} stays the drawing's: record steps, or i_out" for name in hidden]
+        search = Search(Problem(bench.circuit, records, [*fixed, *hidden], biased=bench.duty_bias > 0), pool)
         if instants and search.problem.follows:  # as means, a boost's samples would make its ESR vanish
             search.problem.sampling = middles(bench.circuit)[0]
         return search, search.first(), notes
@@ -223,10 +259,7 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
     warnings = [cause] if cause else []
     if poor.any():
         left = _listed([f"{r.rrse:.0f} % of {r.channel.name}" for r, bad in zip(residuals, poor, strict=True) if bad])
-        constant = (
-            "" if problem.ranges or any(can_follow(bench)) else f", and that the load stays the same{_IF_IT_MOVES}"
-        )
-        advice = "" if cause else f". Check the topology{constant}"
+        advice = "" if cause else f". {_advice(bench, problem, errors)}"
         warnings.append(f"this circuit does not explain the data: it leaves {left}. Do not rely on its values{advice}")
     if "v_in" not in fixed and len({r.capture for r in records if r.supply is None}) > 1:
         notes.append("captures with no v_in share one supply: if theirs differed, the losses are wrong")
@@ -248,7 +281,7 @@ def _values(
     """The fitted circuit, its values, each capture's load, and warnings of those that the data leaves open."""
     circuit, records = problem.circuit, problem.records
     stds, shown = np.sqrt(np.diag(posterior)), np.flatnonzero(problem.where("value", "load"))
-    effects = np.flatnonzero(problem.where("effect") & found.free)
+    effects = np.flatnonzero(problem.where("effect") & found.free & (found.x > problem.low + 1e-6))
     # A loss is known well enough if it is small for sure, or known to a fifth.
     sizes = np.array(
         [max(t.prior_std, abs(t.at(x) / t.derivative(x))) for t, x in zip(problem.terms, found.x, strict=True)]

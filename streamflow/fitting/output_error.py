@@ -290,8 +290,10 @@ class Search:
             found = self._with_instants(found)
         # Losses that started at zero stay only if the data shows them; they may come back as the others do.
         needed = np.array([term.unnoticed is None for term in problem.terms])
-        if any(record.steady for record in problem.records):  # a table's rows are too few to be ten times as sure
-            needed |= self.basic & problem.where("effect") & [not term.inverse for term in problem.terms]
+        # A table's rows are too few to be ten times as sure. Its edges stay if they have a dead time to speak of.
+        edges = self.basic & problem.where("effect") & [not term.inverse for term in problem.terms]
+        if problem.tabled.any() and found.x[edges][:1].sum() > 0.1:
+            needed |= edges
         kept = needed | (self._evident(found) & (problem.where("value", "effect", "load_exponent") | self.basic))
         found, delays = self.settle(self._judged(found.x * kept, kept), kept), problem.where("delays")
         if instants and problem.sampling.sampling != "instant" and problem.channels[0].unit == "V":

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -110,6 +111,9 @@ class CircuitTraining:
         output_numbers(circuit, [*self._measured, *targets])
         tracked_names(circuit.unchecked(dict.fromkeys(circuit.component_values(), 1.0)), track)
         self._bench = bench_of(circuit, sources, [*inputs, *targets], steady)
+        for name, capture in product(targets, self._bench.captures):
+            if (known := np.isfinite(capture[name]).sum()) < 0.05 * len(capture):
+                raise StreamflowError(f"the target {name} has a value on only {known:,} of {len(capture):,} rows")
         self.fast = sources = [source for source, table in zip(sources, self._bench.steady, strict=True) if not table]
         self._slowest = min((source.schema.rate or np.inf for source in sources), default=np.inf)
         frequency = self._bench.circuit.frequency
@@ -144,7 +148,7 @@ class CircuitTraining:
         if not made.settings["tracks_load"] and (loads.max() > 1.05 * loads.min() or posterior.problem.ranges):
             yield "the load is not the same throughout the captures, and is not tracked: give --track load."
         if posterior.problem.follows and made.settings["periods"] > 1 and not self.average:
-            yield "one period's duty stands for a whole row, though a regulator's jitters: give --average as well."
+            yield "one period's duty stands for a whole row, and a regulator's jitters: use its mean, as by --average."
         if rows < ADVISABLE_ROWS and self.fast:
             yield (
                 f"the capture is too short for bounds that hold: {rows:,} rows are of use, where {ADVISABLE_ROWS} or "

@@ -172,7 +172,7 @@ def test_the_direct_filter_graph(cli):
         ("train x.csv --inputs volts --target i --out m --method magic", "auto, paper"),
         ("train x.csv", "--inputs"),
         ("replay x.csv mqtt://127.0.0.1:PORT/a", "one capture"),
-        ("simulate cuk --out e.parquet", "buck, diode-buck, boost, sepic"),
+        ("simulate cuk --out e.parquet", "buck, diode-buck, boost, sync-boost, sepic"),
         ("simulate sepic --duty sine:1 --out e.parquet", "not a waveform"),
         ("simulate sepic --set L=1 --out e.parquet", "no component 'L'"),
         ("serial absent --channels a --rate 1k", "cannot open"),

@@ -119,6 +119,18 @@ def test_a_mistake_on_a_regulated_board_is_named():
     assert "--scale i_l=-1" in fit(bench.assign(i_l=-bench.i_l), BUCK.drawing).warnings[0]
 
 
+def test_a_load_that_never_rests_leaves_c_as_drawn():
+    found = fit(BUCK.run(0.6 + 0.3 * np.sin(K[:2000] / 80))[["time", *INPUTS, "i_l"]], BUCK.drawing)
+    assert found.circuit.C == BUCK.drawing.C
+    assert "never rests" in str(found)
+
+
+def test_a_target_that_is_seldom_read_is_refused():
+    bench = BUCK.bench()
+    with pytest.raises(StreamflowError, match="i_in has a value on only 3 of"):
+        train(bench.assign(i_in=bench.i_in[::1000]), INPUTS, "i_in", circuit=BUCK.drawing)
+
+
 def test_a_dead_time_cannot_be_tracked():
     with pytest.raises(StreamflowError, match="not tracked"):
         CircuitFilter(BUCK.exact, track=["dead_time"])
@@ -191,7 +203,14 @@ def test_a_table_that_will_not_do_is_refused(change, cause):
 
 
 def test_a_table_that_the_circuit_does_not_explain_is_told():
-    assert not fit(sweep("boost"), BUCK.drawing, steady=True).explains
+    found = fit(sweep("boost"), BUCK.drawing, steady=True)
+    assert not found.explains
+    assert "the point that fits worst" in found.warnings[0]
+
+
+def test_a_rounded_table_with_no_dead_time_gets_none():
+    table = BUCK.changed(dead_time=0).sweep(LOADS)[[*INPUTS, "i_l"]].round({"v_out": 2})
+    assert not {"dead_time", "C_node"} & set(fit(table, BUCK.drawing, steady=True).values)
 
 
 def test_steady_points_need_a_circuit():

@@ -318,6 +318,11 @@ def test_dcm_has_bounds_of_its_own(estimate):
     assert not dcm["wrong"].any()
 
 
+def test_a_steady_point_that_no_load_explains_is_not_trusted():
+    run = model("buck").predict({"duty": [0.5, 0.5], "v_in": [24.0, 24.0], "v_out": [11.4, 26.0]}, steady=True)
+    assert run["i_l_trusted"].tolist() == [True, False]
+
+
 def test_the_envelope_is_stored_and_told(cli):
     made = model("buck")
     made.save("m.model")

@@ -15,6 +15,8 @@ from streamflow.kernels.stepping.fields import Fields
 
 # The step of a difference, as a share of a value's usual size.
 DIFFERENCE = 1e-6
+# From a duty of 0 or 1, the least pulse makes a sample jump by its ESR's voltage. So there the step is this.
+PULSE = 0.25
 
 
 @inline
@@ -84,6 +86,8 @@ def linearise(design: Fields, state: Fields, supply: float) -> int:
         if not (moved or states + settings.tracks_load <= j < known):
             continue
         step = DIFFERENCE * (design.prior.sizes[j] if j < known else settings.supply if j == known else 1.0)
+        if j == known + 1 and abs(state.duties[0] - 0.5) > 0.5 - DIFFERENCE:
+            step = PULSE
         step = -step if j == known + 1 and state.duties[0] > 0.5 else step
         before = point[j]
         point[j] += step
