@@ -13,7 +13,7 @@ from streamflow.workflows import train
 BOOST = DRAWINGS["boost"].with_values(L=190e-6, C=250e-6, RL=0.15, RC=0.05, R_on=0.06, diode_drop=0.5)
 SEPIC = Sepic(L1=2.0e-3, L2=370e-6, C1=170e-6, C2=215e-6, R1=1.9, RC2=0.06, R_on=0.08, diode_drop=0.5)
 CONVERTERS = {"buck": (TRUE, DRAWINGS["buck"]), "boost": (BOOST, DRAWINGS["boost"]), "sepic": (SEPIC, Sepic())}
-INSTRUCTIONS = {"buck": 2300, "boost": 2300, "sepic": 8000, "learned": 20_000}
+INSTRUCTIONS = {"buck": 2350, "boost": 2350, "sepic": 8000, "learned": 20_000}
 
 
 def in_service(circuit, seed=2, size=8000, **settings):

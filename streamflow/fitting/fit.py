@@ -1,6 +1,6 @@
 """From captures to a circuit's values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,8 +23,9 @@ from streamflow.fitting.covariance import confounded, covariance
 from streamflow.fitting.diagnosis import diagnose
 from streamflow.fitting.output_error import Search, Solution, new_pool, residual_sizes
 from streamflow.fitting.records import Recording, can_follow, records_of
-from streamflow.fitting.result import Fit, Residual, Trace, Value, quantity
-from streamflow.fitting.sampling import in_words, middles
+from streamflow.fitting.remarks import advice_on, bench_notes, listed, open_values_of
+from streamflow.fitting.result import Fit, Residual, Trace, Value
+from streamflow.fitting.sampling import middles
 from streamflow.fitting.unknowns import Problem
 from streamflow.kernels.converter.family import OLDEST
 
@@ -86,72 +87,6 @@ class Posterior:
         return np.clip(x, self.problem.low, self.problem.high)
 
 
-def _bench_notes(problem: Problem, found: Solution, stds: Array) -> Iterator[str]:
-    units = {channel.name: channel.unit for channel in problem.channels}
-    if (sampling := problem.sampling).sampling == "instant":
-        yield "the rows fit best as single samples, and not as means over a period"
-    elif sampling.sampling == "adc":
-        place = in_words(sampling, problem.circuit, problem.duty)
-        yield f"the voltages fit best as one ADC sample a period, {place}, with {problem.circuit.pwm} PWM"
-    if problem.follows and all(record.conductance is None for record in problem.records):
-        yield "the load moves, and was found from the voltage across it"
-    if problem.only_tables:
-        yield "steady points hardly show L and C, so those rest on the drawing: a capture of a step would fit them"
-    for term, x, std, free in zip(problem.terms, found.x, stds, found.free, strict=True):
-        value, error = term.at(x), std * term.derivative(x)
-        if not free or (term.unnoticed is None and abs(value) < max(3 * std, 0.02) * term.derivative(x)):
-            continue
-        match term.kind:
-            case "delay":
-                yield f"{problem.names[0]} trails the drive by a further {quantity(value, 's', error)}"
-            case "duty_offset":
-                longer = quantity(abs(value) / problem.circuit.frequency, "s") + (" more" if value > 0 else " less")
-                yield f"the switch is on for {longer} than recorded"
-            case "offsets":
-                yield f"{term.name} has an offset of {quantity(value, units[term.name], error)}"
-            case "gains":
-                against = "v_in" if units[term.name] == "V" else "the other current"
-                yield f"{term.name} has a gain of {quantity(value, '', error)} against {against}"
-            case "delays":
-                yield f"{term.name} trails {problem.names[0]} by {quantity(value, 's', error)}"
-            case "load_exponent" if not problem.follows:
-                yield f"the load is no resistor: its current goes as the voltage to the power of {1 - value:z.2f}"
-
-
-def _listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
-def _to_record(problem: Problem, name: str) -> str:
-    """What would show a value."""
-    if not problem.ranges:
-        return "step the reference or the duty more widely"
-    unit = problem.circuit.unit_of(name)
-    if name in effects_of(problem.circuit):
-        return "record at the heaviest load" if unit == "A" else "record at no load too, and at another supply"
-    return "record a step of the reference" if unit in ("H", "F") or "C" in name else "record at more loads"
-
-
-def _open_values(problem: Problem, found: Solution, posterior: Array, groups: Sequence[Sequence[int]]) -> Iterator[str]:
-    for group in groups:
-        terms = [problem.terms[i] for i in group]
-        names, units = list(dict.fromkeys(t.name for t in terms)), {problem.circuit.unit_of(t.name) for t in terms}
-        if len(names) == 1:
-            yield f"the data does not determine {names[0]}: {_to_record(problem, names[0])}, or give it with --fix"
-            continue
-        gradient = np.array([term.derivative(found.x[i]) for i, term in zip(group, terms, strict=True)])
-        total, std = (
-            sum(t.at(found.x[i]) for i, t in zip(group, terms, strict=True)),
-            np.sqrt(gradient @ posterior[np.ix_(group, group)] @ gradient),
-        )
-        way_out = "give one of them with --fix"
-        if len(units) == 1 and std < 0.2 * total:
-            way_out = f"only their sum, {quantity(total, units.pop(), std)}"
-        elif not any(channel.unit == "A" for channel in problem.channels):
-            way_out = "with no current measured, only their ratios show. Measure one, or give the load with --fix load"
-        yield f"the data cannot tell {_listed(names)} apart: {way_out}"
-
-
 def _used(sensing: Sensing) -> Sensing:
     return replace(
         sensing,
@@ -184,20 +119,6 @@ def _hidden_capacitor(bench: Bench, records: Sequence[Recording]) -> list[str]:
         return []
     values = {name: x for name, x in bench.circuit.component_values().items() if bench.circuit.unit_of(name) == "F"}
     return sorted(values, key=values.__getitem__)[-1:]
-
-
-def _advice(bench: Bench, problem: Problem, errors: Array) -> str:
-    """For a fit that does not explain its data, where no mistake does."""
-    if problem.only_tables:
-        worst, rows = int(np.abs(errors[:, 0]).argmax()), problem.records
-        duty, read = np.concatenate([record.drive for record in rows])[worst], problem.measured[worst, 0]
-        return f"Check the topology, and the point that fits worst: duty {duty:g}, {problem.names[0]} {read:g}"
-    if any(can_follow(bench)):
-        return "Check the topology, and that the duty is the controller's own: a sampled gate may be too coarse"
-    return (
-        "Check the topology, and that the load stays the same within a capture. One that moves needs its voltage, a "
-        "current, and a duty in place of a gate"
-    )
 
 
 def _search(
@@ -258,8 +179,8 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
     ]
     warnings = [cause] if cause else []
     if poor.any():
-        left = _listed([f"{r.rrse:.0f} % of {r.channel.name}" for r, bad in zip(residuals, poor, strict=True) if bad])
-        advice = "" if cause else f". {_advice(bench, problem, errors)}"
+        left = listed([f"{r.rrse:.0f} % of {r.channel.name}" for r, bad in zip(residuals, poor, strict=True) if bad])
+        advice = "" if cause else f". {advice_on(bench, problem, errors)}"
         warnings.append(f"this circuit does not explain the data: it leaves {left}. Do not rely on its values{advice}")
     if "v_in" not in fixed and len({r.capture for r in records if r.supply is None}) > 1:
         notes.append("captures with no v_in share one supply: if theirs differed, the losses are wrong")
@@ -270,7 +191,7 @@ def fit_bench(bench: Bench, fixed: Sequence[str], instants: bool = True) -> tupl
     stds = np.sqrt(np.diag(posterior))
     delay_std = sum(float(stds[i] * problem.terms[i].derivative(0)) for i in np.flatnonzero(problem.where("delay")))
     sensing = replace(_used(problem.guess(found.x).sensing), delay_std=float(delay_std))
-    notes = [*bench.notes, *notes, *_bench_notes(problem, found, stds)]
+    notes = [*bench.notes, *notes, *bench_notes(problem, found, stds)]
     made = Fit(fitted, values, loads, sensing, residuals, not poor.any(), warnings + open_values, notes, traces)
     return made, Posterior(problem, found.x, found.free, jacobian, errors)
 
@@ -317,7 +238,7 @@ def _values(
     fitted = circuit.with_values(
         **{name: v.value for name, v in values.items()} | supply, load=loads[records[0].capture].value
     )
-    return fitted, values, list(loads.values()), list(_open_values(problem, found, posterior, groups))
+    return fitted, values, list(loads.values()), list(open_values_of(problem, found, posterior, groups))
 
 
 def fit(captures: Any, circuit: CircuitLike, *, fix: str | Sequence[str] = (), steady: bool = False) -> Fit:

@@ -87,9 +87,7 @@ def test_the_small_measured_sets_against_their_peers_errors(name, most):
     assert found["inside"] >= 95
 
 
-@pytest.mark.parametrize(
-    ("name", "rrse", "width"), [("buck", 3, 5), ("boost", 3, 5), ("Cuk", 5, 100), ("flyback", 5, 100)]
-)
+@pytest.mark.parametrize(("name", "rrse", "width"), [("buck", 3, 5), ("boost", 3, 5), ("Cuk", 5, 5), ("flyback", 5, 5)])
 def test_a_circuits_model_meets_its_aims_at_other_loads(name, rrse, width):
     found = figures(f"circuit/{name}")
     assert found["rrse"] < rrse
