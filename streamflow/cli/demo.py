@@ -25,6 +25,8 @@ def _count_rows(subscription: "Subscription") -> int:
 
 def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] = Path("demo")) -> None:
     """Learn a regulated buck's current on the bench, then estimate it in service with no current sensor."""
+    import numpy as np
+
     from streamflow.sinks import Parquet
     from streamflow.sources import Replay
     from streamflow.sources.subscription import Subscription
@@ -62,6 +64,6 @@ def demo(out: Annotated[Path, text_option("The folder for its files.", "DIR")] =
         else:
             tell('MQTT was left out: pip install ".[broker]" brings the embedded broker')
     tell(f"wrote {bench}, {capture}, {model_file}, {outputs.out} and {outputs.plot}")
-    run, rated = Replay(out / "estimates.parquet").read().to_pandas(), regulated.RATED
-    error = ((run["i_l_est"] - run["i_l"]) ** 2).mean() ** 0.5
+    run, rated = Replay(out / "estimates.parquet").read(), regulated.RATED
+    error = np.sqrt(np.nanmean((run["i_l_est"] - run["i_l"]) ** 2))
     tell(f"The rms error in service is {error:.3f} A, which is {100 * error / rated:.2f} % of the rated {rated:g} A.")
