@@ -314,8 +314,9 @@ class Board(RuleBasedStateMachine):
         assert bench.values == bench.sent[: len(bench.values)]
         slips = np.diff(np.subtract(bench.numbers, bench.values))
         assert np.count_nonzero(slips) <= self.resets
-        # A counter that restarts near to where it would have been anyway is believed.
-        assert np.abs(slips).max(initial=0) <= 210
+        # A counter that restarts near to where it would have been anyway is believed. That skews the pace, by
+        # which the next break is then measured.
+        assert np.abs(slips).max(initial=0) <= (210 if self.modulus > 256 else 210 * min(self.resets, 2))
 
     def teardown(self):
         if hasattr(self, "bench"):
