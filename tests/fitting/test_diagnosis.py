@@ -95,26 +95,19 @@ def test_nor_is_a_measured_one():
     assert not re.search("give --(?!fix)", str(fit(cpeplat("13v_ol"), CPEPLAT)))
 
 
-def test_a_cause_that_is_not_on_the_list_gets_no_flag():
-    load = np.repeat([1.0, 2.5, 0.6, 1.8], 250)
-    found = fit(
-        STAGES["buck"].run(held(np.random.default_rng(1), 0.4, 0.55, 1000, 60, 150), load=load)[150:], "diode-buck"
-    )
-    assert not found.explains
-    assert "the load stays the same" in found.warnings[0]
-
-
 @pytest.mark.parametrize(("share", "explains"), [(0.07, True), (0.15, False)])
 def test_the_limit_of_what_explains_the_data_is_a_tenth(share, explains):
     run = bench("buck")
     hum = share * run["v_out"].std() * np.sqrt(2) * np.sin(2 * np.pi * 2700 * run.time)
-    assert fit(run.add(v_out=run["v_out"] + hum), STAGES["buck"].drawing).explains == explains
+    found = fit(run.add(v_out=run["v_out"] + hum), STAGES["buck"].drawing)
+    assert found.explains == explains
+    assert explains or "Check the topology" in found.warnings[0], "a cause that is not on the list gets no flag"
 
 
-def test_rows_a_second_apart_are_called_too_slow():
-    table = {"time": np.arange(60.0), **{name: bench("buck")[name][:60] for name in ("duty", "v_out", "i_l")}}
-    with pytest.raises(sf.StreamflowError, match="50,000 switching periods apart, too slow"):
-        fit(table, STAGES["buck"].drawing)
+def test_rows_too_slow_for_transients_and_too_fast_for_a_table_are_refused():
+    table = {"time": 0.018 * np.arange(60), **{name: bench("buck")[name][:60] for name in ("duty", "v_out", "i_l")}}
+    with pytest.raises(sf.StreamflowError, match="900 switching periods apart, too slow.*--steady"):
+        fit([table, table], STAGES["buck"].drawing)
 
 
 def test_a_failed_training_is_said_first_and_strict_writes_no_model(cli):
